@@ -1,0 +1,22 @@
+"""Hartree-Fock and hybrid DFT from compressed two-electron integrals, computed once."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from lsfock_gpu.errors import LsfockError
+
+if TYPE_CHECKING:
+    from lsfock_gpu.fock.builder import FockBuilder
+    from lsfock_gpu.scf.adapter import apply
+
+__all__ = ["FockBuilder", "LsfockError", "apply"]
+__version__ = "0.1.0"
+
+# Loaded on first use, so that `lsfock-gpu --help` waits for neither numba nor PySCF.
+_HOMES = {"FockBuilder": "fock.builder", "apply": "scf.adapter"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,0 +1,3 @@
+from lsfock_gpu.cli.main import main
+
+raise SystemExit(main())

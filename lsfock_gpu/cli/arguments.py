@@ -1,0 +1,208 @@
+"""The commands and their options. Imports nothing heavy, so that --help is instant."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from lsfock_gpu import __version__
+from lsfock_gpu.errors import InputError
+from lsfock_gpu.options import ALGORITHMS, DEVICES
+
+_MOLECULE = (
+    "an XYZ, PDB, mmCIF, MOL/SDF or Gaussian input file, or one of "
+    "ala:N, ala-strand:N, li-chain:N, li-sheet:NxM, water:N"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)  # a later option must not break a script
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See '{self.prog} --help'.")
+
+
+def _molecule_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("molecule").add_argument
+    add(
+        "--basis",
+        default="6-31g",
+        metavar="NAME",
+        help="a PySCF or Basis Set Exchange name, or an NWChem file (default: 6-31g)",
+    )
+    add("--cartesian", action="store_true", help="six d functions, ten f")
+    add("--ecp", metavar="NAME", help="core potential, or none (default: the basis set's own)")
+    add("--charge", type=int, metavar="Q", help="default: from the file, else 0")
+    add(
+        "--multiplicity",
+        type=int,
+        metavar="M",
+        help="2S+1 (default: from the file, else the lowest)",
+    )
+    add(
+        "--unit",
+        type=str.lower,
+        choices=("angstrom", "bohr"),
+        help="of an XYZ file (default: angstrom)",
+    )
+
+
+def _scf_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("self-consistent field").add_argument
+    add(
+        "--method",
+        default="hf",
+        metavar="NAME",
+        help="hf (the default), rhf, uhf, rohf, or a functional such as b3lyp or b3lyp-d3bj",
+    )
+    add(
+        "--grid",
+        metavar="GRID",
+        help="DFT grid: a level from 0 to 9 (default: 3), or points such as 99,590",
+    )
+    add(
+        "--screening",
+        type=float,
+        metavar="E",
+        help="skip integrals whose product with the density is below E (default: a tenth of the threshold)",
+    )
+    add(
+        "--algorithm",
+        choices=ALGORITHMS,
+        default="difference",
+        help="contract with the density's change (the default) or with all of it",
+    )
+    add("--refine", action="store_true", help="end with one Fock build from unrounded integrals")
+    add(
+        "--conv-tol",
+        type=float,
+        default=1e-9,
+        metavar="E",
+        help="energy change in hartree (default: 1e-9)",
+    )
+    add("--max-cycles", type=int, default=100, metavar="N", help="default: 100")
+    add(
+        "--guess",
+        metavar="NAME|FILE",
+        help="minao (the default), atom, huckel, sap, hcore, or a .chk file",
+    )
+    add(
+        "--level-shift",
+        type=float,
+        default=0.0,
+        metavar="X",
+        help="raise the virtual orbitals by X hartree",
+    )
+    add("--output", type=Path, metavar="FILE", help="write the orbitals to a .molden or .chk file")
+
+
+def _store_options(parser: argparse.ArgumentParser, budgets: bool = True) -> None:
+    add = parser.add_argument_group("store and machine").add_argument
+    add(
+        "--threshold",
+        type=float,
+        metavar="E",
+        help="round integrals by at most E (default: 1e-10, or less if the basis needs it)",
+    )
+    add(
+        "--scratch",
+        metavar="DIR",
+        help="where a temporary store goes (default: PYSCF_TMPDIR, else TMPDIR)",
+    )
+    if budgets:
+        add("--store", metavar="DIR", help="keep the store here, and reuse it if it matches")
+        add("--overwrite", action="store_true", help="replace a store that does not match")
+        add(
+            "--cache",
+            metavar="SIZE",
+            help="RAM for stored integrals, such as 0, 500MB or 8GiB (default: half of what is free)",
+        )
+        add(
+            "--disk",
+            metavar="SIZE",
+            help="cap on the store; what fits neither is recomputed (default: most of the free space)",
+        )
+        add(
+            "--gpu-cache",
+            metavar="SIZE",
+            help="video memory for stored integrals (default: most of what is free)",
+        )
+    add("--device", choices=DEVICES, default="auto", help="default: auto; gpu never falls back")
+    add("--threads", type=int, metavar="N", help="default: the cores this process may use")
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="lsfock-gpu",
+        description="Hartree-Fock and hybrid DFT from compressed integrals, computed once.",
+    )
+    parser.add_argument("--version", action="version", version=f"lsfock-gpu {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=summary[0].upper() + summary[1:] + "."
+        )
+        sub.add_argument("--json", action="store_true", help="print one JSON object")
+        return sub
+
+    run = command("run", "self-consistent field energy")
+    run.add_argument(
+        "molecule",
+        nargs="?",
+        default="ala:1",
+        metavar="MOLECULE",
+        help=f"{_MOLECULE} (default: ala:1)",
+    )
+    estimate = command("estimate", "store size, memory and time, before spending them")
+    estimate.add_argument("molecule", metavar="MOLECULE", help=_MOLECULE)
+    for sub in (run, estimate):
+        _molecule_options(sub)
+        _scf_options(sub)
+        _store_options(sub)
+
+    command("doctor", "what this machine can do, with a self-test").add_argument(
+        "--scratch",
+        metavar="DIR",
+        help="the folder to look at (default: PYSCF_TMPDIR, else TMPDIR)",
+    )
+
+    store = command("store", "describe a store, or check every checksum")
+    store.add_argument("action", choices=("info", "verify"))
+    store.add_argument("folder", type=Path, metavar="DIR")
+
+    bench = command("bench", "reading against recomputing, on this machine")
+    bench.add_argument(
+        "molecule",
+        nargs="?",
+        default="ala:3",
+        metavar="MOLECULE",
+        help=f"{_MOLECULE} (default: ala:3)",
+    )
+    bench.add_argument(
+        "--repeats",
+        type=int,
+        default=5,
+        metavar="N",
+        help="of each stage (default: 5; fewer of slow ones)",
+    )
+    _molecule_options(bench)
+    _store_options(bench, budgets=False)
+
+    count = command("count", "number of integrals above each cutoff")
+    count.add_argument("molecules", nargs="+", metavar="MOLECULE", help=_MOLECULE)
+    count.add_argument(
+        "--cutoffs",
+        default="1e-2,1e-4,1e-6,1e-8",
+        metavar="E,E,...",
+        help="default: 1e-2,1e-4,1e-6,1e-8",
+    )
+    count.add_argument(
+        "--threads", type=int, metavar="N", help="default: the cores this process may use"
+    )
+    _molecule_options(count)
+    for sub in (bench, count):
+        sub.add_argument(
+            "--plot", type=Path, metavar="FILE", help="draw the result to a .png, .svg or .pdf file"
+        )
+    return parser

@@ -1,0 +1,93 @@
+"""`lsfock-gpu estimate`: what `run` would need, from a sample of its integrals."""
+
+import time
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+from lsfock_gpu import machine
+from lsfock_gpu.cli.job import describe_molecule, molecule_of, options_of
+from lsfock_gpu.cli.run import configured_method
+from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
+from lsfock_gpu.fock.forecast import forecast
+from lsfock_gpu.fock.recipe import Recipe
+from lsfock_gpu.scf.accuracy import judge_threshold
+from lsfock_gpu.store.probe import read_rate
+from lsfock_gpu.team import Team
+from lsfock_gpu.threads import Crew
+from lsfock_gpu.units import size_text, time_text
+
+_BUILDS = 15
+_START_UP_BYTES = 300_000_000  # Python, numba and PySCF
+
+
+def _dense_seconds(functions: int) -> float:
+    """One cycle's diagonalisation and matrix products, scaled from a small matrix."""
+    size = min(functions, 400)
+    matrix, start = np.random.default_rng(0).random((size, size)), time.perf_counter()
+    np.linalg.eigh(matrix)
+    return 3 * (time.perf_counter() - start) * (functions / size) ** 2.7
+
+
+def main(arguments: Namespace, terminal: Terminal) -> int:
+    options, mol = options_of(arguments), molecule_of(arguments, terminal)
+    mf, method = configured_method(arguments, mol)
+    spins = 1 if method.startswith(("RHF", "RKS")) else 2
+    budget = memory_budget(mol.nao, options, Team(), terminal, spins)
+    recipe = Recipe(mol, judge_threshold(mol, options.threshold, terminal), Crew(budget.threads))
+    recipe.new_plan()
+    predicted = forecast(recipe, time_build=True)
+    # A range-separated functional has a second store, of about the same size.
+    stores = 2 if "KS" in method and mf._numint.rsh_coeff(mf.xc)[0] else 1
+    size, room = stores * predicted.store_bytes, disk_budget(options, budget)
+    cached = min(size, budget.cache)
+    streamed = min(size - cached, room)
+    recomputed = (size - cached - streamed) / size
+    place = store_place(options)
+    reading = streamed / read_rate(machine.nearest_existing(place)) if streamed else 0.0
+    making = stores * predicted.store_seconds
+    build = max(stores * spins * predicted.build_seconds, reading) + recomputed * making
+    result: dict[str, Any] = {
+        "basis_functions": int(mol.nao),
+        "threshold": recipe.threshold,
+        "nonzero": stores * predicted.nonzero,
+        "store_bytes": size,
+        "memory_bytes": _START_UP_BYTES + budget.needed + cached,
+        "recomputed_fraction": recomputed,
+        "seconds": {
+            "store": making * (1 - recomputed),
+            "fock_build": build,
+            "total": making * (1 - recomputed)
+            + _BUILDS * (build + spins * _dense_seconds(mol.nao)),
+        },
+    }
+    if arguments.json:
+        terminal.json(result)
+        return 0
+    seconds = result["seconds"]
+    terminal.facts(
+        [
+            ("Job", f"{method} on {describe_molecule(mol)}"),
+            (
+                "Store",
+                f"about {size_text(size)}: {result['nonzero']:.2e} integrals at threshold {recipe.threshold:g}",
+            ),
+            (
+                "Placed",
+                f"{size_text(cached)} in RAM, {size_text(streamed)} read from disk, {recomputed:.0%} recomputed",
+            ),
+            ("Disk", f"{size_text(room)} may be used in {place}"),
+            (
+                "Memory",
+                f"about {size_text(result['memory_bytes'])}, the cache included; {size_text(machine.free_memory())} is free",
+            ),
+            (
+                "Time",
+                f"about {time_text(seconds['total'])} on {budget.threads} CPU threads: store {time_text(seconds['store'])}, then {_BUILDS} builds of {time_text(build)}"
+                + ", without the DFT grid" * ("KS" in method),
+            ),
+        ]
+    )
+    return 0

@@ -1,0 +1,31 @@
+"""What several commands take from their arguments."""
+
+from argparse import Namespace
+from dataclasses import fields
+
+from pyscf import gto, lib, scf
+
+from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.fock.recipe import formula
+from lsfock_gpu.molecule.loading import Specification, load_molecule
+from lsfock_gpu.options import Options
+
+# PySCF's own temporary files would outlive a process that is killed.
+scf.hf.MUTE_CHKFILE = True
+lib.diis.INCORE_SIZE = float("inf")
+
+
+def options_of(arguments: Namespace) -> Options:
+    return Options.parse(**{f.name: getattr(arguments, f.name, None) for f in fields(Options)})
+
+
+def molecule_of(arguments: Namespace, terminal: Terminal, name: str | None = None) -> gto.Mole:
+    given = {f.name: getattr(arguments, f.name) for f in fields(Specification)[1:]}
+    return load_molecule(
+        Specification(arguments.molecule if name is None else name, **given), terminal
+    )
+
+
+def describe_molecule(mol: gto.Mole) -> str:
+    kind = "Cartesian" if mol.cart else "spherical"
+    return f"{formula(mol)}, {mol.basis_name}: {mol.nao:,} {kind} basis functions"

@@ -1,0 +1,58 @@
+"""Run a command alone, or on every rank under mpiexec or srun."""
+
+import time
+import traceback
+from collections.abc import Callable
+from typing import NoReturn
+
+from lsfock_gpu.cli.launcher import launcher
+from lsfock_gpu.cli.main import describe
+from lsfock_gpu.cli.process import remove_scratch
+from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.errors import LsfockError
+from lsfock_gpu.team import MpiTeam, Team
+
+_PATIENCE = 1.0  # seconds that a failed rank waits for the others to fail or finish too
+
+
+def run_on_team(work: Callable[[Team], int], terminal: Terminal) -> int:
+    rank, size = launcher()
+    if size == 1:
+        return work(Team())
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError):
+        problem = "mpi4py cannot be loaded. Install it with pip install '.[mpi]' in the checkout"
+    else:
+        problem = ""
+        if (seen := MPI.COMM_WORLD.Get_size()) != size:
+            problem = f"mpi4py sees {seen}. Use the launcher of the MPI library that mpi4py loads"
+    if problem:
+        if rank:
+            time.sleep(3 * _PATIENCE)  # or the launcher would end rank 0 before it has spoken
+        else:
+            terminal.error(
+                f"started as {size} MPI ranks, but {problem}, or run without the launcher."
+            )
+        return 1
+
+    def abort(error: BaseException) -> NoReturn:
+        try:
+            message, status = describe(error)
+        except BaseException:
+            message, status = "".join(traceback.format_exception(error)), 1
+        time.sleep(min(rank, 5) * 0.2)  # of several with one fault, the first speaks
+        terminal.error(f"rank {rank}: {message}")
+        remove_scratch()
+        time.sleep(0.1)  # the launcher drops output that it has not yet passed on
+        MPI.COMM_WORLD.Abort(status)
+        raise SystemExit(status)
+
+    try:
+        return work(MpiTeam(MPI.COMM_WORLD, abort, _PATIENCE))
+    except LsfockError as error:  # every rank has it
+        if not rank:
+            terminal.error(str(error))
+        return error.exit_status
+    except Exception as error:
+        abort(error)

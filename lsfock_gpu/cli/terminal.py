@@ -1,0 +1,118 @@
+"""Messages, progress and tables, on a terminal or in a log file."""
+
+import json
+import sys
+import threading
+import time
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.units import time_text
+
+_LOG_INTERVAL = 5.0  # seconds between progress lines in a log, at least
+
+
+def _printable(text: str) -> str:
+    """File names and file contents must not steer the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _console(file: Any) -> Console:
+    width = None if file.isatty() else 120
+    return Console(file=file, markup=False, highlight=False, emoji=False, width=width)
+
+
+class Terminal(Reporter):
+    """Results go to standard output and all else to standard error. Rank 0 alone chats."""
+
+    def __init__(self, rank: int = 0) -> None:
+        self._rank, self._lock = rank, threading.RLock()
+        self._out, self._err = _console(sys.stdout), _console(sys.stderr)
+        self._bar: Progress | None = None
+        self._started = self._logged = self._logged_fraction = 0.0
+        self._said: set[str] = set()
+
+    def _line(self, text: str, style: str = "") -> None:
+        with self._lock:
+            self._err.print(_printable(text), style=style, soft_wrap=True)
+
+    def note(self, message: str) -> None:
+        if not self._rank and message not in self._said:
+            self._said.add(message)
+            self._line(message)
+
+    def warn(self, message: str) -> None:
+        self._line(f"Warning: {f'rank {self._rank}: ' if self._rank else ''}{message}", "yellow")
+
+    def error(self, message: str) -> None:
+        self.end_progress()
+        self._line(f"Error: {message}", "red")
+
+    def progress(self, task: str, fraction: float) -> None:
+        if self._rank:
+            return
+        with self._lock:
+            now = time.perf_counter()
+            if fraction == 0:
+                self._started = self._logged = now
+                self._logged_fraction = 0.0
+            elapsed = now - self._started
+            if fraction == 1:
+                self.end_progress()
+                self._line(f"{task}: done in {time_text(elapsed)}")
+            elif self._err.is_terminal:
+                if self._bar is None:
+                    columns = (
+                        TextColumn(_printable(task), markup=False),
+                        BarColumn(),
+                        TaskProgressColumn(),
+                        TimeRemainingColumn(),
+                    )
+                    self._bar = Progress(
+                        *columns,
+                        TextColumn("left"),
+                        console=self._err,
+                        transient=True,
+                        redirect_stdout=False,
+                    )
+                    self._bar.add_task(task, total=1)
+                    self._bar.start()
+                self._bar.update(self._bar.task_ids[0], completed=fraction)
+            elif now - self._logged > _LOG_INTERVAL and fraction >= self._logged_fraction + 0.05:
+                self._logged, self._logged_fraction = now, fraction
+                left = time_text(elapsed * (1 - fraction) / fraction)
+                self._line(f"{task}: {fraction:.0%}, about {left} left")
+
+    def end_progress(self) -> None:
+        if bar := self._bar:
+            self._bar = None
+            bar.stop()
+
+    def json(self, content: Any) -> None:
+        self._out.file.write(json.dumps(content, indent=1, allow_nan=False) + "\n")
+        self._out.file.flush()
+
+    def facts(self, rows: Iterable[tuple[str, str]]) -> None:
+        rows = list(rows)
+        width = max(len(name) for name, _ in rows)
+        for name, value in rows:
+            self.say(f"{name:{width}}  {value}")
+
+    def table(self, title: str, heads: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        table = Table(
+            title=_printable(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False
+        )
+        for n, head in enumerate(heads):
+            table.add_column(head, justify="right" if n else "left", overflow="fold")
+        for row in rows:
+            table.add_row(*map(_printable, row))
+        self._out.print(table)
+
+    def say(self, text: str) -> None:
+        self._out.print(_printable(text), soft_wrap=True)

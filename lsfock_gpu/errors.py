@@ -1,0 +1,17 @@
+"""The errors that users see. Each message names a cause and a remedy."""
+
+
+class LsfockError(Exception):
+    """The machine or a store failed. All of this package's errors derive from it."""
+
+    exit_status = 1
+
+
+class InputError(LsfockError, ValueError):
+    """A file, molecule or option cannot be used as given."""
+
+    exit_status = 2
+
+
+class DamageError(LsfockError):
+    """Stored data failed a check."""

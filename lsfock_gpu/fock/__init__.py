@@ -1,0 +1,1 @@
+"""J and K from stored integrals: the plan, the supply of slabs and the CPU contraction."""

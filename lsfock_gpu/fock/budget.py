@@ -1,0 +1,65 @@
+"""How much memory and disk a job may use."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from lsfock_gpu import machine
+from lsfock_gpu.errors import LsfockError
+from lsfock_gpu.fock.cpu import bytes_per_density
+from lsfock_gpu.fock.streaming import READERS
+from lsfock_gpu.options import Options
+from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.team import Team
+from lsfock_gpu.units import size_text
+
+_SLAB_BYTES = 20_000_000  # a large one
+_SCF_MATRICES = 36  # DIIS keeps 16; the rest are PySCF's, LAPACK's and the history of builds
+
+
+class Budget(NamedTuple):
+    threads: int
+    needed: int  # memory apart from the cache
+    cache: int
+    spare: int  # memory for stacks of densities
+
+
+def memory_needed(functions: int, threads: int, spins: int) -> int:
+    """With `spins` 0, for builds alone; otherwise for an SCF with that many densities."""
+    builds = max(spins, 1) * bytes_per_density(int(1.2 * functions) + 32, threads)
+    buffers = min(_SLAB_BYTES, functions**4) * (READERS + 2 + 3 * threads)
+    return builds + buffers + 8 * functions**2 * _SCF_MATRICES * spins
+
+
+def memory_budget(
+    functions: int, options: Options, team: Team, reporter: Reporter, spins: int = 0
+) -> Budget:
+    threads, free = options.threads or team.cores(), machine.free_memory()
+    needed = memory_needed(functions, threads, spins * (team.rank == 0))
+    others = (team.local_size - 1) * memory_needed(functions, threads, 0)
+    if needed + others > free:
+        raise LsfockError(
+            f"the matrices for {functions:,} basis functions need about {size_text(needed + others)} "
+            f"of memory, and {size_text(free)} is free. Use a smaller basis, fewer threads or a "
+            "machine with more memory."
+        )
+    left = int(0.9 * (free - needed - others)) // team.local_size
+    cache = min(free // 2 // team.local_size, left) if options.cache is None else options.cache
+    if cache > left:
+        reporter.note(f"The cache is held to {size_text(left)}, since no more memory is free.")
+        cache = left
+    return Budget(threads, needed, cache, needed + (left - cache) // 4)
+
+
+def store_place(options: Options) -> Path:
+    return options.store or options.scratch or machine.default_scratch()
+
+
+def disk_budget(options: Options, budget: Budget, used: int = 0, sharing: int = 1) -> int:
+    """Bytes that may still be written, where `used` are there and `sharing` ranks write."""
+    place = store_place(options)
+    free = machine.free_disk(place)
+    free -= min(free // 20, 2 << 30)
+    if machine.file_system(place) in machine.MEMORY_FILE_SYSTEMS:
+        free = min(free, max(machine.free_memory() - budget.needed - budget.cache, 0) // 2)
+    room = free // sharing
+    return room if options.disk is None else min(room, max(options.disk - used, 0))

@@ -1,0 +1,47 @@
+"""The public way to J and K."""
+
+from typing import Any
+
+from pyscf import gto
+
+from lsfock_gpu.fock.stored import StoredIntegrals
+from lsfock_gpu.options import Options
+from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.team import team_of
+
+
+class FockBuilder:
+    """Stores a molecule's integrals once, then contracts them with any number of densities.
+
+    The options are `threshold`, `screening`, `scratch`, `store`, `overwrite`, `cache`,
+    `gpu_cache`, `disk`, `device` and `threads`, as on the command line. The molecule is taken
+    as it is now, with its `omega`. With an mpi4py `comm`, every rank makes every call.
+    """
+
+    def __init__(self, mol: gto.Mole, *, comm: Any = None, **options: Any) -> None:
+        self._team = team_of(comm)
+        mol = self._team.broadcast(mol)
+        self._stored = StoredIntegrals(mol, Options.parse(**options), self._team, Reporter())
+
+    def jk(
+        self, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True
+    ) -> tuple[Any, Any]:
+        """J and K of one matrix or a stack, as `pyscf.scf.hf.get_jk`; None for one not asked for.
+
+        J[k,l] = sum (ij|kl) D[j,i] and K[i,l] = sum (ij|kl) D[j,k]. Densities may be complex
+        or non-symmetric. With `comm`, rank 0's density counts and every rank gets the result.
+        """
+        return self._team.lead(
+            lambda: self._stored.jk(dm, hermi, bool(with_j), bool(with_k)),
+            self._stored.serve,
+        )
+
+    def close(self) -> None:
+        """Free the memory and remove a scratch store. This also happens when the object goes."""
+        self._stored.close()
+
+    def __enter__(self) -> "FockBuilder":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

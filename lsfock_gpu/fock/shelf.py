@@ -1,0 +1,172 @@
+"""Where each slab is: in memory, on disk, or nowhere, to be computed again in every build."""
+
+import threading
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+
+from lsfock_gpu.errors import DamageError
+from lsfock_gpu.fock.recipe import Recipe
+from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.store.files import SlabFiles
+from lsfock_gpu.store.slab import Header, Slab
+
+_WRITERS = 2
+_TASK = "Making the store"
+
+
+class Shelf:
+    """One process's slabs. A kept store gets all that fit; scratch only what memory cannot hold."""
+
+    def __init__(self, recipe: Recipe, reporter: Reporter, numbers: list[int]) -> None:
+        self.recipe, self._reporter, self.numbers = recipe, reporter, numbers
+        self.files: SlabFiles | None = None
+        self.kept = self.writable = False
+        self.cache_room = self.disk_room = 0
+        self.cached: dict[int, Slab] = {}
+        self.on_disk: dict[int, Header] = {}
+        self.nonzero: dict[int, int] = {}  # of every slab seen whole
+        self.made, self.making_seconds = 0, 0.0
+        self.damage: list[str] = []  # not yet reported
+        self.hold: Callable[[Slab], Slab | None] = lambda slab: slab  # a device's way to cache one
+        self._lock = threading.RLock()
+
+    def missing(self) -> list[int]:
+        return [n for n in self.numbers if n not in self.cached and n not in self.on_disk]
+
+    def headers(self) -> dict[int, Header]:
+        return {n: slab.header for n, slab in self.cached.items()} | self.on_disk
+
+    def reserve_cache(self, header: Header) -> bool:
+        with self._lock:
+            fits = header.memory_bytes <= self.cache_room
+            self.cache_room -= header.memory_bytes * fits
+            return fits
+
+    def _reserve_disk(self, header: Header) -> bool:
+        with self._lock:
+            fits = self.writable and header.file_bytes <= self.disk_room
+            self.disk_room -= header.file_bytes * fits
+            return fits
+
+    def _cache(self, number: int, slab: Slab, evict: bool) -> bool:
+        """With `evict`, make room by dropping slabs that the disk has too."""
+        with self._lock:
+            spare = list(self.cached.keys() & self.on_disk.keys()) if evict else []
+            while spare and slab.header.memory_bytes > self.cache_room:
+                self.cache_room += self.cached.pop(spare.pop()).header.memory_bytes
+            if not self.reserve_cache(slab.header):
+                return False
+        if (held := self.hold(slab)) is None:
+            self.cache_room = 0
+            return False
+        self.cached[number] = held
+        return True
+
+    def _write(self, number: int, slab: Slab) -> None:
+        assert self.files is not None
+        try:
+            if self.writable:
+                self.files.write(number, slab)
+                self.on_disk[number] = slab.header
+                return
+        except OSError as error:
+            self.stop_writing(error)
+        if number not in self.cached:
+            self._cache(number, slab, evict=True)
+
+    def stop_writing(self, error: OSError) -> None:
+        with self._lock:
+            if self.writable and self.files:
+                self._reporter.warn(
+                    f"cannot write to {self.files.folder}: {error.strerror}. "
+                    "Going on with what is stored."
+                )
+            self.writable, self.disk_room = False, 0
+
+    def _place(self, number: int, slab: Slab) -> bool:
+        """Cache a new slab if there is room, and say whether it should be written."""
+        self.nonzero[number] = slab.header.nonzero
+        if self.kept and self._reserve_disk(slab.header):
+            self._cache(number, slab, evict=False)
+            return True
+        return not self._cache(number, slab, evict=True) and self._reserve_disk(slab.header)
+
+    def _room(self) -> int:
+        with self._lock:
+            spare = 0
+            if self.kept and self.disk_room < self.recipe.plan.most_bytes.max():
+                spare = sum(
+                    self.cached[n].header.memory_bytes
+                    for n in self.cached.keys() & self.on_disk.keys()
+                )
+            return max(self.disk_room * self.writable, self.cache_room + spare)
+
+    def fill(self) -> None:
+        """Make the missing slabs while there is room, those dearest for their size first."""
+        plan = self.recipe.plan
+        todo = sorted(self.missing(), key=lambda n: -plan.cost[n] / plan.most_bytes[n])
+        if not todo or not self._room():
+            return
+        total, done = plan.cost[todo].sum() + 1, 0
+        backlog, writes = threading.Semaphore(2 * _WRITERS), list[Future[None]]()
+
+        def make(number: int) -> None:
+            nonlocal done
+            # Slabs are seldom under a third of their upper estimate.
+            if plan.most_bytes[number] / 3 < self._room():
+                slab = self.recipe.make(number)
+                if self._place(number, slab):
+                    backlog.acquire()
+                    write = writers.submit(self._write, number, slab)
+                    write.add_done_callback(lambda _: backlog.release())
+                    writes.append(write)
+            with self._lock:
+                done += plan.cost[number]
+                self._reporter.progress(_TASK, done / total)
+
+        self._reporter.progress(_TASK, 0)
+        start = time.perf_counter()
+        with ThreadPoolExecutor(_WRITERS, "lsfock-write") as writers:
+            self.recipe.crew.map(make, todo)
+        for write in writes:
+            write.result()
+        self._reporter.progress(_TASK, 1)
+        self.making_seconds = time.perf_counter() - start
+        self.made = len(todo) - len(self.missing())
+
+    def recompute(self, number: int, classes: int) -> Slab:
+        """A slab that is kept nowhere."""
+        if number in self.nonzero:
+            return self.recipe.make(number, keep=False, classes=classes)
+        slab = self.recipe.make(number, keep=False)
+        self.nonzero[number] = slab.header.nonzero
+        return slab
+
+    def mend(self, number: int, error: DamageError) -> Slab:
+        """Make a damaged slab again, and put it back where that is possible."""
+        with self._lock:
+            self.damage.append(f"slab {number}: {error}")
+            if header := self.on_disk.pop(number, None):
+                self.disk_room += header.file_bytes
+            if dropped := self.cached.pop(number, None):
+                self.cache_room += dropped.header.memory_bytes
+        slab = self.recipe.make(number)
+        self.nonzero[number] = slab.header.nonzero
+        if self._reserve_disk(slab.header):
+            self._write(number, slab)
+        else:
+            self._cache(number, slab, evict=False)
+        return slab
+
+    def report_damage(self) -> bool:
+        found, self.damage = self.damage, []
+        if found:
+            more = f", and {len(found) - 1} more" if len(found) > 1 else ""
+            where = self.files.folder if self.files else "memory"
+            outcome = "mended" if self.writable else "left as it is, since it cannot be written"
+            self._reporter.warn(
+                f"the store in {where} is damaged ({found[0]}{more}). "
+                f"Those parts are recomputed, and the store is {outcome}."
+            )
+        return bool(found)

@@ -1,0 +1,104 @@
+"""Hand slabs to the CPU's threads, reading ahead so that the disk and the arithmetic overlap."""
+
+import threading
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfock_gpu.errors import DamageError
+from lsfock_gpu.fock.shelf import Shelf
+from lsfock_gpu.store import format as fmt
+from lsfock_gpu.store.slab import Header, Slab, page_aligned
+
+READERS = 4  # reads in flight; an SSD needs several to reach its rate
+
+
+class _Read(NamedTuple):
+    number: int
+    header: Header
+    classes: int
+    buffer: np.ndarray
+    for_cache: bool
+    done: Future[None]
+
+
+class Stream:
+    """One pass over a shelf's slabs, of which only the first `classes` classes are needed."""
+
+    def __init__(self, shelf: Shelf, classes: int, buffers: list[np.ndarray]) -> None:
+        self._shelf, self._classes, self._free = shelf, classes, buffers
+        self._lock, self._readers = threading.Lock(), ThreadPoolExecutor(READERS, "lsfock-read")
+        stored = [n for n in shelf.on_disk if n not in shelf.cached]
+        self._buffer_bytes = max((shelf.on_disk[n].file_bytes for n in stored), default=0)
+        # Large slabs go first, so that the threads finish together.
+        by_size = shelf.recipe.plan.most_bytes.__getitem__
+        self._unread = sorted((n for n in stored if shelf.on_disk[n].prefix(classes)), key=by_size)
+        self._at_hand = sorted(shelf.cached, key=by_size) + sorted(shelf.missing(), key=by_size)
+        self._reads: deque[_Read] = deque()
+        self.bytes_read = 0
+
+    def __enter__(self) -> "Stream":
+        for _ in range(READERS + 2):
+            self._read_ahead()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._readers.shutdown(cancel_futures=True)
+
+    def _read_ahead(self) -> None:
+        if not self._unread:
+            return
+        shelf, number = self._shelf, self._unread.pop()
+        header = shelf.on_disk[number]
+        if for_cache := shelf.reserve_cache(header):
+            classes, buffer = fmt.CLASSES, page_aligned(header.file_bytes)
+        elif self._free and len(buffer := self._free.pop()) >= header.file_bytes:
+            classes = self._classes
+        else:
+            classes, buffer = self._classes, page_aligned(self._buffer_bytes)
+        size = header.body_bytes(classes)
+        self.bytes_read += size
+        assert shelf.files is not None
+        done = self._readers.submit(shelf.files.read, number, buffer[: fmt.PAGE + size])
+        self._reads.append(_Read(number, header, classes, buffer, for_cache, done))
+
+    def _next(self) -> _Read | int | None:
+        with self._lock:
+            ready = next((n for n, read in enumerate(self._reads) if read.done.done()), None)
+            if ready is None and self._at_hand:
+                return self._at_hand.pop()
+            if not self._reads:
+                return None
+            self._reads.rotate(-(ready or 0))
+            read = self._reads.popleft()
+            self._reads.rotate(ready or 0)
+            self._read_ahead()
+            return read
+
+    def _checked(self, read: _Read) -> Slab:
+        shelf = self._shelf
+        try:
+            read.done.result()
+            slab = Slab.from_image(
+                read.header, read.buffer, read.classes, shelf.recipe.plan.domains
+            )
+        except DamageError as error:
+            return shelf.mend(read.number, error)
+        if read.for_cache:
+            shelf.cached[read.number] = slab
+        return slab
+
+    def slabs(self) -> Iterator[tuple[int, Slab]]:
+        """This thread's share. Each slab is valid until the next is asked for."""
+        shelf = self._shelf
+        while (item := self._next()) is not None:
+            shelf.recipe.crew.check()
+            if isinstance(item, _Read):
+                yield item.number, self._checked(item)
+                if not item.for_cache:
+                    self._free.append(item.buffer)
+            else:
+                yield item, shelf.cached.get(item) or shelf.recompute(item, self._classes)

@@ -1,0 +1,1 @@
+"""The GPU path: the only place that imports cupy, kvikio and nvcomp."""

@@ -1,0 +1,2 @@
+def choose_gpu(*a):
+    return None

@@ -1,0 +1,1 @@
+"""Two-electron integrals, 32 bra pairs at a time. Knows nothing of storage."""

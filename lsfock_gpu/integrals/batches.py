@@ -1,0 +1,79 @@
+"""Group pairs into batches, which fill the engine's lanes, and into tiles, which share domains."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfock_gpu.integrals.hermite import Momenta
+from lsfock_gpu.integrals.pairs import PairSet
+from lsfock_gpu.integrals.sites import DOMAIN, Sites, along_widest_axis, starts_of
+from lsfock_gpu.simd.values import WIDTH
+
+# When pairs are clustered, these many bohr weigh as much as a factor of ten in strength
+# and as a factor of two in primitives.
+_PER_DECADE, _PER_DOUBLING = 16.0, 8.0
+_TILE_PATCH = 4  # tiles run in square patches, so that a run of them touches few domains
+
+
+class Arrangement(NamedTuple):
+    """Choices that rest on sorting floats, and so are recorded rather than made twice."""
+
+    site_slots: np.ndarray
+    a: np.ndarray  # the sites of each pair, batch after batch
+    b: np.ndarray
+    batch_starts: np.ndarray
+
+
+def pair_classes(
+    sites: Sites, a: np.ndarray, b: np.ndarray
+) -> tuple[list[tuple[Momenta, Momenta]], np.ndarray]:
+    """The classes of angular momenta in use, cheapest first, and the class of each pair."""
+    count = len(sites.kinds)
+    keys, inverse = np.unique(sites.kind[a] * count + sites.kind[b], return_inverse=True)
+    momenta = [
+        (sites.kinds[key // count].momenta, sites.kinds[key % count].momenta) for key in keys
+    ]
+    classes = sorted(set(momenta), key=lambda pair: (max(pair[0]) + max(pair[1]), pair))
+    return classes, np.array([classes.index(pair) for pair in momenta], np.int64)[inverse]
+
+
+def make_batches(sites: Sites, pairs: PairSet) -> list[np.ndarray]:
+    """Groups of up to WIDTH pairs alike in class, place, strength and depth; weak ones first."""
+    strength = _PER_DECADE * np.log10(pairs.schwarz + 1e-300)
+    points = np.column_stack([pairs.sphere[:, :3], strength, _PER_DOUBLING * np.log2(pairs.depth)])
+
+    def bisect(items: np.ndarray) -> list[np.ndarray]:
+        if len(items) <= WIDTH:
+            return [items]
+        items, cut = along_widest_axis(items, points), (len(items) + WIDTH) // (2 * WIDTH) * WIDTH
+        return bisect(items[:cut]) + bisect(items[cut:])
+
+    classes, of_pair = pair_classes(sites, pairs.a, pairs.b)
+    batches: list[np.ndarray] = []
+    for n in range(len(classes)):
+        batches += sorted(bisect(np.flatnonzero(of_pair == n)), key=lambda b: strength[b].max())
+    return batches
+
+
+def make_tiles(arrangement: Arrangement) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pairs in tile order, where each tile starts, and each tile's two domains, larger first."""
+    slots = arrangement.site_slots[arrangement.a], arrangement.site_slots[arrangement.b]
+    high, low = np.maximum(*slots), np.minimum(*slots)
+    domains = np.column_stack([high, low]) // DOMAIN
+    order = np.lexsort((low, high, *domains.T[::-1], *(domains // _TILE_PATCH).T[::-1]))
+    changes = np.flatnonzero(np.diff(domains[order], axis=0).any(1)) + 1
+    starts = np.concatenate([[0], changes, [len(order)]])
+    return order, starts, domains[order[starts[:-1]]]
+
+
+def order_lanes(sites: Sites, pairs: PairSet, batch_starts: np.ndarray) -> np.ndarray:
+    """For each panel's lanes, WIDTH * function pair + pair within the batch, largest first."""
+    counts = sites.size[pairs.a] * sites.size[pairs.b]
+    first, panels = starts_of(counts), []
+    for start, end in zip(batch_starts[:-1], batch_starts[1:], strict=True):
+        sizes = np.full((counts[start], WIDTH), -1.0)
+        sizes[:, : end - start] = (
+            pairs.far_field[first[start] : first[end]].reshape(end - start, -1).T
+        )
+        panels.append(np.argsort(-sizes, axis=None, kind="stable"))
+    return np.concatenate(panels).astype(np.int32).reshape(-1, WIDTH)

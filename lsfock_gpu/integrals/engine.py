@@ -1,0 +1,244 @@
+"""Integrals of 32 bra pairs with one ket pair, by McMurchie-Davidson. All of it is traced.
+
+(ab|cd) = 2 pi^2.5 sum over primitive pairs p, q and Hermite indices h, e of
+E[p, ab, h] (-1)^h E[q, cd, e] R[h + e](Q - P), where each E carries exponent^-1.5.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsfock_gpu.integrals.boys import boys, horizon, inverse_root
+from lsfock_gpu.integrals.hermite import MAX_ORDER, POSITION, TRIPLES, hermite_count
+from lsfock_gpu.simd.control import Cell, break_if, cases, continue_if, either, span, when
+from lsfock_gpu.simd.values import (
+    REGISTER_BYTES,
+    WIDTH,
+    Pointer,
+    Traced,
+    maximum,
+    minimum,
+    select,
+    splat,
+)
+
+# Columns of a primitive's record.
+SPREAD, CENTRE, STRENGTH, TAIL, PRIMITIVE_FIELDS = 0, 1, 4, 5, 6
+KET_BLOCK = 4  # ket function pairs that share each load of a bra coefficient
+
+_UNROLLED = range(7)
+_COUNTS = np.array([hermite_count(order) for order in range(MAX_ORDER + 1)])
+_AXIS = (TRIPLES > 0).argmax(1)
+_ONE_DOWN, _TWO_DOWN = (
+    POSITION[tuple(np.maximum(TRIPLES - n * np.eye(3, dtype=int)[_AXIS], 0).T)] for n in (1, 2)
+)
+_FACTOR = TRIPLES[np.arange(len(TRIPLES)), _AXIS] - 1
+_PAIR_TRIPLES = TRIPLES[: hermite_count(MAX_ORDER // 2)]
+_SUM = WIDTH * POSITION[tuple(np.moveaxis(_PAIR_TRIPLES[:, None] + _PAIR_TRIPLES, 2, 0))]
+
+# The shares of the tolerance that dropped primitives and single precision may use.
+DROPPED_SHARE, SINGLE_SHARE = 0.6, 0.3
+# A bound on the error of single precision over the Schwarz bound, by total order: twice the
+# worst seen against libcint. Past order 8, cancellation makes it useless.
+_SINGLE_ERROR = np.array([3, 3, 3, 3, 4, 6, 8, 12, 16] + [1e300] * (MAX_ORDER - 8)) * 1e-7
+# The least 1 / exponent whose powers stay in the range of single precision.
+_SINGLE_SPREAD = 2 * 1e-20 ** (1 / (np.arange(MAX_ORDER + 1) + 0.5))
+
+
+class Precision(NamedTuple):
+    """The engine's arrays in one floating-point type. All but the first two are one thread's."""
+
+    boys: np.ndarray
+    ket_values: np.ndarray
+    bra_values: np.ndarray  # [primitive, term, lane]
+    coulomb: np.ndarray  # [ket primitive, hermite, lane]
+    half: np.ndarray  # [KET_BLOCK, bra hermite, lane]
+    out: np.ndarray  # [ket function pair, bra function pair, lane]
+
+
+class Side:
+    """The traced description of one pair's class and primitives."""
+
+    def __init__(self, tables: Traced, pair: Traced) -> None:
+        kind = tables.pair_class[pair]
+        self.pair, self.order = pair, tables.class_order[kind]
+        self.by_libcint = tables.class_by_libcint[kind] != 0
+        self.a, self.b = tables.a[pair], tables.b[pair]
+        self.functions = tables.class_row[kind + 1] - tables.class_row[kind]
+        self.term_starts = tables.term_starts + tables.class_row[kind]
+        self.first_term = self.term_starts[0]
+        self.terms = self.term_starts[self.functions] - self.first_term
+        self.depth = tables.first_primitive[pair + 1] - tables.first_primitive[pair]
+        self.primitives = tables.primitives + PRIMITIVE_FIELDS * tables.first_primitive[pair]
+        self.first_value = tables.first_value[pair]
+
+
+def _seeds(
+    arrays: Traced, order: Traced, spread: Traced, squared: Traced, omega: Traced, seeds: Pointer
+) -> None:
+    """Rows 0..order of `seeds` become sqrt(alpha) (-2 alpha)^n F_n(alpha R^2)."""
+    dtype, f = seeds.dtype, Pointer.local(seeds.dtype, (MAX_ORDER + 1) * WIDTH)
+    # The long-range operator only widens the Gaussians; the short-range one is the full less that.
+    blur = select(omega == 0, 0.0, 1 / (omega * omega))
+    # Past the horizon the result is the same for any alpha, so alpha is lowered to reach it.
+    widest = squared * (1 / horizon(order, dtype))
+    for part in span(1 + (omega < 0).to(np.int64)):
+        blurred = spread + select((omega > 0) | (part == 1), blur, 0.0)
+        root = inverse_root(maximum(blurred, widest), dtype)
+        alpha = root * root
+        boys(arrays.boys, order, alpha * squared, f)
+        scale, factor = Cell(root), alpha * -2.0
+        for first in either(part == 0):
+            for n in span(order + 1):
+                term = f.row(n) * scale.value
+                seeds.set_row(n, term if first else seeds.row(n) - term)
+                scale.value *= factor
+
+
+def _recur_unrolled(order: int, seeds: Pointer, apart: Pointer, r: Pointer) -> None:
+    width = REGISTER_BYTES // r.dtype.itemsize
+    for lane in span(0, WIDTH, width):
+        axes = [apart.load(WIDTH * axis + lane, width) for axis in range(3)]
+        first = [seeds.load(WIDTH * n + lane, width) for n in range(order + 1)]
+
+        @cache
+        def value(h: int, n: int, axes: Any = tuple(axes), first: Any = tuple(first)) -> Traced:
+            if h == 0:
+                return first[n]
+            total = axes[_AXIS[h]] * value(_ONE_DOWN[h], n + 1)
+            return total + value(_TWO_DOWN[h], n + 1) * _FACTOR[h] if _FACTOR[h] else total
+
+        for h in sorted(range(hermite_count(order)), key=lambda h: tuple(TRIPLES[h, ::-1])):
+            r.store(WIDTH * h + lane, value(h, 0))
+
+
+def _recur_by_table(order: Traced, seeds: Pointer, apart: Pointer, r: Pointer) -> None:
+    axis, one, two, counts = map(Pointer.constant, (_AXIS, _ONE_DOWN, _TWO_DOWN, _COUNTS))
+    factor = Pointer.constant(_FACTOR.astype(r.dtype))
+    for n in span(order, -1, -1):
+        for h in span(counts[order - n] - 1, 0, -1):
+            value = Cell(apart.row(axis[h]) * r.row(one[h]))
+            with when(factor[h] > 0):
+                value.value += r.row(two[h]) * factor[h]
+            r.set_row(h, value.value)
+        r.set_row(0, seeds.row(n))
+
+
+def _coulomb(
+    arrays: Traced, order: Traced, lanes: Pointer, ket: Pointer, omega: Traced, r: Pointer
+) -> None:
+    """Rows of `r` become the Hermite Coulomb integrals of one primitive pair on each side."""
+    dtype = r.dtype
+    apart, seeds = Pointer.local(dtype, 3 * WIDTH), Pointer.local(dtype, (MAX_ORDER + 1) * WIDTH)
+    x, y, z = axes = [(ket[CENTRE + n] - lanes.row(CENTRE + n)).to(dtype) for n in range(3)]
+    for n, axis in enumerate(axes):
+        apart.set_row(n, axis)
+    spread = (lanes.row(SPREAD) + ket[SPREAD]).to(dtype)
+    _seeds(arrays, order, spread, x * x + y * y + z * z, omega, seeds)
+    for known in cases(order, _UNROLLED):
+        if known is None:
+            _recur_by_table(order, seeds, apart, r)
+        else:
+            _recur_unrolled(known, seeds, apart, r)
+
+
+def _contract_ket(
+    tables: Traced, arrays: Traced, bra: Side, ket: Side, cd: Traced, depth: Traced, half: Pointer
+) -> None:
+    """half[h] = sum over ket primitives q and terms e of E[q, cd, e] R[q, h + e]."""
+    counts, sums = Pointer.constant(_COUNTS), Pointer.constant(_SUM)
+    hermites, stride = counts[bra.order], WIDTH * counts[bra.order + ket.order]
+    values = arrays.ket_values + (ket.first_value - ket.first_term)
+    blocks = Pointer.constant(np.array([5 if n % 5 == 0 else min(n, 4) for n in _COUNTS]))
+    for block in cases(blocks[bra.order], (1, 4)):
+        block = block or 5
+        for h in span(0, hermites, block):
+            totals = [Cell(splat(0, half.dtype)) for _ in range(block)]
+            for e in span(ket.term_starts[cd], ket.term_starts[cd + 1]):
+                offsets = sums + (tables.term_hermite[e] * len(_SUM) + h)
+                sources = [arrays.coulomb + offsets[n] for n in range(block)]
+                for q in span(depth):
+                    value = values[q * ket.terms + e]
+                    for total, source in zip(totals, sources, strict=True):
+                        total.value += source.load(q * stride, WIDTH) * value
+            for n, total in enumerate(totals):
+                half.set_row(h + n, total.value)
+
+
+def _contract_bra(
+    tables: Traced, arrays: Traced, bra: Side, p: Traced, cd: Traced, rows: Traced
+) -> None:
+    """out[cd + n, ab] += sum over terms e of E[p, ab, e] half[n, e], for n < rows."""
+    hermites = Pointer.constant(_COUNTS)[bra.order]
+    values = arrays.bra_values + WIDTH * (p * bra.terms - bra.first_term)
+    for block in cases(rows, range(1, KET_BLOCK)):
+        halves = [arrays.half + WIDTH * n * hermites for n in range(block or KET_BLOCK)]
+        outs = [arrays.out + WIDTH * (cd + n) * bra.functions for n in range(len(halves))]
+        for ab in span(bra.functions):
+            totals = [Cell(out.row(ab)) for out in outs]
+            for e in span(bra.term_starts[ab], bra.term_starts[ab + 1]):
+                weight, h = values.row(e), tables.term_hermite[e]
+                for total, half in zip(totals, halves, strict=True):
+                    total.value += weight * half.row(h)
+            for total, out in zip(totals, outs, strict=True):
+                out.set_row(ab, total.value)
+
+
+def _add_primitive(
+    tables: Traced, work: Traced, arrays: Traced, bra: Side, ket: Side, p: Traced, depth: Traced
+) -> None:
+    """Add bra primitive p with the first `depth` ket primitives to `out`."""
+    counts, order = Pointer.constant(_COUNTS), bra.order + ket.order
+    lanes = work.bra.primitives + WIDTH * 4 * p
+    for q in span(depth):
+        r = arrays.coulomb + WIDTH * q * counts[order]
+        _coulomb(arrays, order, lanes, ket.primitives + PRIMITIVE_FIELDS * q, tables.omega, r)
+    for cd in span(0, ket.functions, KET_BLOCK):
+        rows = minimum(ket.functions - cd, KET_BLOCK)
+        for n in span(rows):
+            half = arrays.half + WIDTH * n * counts[bra.order]
+            _contract_ket(tables, arrays, bra, ket, cd + n, depth, half)
+        _contract_bra(tables, arrays, bra, p, cd, rows)
+
+
+def evaluate(tables: Traced, work: Traced, bra: Side, ket: Side, tolerance: Traced) -> Traced:
+    """Compute the block to within `tolerance`, weak primitives first and in single precision.
+
+    Returns whether the result is in `work.double.out`; otherwise it is in `work.single.out`.
+    """
+    order, size = bra.order + ket.order, bra.functions * ket.functions
+    depth, strengths = work.bra.depth[0], work.bra.strength
+    error = Pointer.constant(_SINGLE_ERROR)[order] * ket.primitives[TAIL]
+    spread = work.bra.least_spread[0] + tables.least_spread[ket.pair]
+    in_range = spread > Pointer.constant(_SINGLE_SPREAD)[order]
+    strong = Cell(depth)
+    for p in span(depth - 1, -1, -1):
+        break_if(~in_range | (work.bra.tail[p] * error > SINGLE_SHARE * tolerance))
+        strong.value = p
+
+    allowance, ket_depth = Cell(DROPPED_SHARE * tolerance), Cell(0)
+
+    def add(arrays: Traced, start: Traced, stop: Traced) -> None:
+        for p in span(start - 1, stop - 1, -1):
+            dropped = Cell(0.0)
+            for q in span(ket_depth.value, ket.depth):
+                loss = strengths[p] * ket.primitives[PRIMITIVE_FIELDS * q + TAIL]
+                affordable = loss * (p + 1) <= allowance.value
+                dropped.value = select(affordable, loss, 0.0)
+                break_if(affordable)
+                ket_depth.value = q + 1
+            allowance.value -= dropped.value
+            continue_if(ket_depth.value == 0)
+            _add_primitive(tables, work, arrays, bra, ket, p, ket_depth.value)
+
+    with when(strong.value < depth):
+        for n in span(size):
+            work.single.out.set_row(n, 0)
+        add(work.single, depth, strong.value)
+    with when(strong.value > 0):
+        for started in either(strong.value < depth):
+            for n in span(size):
+                work.double.out.set_row(n, work.single.out.row(n) if started else 0)
+        add(work.double, strong.value, 0)
+    return strong.value > 0

@@ -1,0 +1,184 @@
+"""A molecule's integrals, ready to be swept batch by batch."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf import gto
+from scipy.spatial import cKDTree
+
+from lsfock_gpu.integrals import libcint
+from lsfock_gpu.integrals.batches import Arrangement, make_batches, make_tiles, pair_classes
+from lsfock_gpu.integrals.bounds import Extents, reach
+from lsfock_gpu.integrals.boys import boys_table
+from lsfock_gpu.integrals.engine import KET_BLOCK, SPREAD, Precision
+from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count, polynomials, term_pattern
+from lsfock_gpu.integrals.pairs import PairSet, expand_pairs, find_pairs, largest_bound
+from lsfock_gpu.integrals.sites import Sites, assign_slots, find_sites, starts_of
+from lsfock_gpu.simd.jit import aligned
+from lsfock_gpu.simd.values import WIDTH
+
+_PAIR_SHARE = 0.04  # of the tolerance, for the primitives that each side never keeps
+
+
+class Tables(NamedTuple):
+    """What every thread reads. Pairs are numbered batch after batch."""
+
+    omega: float  # 0 for 1/r, positive for erf(omega r)/r, negative for erfc(|omega| r)/r
+    orders: int  # moments for each extent
+    site_slot: np.ndarray
+    site_size: np.ndarray
+    a: np.ndarray
+    b: np.ndarray
+    pair_class: np.ndarray
+    first_primitive: np.ndarray
+    first_value: np.ndarray
+    least_spread: np.ndarray
+    primitives: np.ndarray
+    pair_extents: Extents
+    class_order: np.ndarray
+    class_by_libcint: np.ndarray
+    class_row: np.ndarray  # where a class's function pairs start in term_starts
+    term_starts: np.ndarray
+    term_hermite: np.ndarray
+    batch_starts: np.ndarray
+    tile_starts: np.ndarray
+    tile_pairs: np.ndarray
+    tile_extents: Extents
+    shells: libcint.Shells
+
+
+class Bra(NamedTuple):
+    """One batch, a pair in each lane."""
+
+    lanes: np.ndarray  # [1]: how many hold a pair
+    depth: np.ndarray  # [1]
+    least_spread: np.ndarray  # [1]
+    schwarz: np.ndarray
+    sphere: np.ndarray
+    moments: np.ndarray
+    primitives: np.ndarray  # [primitive, (1 / exponent, x, y, z), lane]
+    strength: np.ndarray  # [primitive], the largest over the lanes
+    tail: np.ndarray
+
+
+class Work(NamedTuple):
+    """One thread's room."""
+
+    bra: Bra
+    single: Precision
+    double: Precision
+    block: np.ndarray  # for libcint
+
+
+class Source:
+    """Integrals to within `tolerance`, in the batches and tiles of an arrangement."""
+
+    def __init__(self, mol: gto.Mole, sites: Sites, arrangement: Arrangement, pairs: PairSet):
+        self.sites, self.arrangement, self.pairs = sites, arrangement, pairs
+        classes, pair_class = pair_classes(sites, pairs.a, pairs.b)
+        tile_pairs, tile_starts, self.tile_domains = make_tiles(arrangement)
+        patterns = [term_pattern(momenta, sites.cartesian) for momenta in classes]
+        functions = [
+            len(polynomials(a, sites.cartesian)[1]) * len(polynomials(b, sites.cartesian)[1])
+            for a, b in classes
+        ]
+        first_primitive = starts_of(pairs.depth)
+        self.tables = Tables(
+            omega=float(mol.omega or 0),
+            orders=pairs.moments.shape[1],
+            site_slot=arrangement.site_slots,
+            site_size=sites.size,
+            a=pairs.a,
+            b=pairs.b,
+            pair_class=pair_class,
+            first_primitive=first_primitive,
+            first_value=starts_of(pairs.depth * pairs.terms),
+            least_spread=np.minimum.reduceat(pairs.primitives[:, SPREAD], first_primitive[:-1]),
+            primitives=pairs.primitives,
+            pair_extents=pairs.extents,
+            class_order=np.array([max(a) + max(b) for a, b in classes]),
+            class_by_libcint=np.array([int(max(a + b) > ENGINE_MOMENTUM) for a, b in classes]),
+            class_row=starts_of(functions),
+            term_starts=starts_of(np.concatenate([np.bincount(rows) for rows, _ in patterns])),
+            term_hermite=np.concatenate([hermite for _, hermite in patterns]),
+            batch_starts=arrangement.batch_starts,
+            tile_starts=tile_starts,
+            tile_pairs=tile_pairs,
+            tile_extents=pairs.extents.grouped(tile_pairs, tile_starts),
+            shells=libcint.describe(mol, sites),
+        )
+        self.most_functions = max(functions)
+        self._single_values = pairs.values.astype(np.float32)
+        self._reach: dict[float, np.ndarray] = {}
+
+    @classmethod
+    def arrange(cls, mol: gto.Mole, cutoff: float, tolerance: float) -> "Source":
+        """Arrange every pair that has an integral as large as `cutoff`."""
+        sites = find_sites(mol)
+        largest = largest_bound(sites)
+        pairs = find_pairs(sites, cutoff / largest, _PAIR_SHARE * tolerance / largest)
+        batches = make_batches(sites, pairs)
+        pairs = pairs.take(np.concatenate(batches), sites)
+        starts = starts_of([len(batch) for batch in batches])
+        return cls(mol, sites, Arrangement(assign_slots(sites), pairs.a, pairs.b, starts), pairs)
+
+    @classmethod
+    def restore(cls, mol: gto.Mole, arrangement: Arrangement, tolerance: float) -> "Source":
+        sites = find_sites(mol)
+        floor = _PAIR_SHARE * tolerance / largest_bound(sites)
+        pairs = expand_pairs(sites, arrangement.a, arrangement.b, floor)
+        return cls(mol, sites, arrangement, pairs)
+
+    @property
+    def batches(self) -> int:
+        return len(self.arrangement.batch_starts) - 1
+
+    @cached_property
+    def _batch_extents(self) -> Extents:
+        everyone = np.arange(len(self.pairs.a))
+        return self.pairs.extents.grouped(everyone, self.arrangement.batch_starts)
+
+    @cached_property
+    def _tile_tree(self) -> cKDTree:
+        return cKDTree(self.tables.tile_extents.sphere[:, :3])
+
+    def tiles_near(self, batch: int, cutoff: float) -> np.ndarray:
+        """In rising order, the tiles that are not too far from a batch to reach `cutoff`."""
+        if cutoff not in self._reach:
+            self._reach[cutoff] = reach(self._batch_extents, self.tables.tile_extents, cutoff)
+        centre, radius = self._batch_extents.sphere[batch, :3], self._reach[cutoff][batch]
+        found = self._tile_tree.query_ball_point(centre, radius, return_sorted=True)
+        return np.array(found, np.int64)
+
+    def new_work(self) -> Work:
+        tables, pairs = self.tables, self.pairs
+        depth, order = pairs.depth.max(), min(tables.class_order.max(), 2 * ENGINE_MOMENTUM)
+        ket_orders = np.minimum(tables.class_order[tables.pair_class], order)
+
+        def precision(dtype: Any, values: np.ndarray) -> Precision:
+            table = boys_table(2 * int(order), dtype)
+            boys = aligned(table.size, dtype)
+            boys[:] = table.ravel()
+            rows = (
+                (pairs.depth * pairs.terms).max(),
+                (pairs.depth * hermite_count(order + ket_orders)).max(),
+                KET_BLOCK * hermite_count(order),
+                self.most_functions**2,
+            )
+            return Precision(boys, values, *(aligned(WIDTH * n, dtype) for n in rows))
+
+        bra = Bra(
+            lanes=np.zeros(1, np.int64),
+            depth=np.zeros(1, np.int64),
+            least_spread=np.zeros(1),
+            schwarz=aligned(WIDTH),
+            sphere=aligned(4 * WIDTH),
+            moments=aligned(tables.orders * WIDTH),
+            primitives=aligned(depth * 4 * WIDTH),
+            strength=np.zeros(depth),
+            tail=np.zeros(depth),
+        )
+        single = precision(np.float32, self._single_values)
+        double = precision(np.float64, pairs.values)
+        return Work(bra, single, double, np.zeros(self.most_functions**2))

@@ -1,0 +1,91 @@
+"""Traced loops over the integrals of one batch, shared by everything that consumes them."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lsfock_gpu.integrals.bounds import lane_bounds
+from lsfock_gpu.integrals.engine import PRIMITIVE_FIELDS, STRENGTH, TAIL, Side, evaluate
+from lsfock_gpu.integrals.hermite import ORDERS
+from lsfock_gpu.integrals.libcint import evaluate_with_libcint
+from lsfock_gpu.simd.control import Cell, continue_if, either, span
+from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, minimum, select
+
+
+class Sweep:
+    """The integrals of a batch with itself and with every pair of an earlier batch."""
+
+    def __init__(self, tables: Traced, work: Traced, batch: Traced, cutoff: Traced) -> None:
+        self.tables, self.work, self.cutoff = tables, work, cutoff
+        self.first, self.end = tables.batch_starts[batch], tables.batch_starts[batch + 1]
+        self.bra = Side(tables, self.first)
+        bra, extents = work.bra, tables.pair_extents
+        bra.lanes[0], bra.depth[0], bra.least_spread[0] = self.end - self.first, 0, np.inf
+        for lane, pair, filled in self._lanes():
+            bra.schwarz[lane] = extents.schwarz[pair] * filled
+            for n in span(4):
+                bra.sphere[WIDTH * n + lane] = extents.sphere[4 * pair + n]
+            for n in span(tables.orders):
+                bra.moments[WIDTH * n + lane] = extents.moments[tables.orders * pair + n]
+            bra.depth[0] = maximum(bra.depth[0], Side(tables, pair).depth)
+            bra.least_spread[0] = minimum(bra.least_spread[0], tables.least_spread[pair])
+        self.schwarz = bra.schwarz.row(0).reduce("fmax")
+
+    def _lanes(self) -> Iterator[tuple[Traced, Traced, Traced]]:
+        """Lane, pair and 1.0; a lane past the last pair repeats that pair, with 0.0."""
+        for lane in span(WIDTH):
+            pair = self.first + lane
+            yield lane, minimum(pair, self.end - 1), (pair < self.end).to(np.float64)
+
+    def load_coefficients(self, scale: Traced) -> None:
+        """Prepare for `evaluate`, whose results will be integrals times `scale`."""
+        self.scale, tables, work, bra = scale, self.tables, self.work, self.work.bra
+        factors = Pointer.constant(2 * np.pi**2.5 * (-1.0) ** ORDERS)
+        for p in span(bra.depth[0]):
+            strength, tail = Cell(0.0), Cell(0.0)
+            for lane, pair, filled in self._lanes():
+                side = Side(tables, pair)
+                own, weight = minimum(p, side.depth - 1), select(p < side.depth, filled, 0.0)
+                primitive = side.primitives + PRIMITIVE_FIELDS * own
+                for n in range(4):
+                    bra.primitives[WIDTH * (4 * p + n) + lane] = primitive[n]
+                strength.value = maximum(strength.value, primitive[STRENGTH] * weight)
+                tail.value = maximum(tail.value, primitive[TAIL] * weight)
+                for e in span(side.terms):
+                    value = work.double.ket_values[side.first_value + own * side.terms + e]
+                    value *= factors[tables.term_hermite[side.first_term + e]] * weight * scale
+                    for arrays in (work.single, work.double):
+                        arrays.bra_values[WIDTH * (p * side.terms + e) + lane] = value
+            bra.strength[p], bra.tail[p] = strength.value, tail.value
+
+    def _bound(self, extents: Traced, item: Traced) -> Traced:
+        """Go on to the loop's next step if `extents[item]` is below the cutoff in every lane."""
+        continue_if(self.schwarz * extents.schwarz[item] < self.cutoff)
+        bound = lane_bounds(self.work.bra, extents, item, self.tables.orders).reduce("fmax")
+        continue_if(bound < self.cutoff)
+        return bound
+
+    def tiles(self, numbers: Pointer, count: Traced) -> Iterator[tuple[Traced, Traced]]:
+        """The place in `numbers` and the number of each tile that may reach the cutoff."""
+        for place in span(count):
+            self._bound(self.tables.tile_extents, numbers[place])
+            yield place, numbers[place]
+
+    def kets(self, tile: Traced) -> Iterator[tuple[Side, Traced]]:
+        """Each pair of a tile that may reach the cutoff, and the bound on its integrals."""
+        for n in span(self.tables.tile_starts[tile], self.tables.tile_starts[tile + 1]):
+            pair = self.tables.tile_pairs[n]
+            continue_if(pair >= self.end)
+            bound = self._bound(self.tables.pair_extents, pair)
+            yield Side(self.tables, pair), bound
+
+    def evaluate(self, ket: Side, tolerance: Traced) -> Iterator[Pointer]:
+        """Trace the body of the `for` on the block [cd, ab, lane], in each precision it may have."""
+        in_double = Cell(ket.by_libcint | self.bra.by_libcint)
+        for by_libcint in either(in_double.value):
+            if by_libcint:
+                evaluate_with_libcint(self.tables, self.work, self.bra, ket, self.scale)
+            else:
+                in_double.value = evaluate(self.tables, self.work, self.bra, ket, tolerance)
+        for double in either(in_double.value):
+            yield self.work.double.out if double else self.work.single.out

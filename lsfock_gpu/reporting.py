@@ -1,0 +1,19 @@
+"""How the library tells its caller what is going on, without printing."""
+
+import logging
+
+_log = logging.getLogger("lsfock_gpu")
+_log.addHandler(logging.NullHandler())
+
+
+class Reporter:
+    """Sends messages to the `lsfock_gpu` logger. Any thread may call it."""
+
+    def note(self, message: str) -> None:
+        _log.info(message)
+
+    def warn(self, message: str) -> None:
+        _log.warning(message)
+
+    def progress(self, task: str, fraction: float) -> None:
+        """A task starts with fraction 0 and ends with exactly 1."""

@@ -1,0 +1,1 @@
+"""PySCF mean-field objects on stored integrals."""

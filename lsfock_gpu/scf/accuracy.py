@@ -1,0 +1,62 @@
+"""Which thresholds a basis can bear, and how far off an energy may be."""
+
+import numpy as np
+from pyscf import gto
+from pyscf.scf import hf
+
+from lsfock_gpu.errors import InputError
+from lsfock_gpu.options import DEFAULT_THRESHOLD
+from lsfock_gpu.reporting import Reporter
+
+# Rounding reaches the orbitals divided by the smallest overlap eigenvalue. These are the largest
+# ratios of the threshold to that eigenvalue: for the default, and for any SCF at all.
+_DEFAULT_RATIO, _LARGEST_RATIO = 1e-5, 1e-3
+
+
+def smallest_overlap_eigenvalue(mol: gto.Mole) -> tuple[float, int]:
+    """The smallest that PySCF keeps, and how many it drops as linearly dependent."""
+    values = np.linalg.eigvalsh(mol.intor_symmetric("int1e_ovlp"))
+    floor = hf.overlap_zero_eigenvalue_threshold if hf.remove_overlap_zero_eigenvalue else 0
+    return float(values[values > floor].min()), int((values <= floor).sum())
+
+
+def _decade_below(x: float) -> float:
+    return max(float(f"1e{int(np.floor(np.log10(x)))}"), 1e-14)
+
+
+def judge_threshold(mol: gto.Mole, threshold: float | None, reporter: Reporter) -> float:
+    """The threshold to use for an SCF: the given one if it is safe, or else a default."""
+    smallest, dropped = smallest_overlap_eigenvalue(mol)
+    if dropped:
+        reporter.note(
+            f"The basis is linearly dependent: {dropped} combination(s) are left out, as in PySCF."
+        )
+    default = min(DEFAULT_THRESHOLD, _decade_below(_DEFAULT_RATIO * smallest))
+    if threshold is None:
+        if default < DEFAULT_THRESHOLD:
+            reporter.note(
+                f"The threshold is tightened to {default:g}, since the smallest overlap "
+                f"eigenvalue is {smallest:.1e}."
+            )
+        return default
+    if threshold > _LARGEST_RATIO * smallest:
+        raise InputError(
+            f"threshold {threshold:g} is too coarse for this basis, whose smallest overlap "
+            f"eigenvalue is {smallest:.1e}: the SCF could collapse. Use "
+            f"--threshold {_decade_below(_LARGEST_RATIO * smallest):g} or less, or leave it "
+            f"out to get {default:g}."
+        )
+    return threshold
+
+
+def squared_size(dm: np.ndarray, functions: int) -> float:
+    """The sum of |D|^2 over the total density, or twice that over spin blocks if that is more."""
+    dm = np.asarray(dm)
+    if dm.shape[-1] == 2 * functions or dm.ndim == 3:
+        return 2 * float(np.vdot(dm, dm).real)
+    return float(np.vdot(dm, dm).real)
+
+
+def rounding_error(size: float, threshold: float, screening: float) -> float:
+    """The likely error of an energy, where `size` is its density's `squared_size`."""
+    return (threshold + screening) * size

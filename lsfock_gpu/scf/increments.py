@@ -1,0 +1,71 @@
+"""Algorithm II: J and K from the change in the density since the last build."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lsfock_gpu.fock.stored import JK
+
+_MOST_STEPS = 40
+_MOST_DRIFT = 20  # in rounding errors of the energy
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.vdot(a, b).real)
+
+
+def _restore_symmetry(
+    dm: np.ndarray, potential: np.ndarray, change: np.ndarray, response: np.ndarray
+) -> tuple[np.ndarray | float, float]:
+    """The least correction to `response` that makes <D, G[dD]> = <dD, G[D]>, and the gap it closes.
+
+    The two are equal for exact integrals. Screening spoils the left one in first order and the
+    right one only in second, so the correction keeps screening noise out of the energy.
+    """
+    gap, size = _dot(change, potential) - _dot(dm, response), _dot(dm, dm)
+    return (dm * (gap / size), abs(gap)) if size else (0.0, 0.0)
+
+
+class Increments:
+    """The last Hermitian density of an SCF, or a pair of them, with its J and K."""
+
+    def __init__(self, threshold: float) -> None:
+        self._threshold, self._steps, self._drift = threshold, 0, 0.0
+        self._dm: np.ndarray | None = None
+        self._jk: JK = None, None
+
+    def jk(self, dm: np.ndarray, restart: bool, build: Callable[[np.ndarray, bool], JK]) -> JK:
+        """`build(matrix, is_change)` contracts with the store."""
+        last, size = self._dm, _dot(dm, dm)
+        if (
+            restart
+            or last is None
+            or (last.shape, last.dtype) != (dm.shape, dm.dtype)
+            or _dot(change := dm - last, change) >= size
+            or self._steps >= _MOST_STEPS
+            or self._drift > _MOST_DRIFT * self._threshold * size
+        ):
+            self._jk, self._steps, self._drift = build(dm, False), 0, 0.0
+        else:
+            self._jk = self._advanced(last, change, *build(change, True))
+            self._steps += 1
+        self._dm = dm.copy()
+        j, k = (None if x is None else x.copy() for x in self._jk)  # PySCF scales them in place
+        return j, k
+
+    def _advanced(
+        self, last: np.ndarray, change: np.ndarray, dj: np.ndarray | None, dk: np.ndarray | None
+    ) -> JK:
+        j, k = self._jk
+        shape = -1, *last.shape[-2:]
+        if j is not None and dj is not None:
+            # Only the total density meets the total J in an energy.
+            totals = (x.reshape(shape).sum(0) for x in (last, j, change, dj))
+            correction, gap = _restore_symmetry(*totals)
+            j = j + dj + correction / len(last.reshape(shape))
+            self._drift += gap
+        if k is not None and dk is not None:
+            correction, gap = _restore_symmetry(last, k, change, dk)
+            k = k + dk + correction
+            self._drift += gap
+        return j, k

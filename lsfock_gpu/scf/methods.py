@@ -1,0 +1,100 @@
+"""A PySCF mean-field object from a method's name."""
+
+import re
+import warnings
+from typing import Any
+
+from pyscf import gto, scf
+
+from lsfock_gpu.errors import InputError
+from lsfock_gpu.options import nearest
+
+_HARTREE_FOCK = {"rhf": scf.hf.RHF, "uhf": scf.uhf.UHF, "rohf": scf.rohf.ROHF}
+_COMMON = "hf rhf uhf rohf b3lyp pbe pbe0 blyp tpss r2scan m06-2x cam-b3lyp wb97x hse06".split()
+# PySCF would run only the SCF part of these, and call that their energy.
+_DOUBLE_HYBRID = re.compile(
+    r"b2(gp|k|t|pi|nc)?-?p|dsd|xyg|qidh|-?dh\b|pbe0-?2|pwpb95|mpw2|wb97[xm].?2"
+)
+
+
+def _is_functional(name: str) -> bool:
+    from pyscf.dft import libxc
+    from pyscf.scf import dispersion
+
+    if not re.fullmatch(r"[a-z0-9][\w+\-*.,() ]{0,200}", name, re.A):
+        return False
+    try:
+        hybrid, parts = libxc.parse_xc(dispersion.parse_dft(name)[0])
+    except NotImplementedError as error:
+        raise InputError(f"PySCF does not support {name}. Use another functional.") from error
+    except (KeyError, ValueError, IndexError, AssertionError, RuntimeError):
+        return False
+    return bool(parts or hybrid[0]) and not name.isdigit()
+
+
+def _check_dispersion(mf: Any, name: str) -> None:
+    try:
+        if mf.do_disp():
+            mf.get_dispersion()
+    except Exception as error:
+        try:
+            import pyscf.dispersion  # noqa: F401
+        except ImportError:
+            raise InputError(
+                f"{name} needs PySCF's dispersion package: pip install pyscf-dispersion"
+            ) from error
+        raise InputError(
+            f"there is no such dispersion correction as {name}. Try b3lyp-d3bj."
+        ) from error
+
+
+def _set_grid(mf: Any, grid: str) -> None:
+    from pyscf.dft.gen_grid import LEBEDEV_NGRID
+
+    if re.fullmatch(r"\d", grid, re.A):
+        mf.grids.level = int(grid)
+        return
+    match = re.fullmatch(r"([1-9]\d{1,2})\s*[,x]\s*(\d{1,4})", grid, re.A)
+    if not match or int(match[2]) not in LEBEDEV_NGRID[1:]:
+        raise InputError(
+            f"--grid must be a level from 0 to 9, or radial and Lebedev points such as 75,302 "
+            f"or 99,590, not {grid!r}."
+        )
+    mf.grids.atom_grid = int(match[1]), int(match[2])
+
+
+def make_method(mol: gto.Mole, name: str, grid: str | None) -> tuple[Any, str]:
+    """The object and its name in a report. A functional may carry the prefix r, u or ro."""
+    name = name.strip().lower().replace("ω", "w")
+    if _DOUBLE_HYBRID.search(name):
+        raise InputError(f"{name} is a double hybrid, which needs MP2. Use another functional.")
+    for prefix in ("", "ro", "r", "u"):
+        core = name.removeprefix(prefix)
+        if core == "hf" or (name not in _HARTREE_FOCK and _is_functional(core)):
+            break
+    else:
+        raise InputError(
+            f"unknown method {name!r}.{nearest(name, _COMMON)} "
+            "Use hf, rhf, uhf, rohf or a functional that PySCF knows."
+        )
+    prefix = prefix or ("u" if mol.spin else "r")
+    if prefix == "r" and mol.spin:
+        raise InputError(
+            f"{name} needs a singlet, and the multiplicity is {mol.spin + 1}. Use u{core} or ro{core}."
+        )
+    if core == "hf":
+        if grid is not None:
+            raise InputError("--grid applies to functionals. Leave it out, or add --method.")
+        return _HARTREE_FOCK[prefix + core](mol), (prefix + core).upper()
+
+    from pyscf import dft
+
+    mf = {"r": dft.rks.RKS, "u": dft.uks.UKS, "ro": dft.roks.ROKS}[prefix](mol, xc=core)
+    if mf._numint.libxc.needs_laplacian(scf.dispersion.parse_dft(core)[0]):
+        raise InputError(f"PySCF does not support {name}, which needs the Laplacian. Use another.")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _check_dispersion(mf, name)
+    if grid is not None:
+        _set_grid(mf, grid)
+    return mf, f"{prefix.upper()}KS {core.upper()}"

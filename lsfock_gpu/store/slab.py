@@ -1,0 +1,205 @@
+"""A slab in memory: its header, the blocks that were read, and their inflated indices."""
+
+import hashlib
+import threading
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import zstandard
+
+from lsfock_gpu.errors import DamageError
+from lsfock_gpu.store import format as fmt
+from lsfock_gpu.store.checks import checksum, index_is_sound
+from lsfock_gpu.store.packing import Staging, assemble
+
+_SLACK = 64  # the kernels touch this much past an index
+_SEAL_BYTES = 16
+_codecs = threading.local()  # a zstd context serves one thread
+
+
+class Label(NamedTuple):
+    """Which slab of which store this is."""
+
+    identity: str
+    plan: str
+    slab: int
+
+
+class Block(NamedTuple):
+    """The rows of one class: packed words, then the index as stored, then padding."""
+
+    magnitude: int
+    offset: int  # from the end of the header
+    size: int
+    checksum: int
+    nonzero: int
+    rows: int
+    word_rows: int
+    codec: int
+    frames: tuple[int, ...]  # stored size of each
+    index_bytes: int  # once inflated
+
+    @property
+    def index_offset(self) -> int:
+        return self.offset + self.word_rows * fmt.WORD_ROW_BYTES
+
+
+def page_aligned(size: int) -> np.ndarray:
+    room = np.empty(size + fmt.PAGE, np.uint8)
+    start = -room.ctypes.data % fmt.PAGE
+    return room[start : start + size]
+
+
+def _seal(page: bytes) -> bytes:
+    return hashlib.sha256(page[:-_SEAL_BYTES]).digest()[:_SEAL_BYTES]
+
+
+@dataclass(frozen=True)
+class Header:
+    panels: int
+    tiles: int
+    blocks: tuple[Block, ...]  # of the classes that have rows
+
+    def prefix(self, classes: int = fmt.CLASSES) -> tuple[Block, ...]:
+        return tuple(block for block in self.blocks if block.magnitude < classes)
+
+    def body_bytes(self, classes: int = fmt.CLASSES) -> int:
+        return sum(block.size for block in self.prefix(classes))
+
+    @cached_property
+    def file_bytes(self) -> int:
+        return fmt.PAGE + self.body_bytes()
+
+    @cached_property
+    def memory_bytes(self) -> int:
+        return self.file_bytes + sum(block.index_bytes for block in self.blocks)
+
+    @cached_property
+    def nonzero(self) -> int:
+        return sum(block.nonzero for block in self.blocks)
+
+    def to_page(self, label: Label) -> bytes:
+        record = np.zeros((), fmt.HEADER)
+        values = label._asdict() | {"panels": self.panels, "tiles": self.tiles}
+        for name, value in (values | {"magic": fmt.MAGIC, "version": fmt.VERSION}).items():
+            record[name] = value
+        for block in self.blocks:
+            frames = block.frames + (0,) * (fmt.MAX_FRAMES - len(block.frames))
+            fields = (getattr(block, name) for name in (fmt.BLOCK.names or ())[:-1])
+            record["blocks"][block.magnitude] = (*fields, frames)
+        page = record.tobytes().ljust(fmt.PAGE, b"\0")
+        return page[:-_SEAL_BYTES] + _seal(page)
+
+    @classmethod
+    def from_page(cls, page: bytes) -> tuple["Header", Label]:
+        """Parse a file's first page, and check that its sizes agree with each other."""
+        if len(page) != fmt.PAGE or page[-_SEAL_BYTES:] != _seal(page):
+            raise DamageError("its header fails its checksum")
+        record = np.frombuffer(page, fmt.HEADER, 1)[0]
+        if (record["magic"], record["version"]) != (fmt.MAGIC, fmt.VERSION):
+            raise DamageError("it is not a slab of this format")
+        panels, tiles, offset, blocks = int(record["panels"]), int(record["tiles"]), 0, []
+        for magnitude, (*fields, sizes) in enumerate(record["blocks"].tolist()):
+            size, rows = fields[0], fields[3]
+            if size == rows == 0:
+                continue
+            index_bytes = fmt.index_layout(panels, tiles).headers + 2 * rows
+            frames = tuple(sizes[: -(-index_bytes // fmt.FRAME_BYTES)].tolist())
+            block = Block._make((magnitude, offset, *fields, frames, index_bytes))
+            if not (
+                min(rows, tiles, block.word_rows, *frames) > 0
+                and index_bytes <= fmt.MAX_FRAMES * fmt.FRAME_BYTES
+                and (
+                    block.codec == fmt.ZSTD or (block.codec, sum(frames)) == (fmt.RAW, index_bytes)
+                )
+                and size == fmt.padded(block.index_offset - offset + sum(frames))
+            ):
+                raise DamageError("the sizes in its header disagree")
+            blocks.append(block)
+            offset += size
+        names = (record[name].decode("ascii", "replace") for name in ("identity", "plan"))
+        return cls(panels, tiles, tuple(blocks)), Label._make((*names, int(record["slab"])))
+
+
+class Slab:
+    """The first `classes` classes of a slab. `image` has room for the header page in front."""
+
+    def __init__(self, header: Header, image: np.ndarray, indices: list[np.ndarray]) -> None:
+        self.header, self.image, self.indices = header, image, indices
+        self.addresses = np.zeros((fmt.CLASSES, 2), np.int64)  # of words and index; 0 if absent
+        body = image.ctypes.data + fmt.PAGE
+        for block, index in zip(header.blocks, indices, strict=False):
+            self.addresses[block.magnitude] = body + block.offset, index.ctypes.data
+
+    @classmethod
+    def from_staging(cls, staging: Staging, panels: int, tiles: int, compress: bool) -> "Slab":
+        """Assemble packed rows. Compression is wasted on a slab that is used only once."""
+        totals = [
+            (n, *map(int, total)) for n, total in enumerate(staging.totals) if total[fmt.ROWS]
+        ]
+        first_header = fmt.index_layout(panels, tiles).headers
+        word_rows = [(bits + 31) // 32 + 1 for _, _, bits, _ in totals]
+        room = fmt.PAGE + sum(
+            fmt.padded(words * fmt.WORD_ROW_BYTES + first_header + 2 * total[1])
+            for words, total in zip(word_rows, totals, strict=True)
+        )
+        image, offset, blocks, indices = page_aligned(room), 0, [], []
+        for words, (magnitude, rows, _, nonzero) in zip(word_rows, totals, strict=True):
+            index_bytes, body = first_header + 2 * rows, image[fmt.PAGE + offset :]
+            index = np.empty(index_bytes + _SLACK, np.uint8)
+            assemble(staging, magnitude, panels, tiles, body, index)
+            codec, frames = _encode(index[:index_bytes], compress)
+            start, stored = words * fmt.WORD_ROW_BYTES, np.frombuffer(b"".join(frames), np.uint8)
+            size = fmt.padded(start + len(stored))
+            body[start : start + len(stored)], body[start + len(stored) : size] = stored, 0
+            fields = size, checksum(body[:size]), nonzero, rows, words, codec
+            blocks.append(Block(magnitude, offset, *fields, tuple(map(len, frames)), index_bytes))
+            indices.append(index)
+            offset += size
+        return cls(Header(panels, tiles, tuple(blocks)), image[: fmt.PAGE + offset], indices)
+
+    @classmethod
+    def from_image(cls, header: Header, image: np.ndarray, classes: int, domains: int) -> "Slab":
+        """Check bytes that were read, before anything is decoded."""
+        body, indices = image[fmt.PAGE :], []
+        for block in header.prefix(classes):
+            if checksum(body[block.offset : block.offset + block.size]) != block.checksum:
+                raise DamageError(f"block {block.magnitude} fails its checksum")
+            index = _inflate(block, body[block.index_offset :][: sum(block.frames)])
+            sizes = header.panels, header.tiles, block.rows, block.word_rows, domains
+            if not index_is_sound(index, block.magnitude, *sizes):
+                raise DamageError(f"the index of block {block.magnitude} points outside it")
+            indices.append(index)
+        return cls(header, image, indices)
+
+
+def _encode(index: np.ndarray, compress: bool) -> tuple[int, list[bytes]]:
+    raw = [index[n : n + fmt.FRAME_BYTES].tobytes() for n in range(0, len(index), fmt.FRAME_BYTES)]
+    if compress:
+        if not hasattr(_codecs, "compressor"):
+            _codecs.compressor = zstandard.ZstdCompressor(level=1)
+        frames = [_codecs.compressor.compress(frame) for frame in raw]
+        if sum(map(len, frames)) < len(index):
+            return fmt.ZSTD, frames
+    return fmt.RAW, raw
+
+
+def _inflate(block: Block, stored: np.ndarray) -> np.ndarray:
+    index = np.empty(block.index_bytes + _SLACK, np.uint8)
+    if block.codec == fmt.RAW:
+        index[: len(stored)] = stored
+        return index
+    if not hasattr(_codecs, "decompressor"):
+        _codecs.decompressor = zstandard.ZstdDecompressor()
+    try:
+        reader = _codecs.decompressor.stream_reader(stored.data, read_across_frames=True)
+        size = 0
+        while size < len(index) and (more := reader.readinto(index[size:].data)):
+            size += more
+    except zstandard.ZstdError as error:
+        raise DamageError(f"the index of block {block.magnitude} is not zstd") from error
+    if size != block.index_bytes:
+        raise DamageError(f"the index of block {block.magnitude} has the wrong size")
+    return index
