@@ -64,7 +64,7 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
         "--screening",
         type=float,
         metavar="E",
-        help="skip integrals whose product with the density is below E (default: a tenth of the threshold)",
+        help="skip integrals whose product with the density is below E (default: the threshold)",
     )
     add(
         "--algorithm",

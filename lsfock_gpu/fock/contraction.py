@@ -100,22 +100,22 @@ class _Segment:
         self.headers = (index + layout.headers).view(np.uint16) + record[fmt.ROWS]
         self._words = Pointer.at(slab.addresses[2 * magnitude], np.int32)
         self._bit = Cell(record[fmt.BITS])
+        self._widths = Pointer.constant(fmt.ROW_WIDTH) + 16 * magnitude
         self._least = Pointer.constant(np.array(fmt.LEAST_WIDTH))[magnitude]
         self._scales = Pointer.constant(fmt.ROW_SCALE.astype(dtype)) + 64 * magnitude
 
     def decode(self, _: Traced, header: Traced) -> Traced:
         """The values of the next row."""
         bit, code = self._bit.value, header >> fmt.CODE_SHIFT
-        wide = self._dtype == np.float64
-        width = Pointer.constant(fmt.ROW_WIDTH)[code & 15] if wide else self._least + (code & 15)
-        self._bit.value = bit + width
-        self._words.prefetch(bit + 192)
-        values = Cell(_unpack(self._words, bit, width).to(self._dtype))
-        if wide:
-            self._words.prefetch(bit + 208)
-            return values.value * self._scales[code]
-        with when(code >= 16, likely=False):
-            values.value *= self._scales[code]
+        wide, values = self._dtype == np.float64, Cell(splat(0, self._dtype))
+        for ahead in (192, 208) if wide else (192,):
+            self._words.prefetch(bit + ahead)
+        # Most narrow rows have neither a scale nor an odd width, and are spared the look-ups.
+        for by_table in (True,) if wide else either(code >= fmt.FIRST_HIGH_CODE):
+            width = self._widths[code & 15] if by_table else self._least + code
+            row = _unpack(self._words, bit, width).to(self._dtype)
+            values.value = row * self._scales[code] if by_table else row
+            self._bit.value = bit + width
         return values.value
 
 
@@ -286,8 +286,8 @@ def contract(slab: Traced, densities: Traced, sums: Traced) -> Traced:
     """Add a slab to `sums`, and return the number of integrals that screening let through."""
     used, pairs = Cell(0), slab.index.view(np.uint16)
     precisions = (
-        (sums.double, densities.double, 0, 1),
-        (sums.single, densities.single, 1, fmt.CLASSES),
+        (sums.double, densities.double, 0, densities.first_single),
+        (sums.single, densities.single, densities.first_single, fmt.CLASSES),
     )
     for number in span(slab.panels):
         panel = _Panel(slab.slots + 2 * WIDTH * number, densities, sums)

@@ -35,6 +35,7 @@ class Densities(NamedTuple):
     peaks: np.ndarray  # [slot, domain]: the largest |D| between them, or 0 if no K is wanted
     between: np.ndarray  # [domain, domain]: likewise, or 0 if no J is wanted
     limits: np.ndarray  # [class]: the least |D| that makes a class worth contracting
+    first_single: int  # the first class that single precision is enough for
     classes: int  # how many classes any element is large enough for
 
 
@@ -64,8 +65,7 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
     return aligned(np.prod(shape), dtype).reshape(shape)
 
 
-def prepare(blocking: Blocking, request: Request, floor: float) -> Densities:
-    """`floor` is the screening cutoff in units of the rounding step."""
+def prepare(blocking: Blocking, request: Request, screening: float, step: float) -> Densities:
     matrices, coulomb_count, with_k, is_change = request
     double = blocking.block(matrices)
     by_row = np.array([np.maximum(m.max(-1), -m.min(-1)) for m in double])  # [n, a, b, k]
@@ -78,7 +78,7 @@ def prepare(blocking: Blocking, request: Request, floor: float) -> Densities:
     double /= scale[:, None, None, None, None]
     single = _aligned_zeros(double.shape, np.float32)
     single[:] = double
-    limits = np.maximum(floor / 2.0 ** (np.array(fmt.MOST_WIDTH) - 1), np.finfo(float).tiny)
+    limits = np.maximum(screening / step / 2.0 ** (np.array(fmt.MOST_WIDTH) - 1), np.finfo(float).tiny)
     return Densities(
         count=len(matrices),
         coulomb_count=coulomb_count,
@@ -91,6 +91,8 @@ def prepare(blocking: Blocking, request: Request, floor: float) -> Densities:
         peaks=np.ascontiguousarray(by_row.max(0).transpose(0, 2, 1) * with_k),
         between=by_row[:coulomb_count].max((0, 3), initial=0.0),
         limits=limits,
+        # A small change needs no more: its errors in single precision are below the screening's.
+        first_single=0 if is_change and largest.max() * 2.0**-24 < min(screening, step) else 1,
         classes=int((limits <= by_row.max()).sum()),
     )
 

@@ -67,7 +67,7 @@ def _seconds_per_integral(recipe: Recipe) -> float:
     draws = np.array([0.15, 0.35, 0.55]) * plan.most_bytes.sum()
     numbers = order[np.searchsorted(plan.most_bytes[order].cumsum(), draws)]
     densities = prepare(
-        recipe.blocking, Request(np.ones((1, functions, functions)), 1, True, False), 0
+        recipe.blocking, Request(np.ones((1, functions, functions)), 1, True, False), 0, recipe.step
     )
     sums, seconds, used = new_sums(densities), 0.0, 0
     for number, slab in zip(numbers, recipe.crew.map(recipe.make, numbers), strict=True):

@@ -59,7 +59,7 @@ def fill(tables: Traced, work: Traced, staging: Traced, job: Traced) -> Traced:
                         for narrow in either(bound < job.step * 2.0**30):
                             add = packer.add_narrow if narrow else packer.add
                             for panel in span(panels):
-                                add(panel, header, values.gather(job.lanes.row(panel)))
+                                add(panel, header, values.gather(job.lanes + WIDTH * panel))
         packer.close_tile(job.tile_domains[2 * tile], job.tile_domains[2 * tile + 1])
     return packer.result()
 

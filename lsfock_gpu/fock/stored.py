@@ -21,8 +21,6 @@ from lsfock_gpu.team import Team
 from lsfock_gpu.threads import Crew
 from lsfock_gpu.units import time_text
 
-SCREENING_PER_THRESHOLD = 0.1
-
 JK = tuple[np.ndarray | None, np.ndarray | None]
 
 
@@ -77,8 +75,7 @@ class StoredIntegrals:
             check_molecule(mol)
             options, self.functions = for_rank(options, team.rank), int(mol.nao_nr())
             self.threshold = options.threshold or DEFAULT_THRESHOLD
-            default = SCREENING_PER_THRESHOLD * self.threshold
-            self.screening = default if options.screening is None else options.screening
+            self.screening = self.threshold if options.screening is None else options.screening
             budget = memory_budget(self.functions, options, team, reporter, spins)
             self.recipe = Recipe(mol, self.threshold, Crew(budget.threads), rounded)
             gpu = choose_gpu(options.device, team.local_rank, reporter)
@@ -181,7 +178,7 @@ class StoredIntegrals:
     def _contract(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         recipe, start = self.recipe, time.perf_counter()
         with self._team.together():
-            densities = prepare(recipe.blocking, request, self.screening / recipe.step)
+            densities = prepare(recipe.blocking, request, self.screening, recipe.step)
             if densities.classes:
                 outcome = self.device.contract(densities)
                 self.shelf.report_damage()

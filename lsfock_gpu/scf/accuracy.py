@@ -59,4 +59,4 @@ def squared_size(dm: np.ndarray, functions: int) -> float:
 
 def rounding_error(size: float, threshold: float, screening: float) -> float:
     """The likely error of an energy, where `size` is its density's `squared_size`."""
-    return (threshold + screening) * size
+    return max(threshold, screening) * size

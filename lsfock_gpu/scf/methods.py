@@ -4,7 +4,8 @@ import re
 import warnings
 from typing import Any
 
-from pyscf import gto, scf
+import numpy as np
+from pyscf import gto, lib, scf
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.options import nearest
@@ -63,6 +64,26 @@ def _set_grid(mf: Any, grid: str) -> None:
     mf.grids.atom_grid = int(match[1]), int(match[2])
 
 
+class _Lean:
+    """Changes no result, only the time that PySCF takes."""
+
+    __name_mixin__ = ""
+    gcp = None  # or looking for it imports all of PySCF
+
+    def _eigh(self, h: np.ndarray, s: np.ndarray, overwrite: bool = False, x: Any = None) -> Any:
+        # NumPy's divide and conquer is thrice as fast as SciPy's default, and frees the GIL.
+        if x is None:
+            return scf.hf.eig(h, s)
+        energies, vectors = np.linalg.eigh(x.T @ h @ x)
+        return energies, scf.hf._adjust_phase_(x @ vectors)
+
+
+def _lean(mf: Any) -> Any:
+    if not isinstance(mf, scf.hf.KohnShamDFT):
+        mf.xc = "hf"  # likewise
+    return lib.set_class(mf, (_Lean, type(mf)))
+
+
 def make_method(mol: gto.Mole, name: str, grid: str | None) -> tuple[Any, str]:
     """The object and its name in a report. A functional may carry the prefix r, u or ro."""
     name = name.strip().lower().replace("ω", "w")
@@ -85,7 +106,7 @@ def make_method(mol: gto.Mole, name: str, grid: str | None) -> tuple[Any, str]:
     if core == "hf":
         if grid is not None:
             raise InputError("--grid applies to functionals. Leave it out, or add --method.")
-        return _HARTREE_FOCK[prefix + core](mol), (prefix + core).upper()
+        return _lean(_HARTREE_FOCK[prefix + core](mol)), (prefix + core).upper()
 
     from pyscf import dft
 
@@ -97,4 +118,4 @@ def make_method(mol: gto.Mole, name: str, grid: str | None) -> tuple[Any, str]:
         _check_dispersion(mf, name)
     if grid is not None:
         _set_grid(mf, grid)
-    return mf, f"{prefix.upper()}KS {core.upper()}"
+    return _lean(mf), f"{prefix.upper()}KS {core.upper()}"

@@ -76,9 +76,12 @@ def kernel(function: Callable[..., Traced]) -> Callable[..., int]:
     body = intrinsic(lambda _, args: (types.int64(args), lower))
     shell = FunctionType(_shell.__code__, {**globals(), "_body": body})
     shell.__qualname__ = f"{function.__name__}_{_sources_digest()}"
-    compiled = njit(nogil=True, no_cfunc_wrapper=True)(shell)
+    compiled = njit(nogil=True, no_cfunc_wrapper=True, _nrt=False)(shell)
     with suppress(RuntimeError):  # no folder is writable: compile in every run
         compiled.enable_caching()
+        # Loading would first import all of numba's library, for half a second. No kernel uses it.
+        cache = compiled._cache
+        cache.load_overload = getattr(cache, "_load_overload", cache.load_overload)
     return compiled
 
 

@@ -283,15 +283,16 @@ class Pointer:
     def set_row(self, row: Traced, value: Traced) -> None:
         self.store(row * WIDTH, splat(value, self.dtype))
 
-    def gather(self, indices: Value) -> Value:
-        """self[index] for each lane."""
-        emit, count = emitter.get(), len(indices)
-        addresses = emit.gep(self.ir, [I32(0)])  # llvmlite cannot type a vector index itself
-        addresses.indices, addresses.type = [indices.ir], ir.VectorType(self.ir.type, count)
-        kind = ir.VectorType(self.kind, count)
-        every = convert(1, ir.VectorType(ir.IntType(1), count))
-        name = f"llvm.masked.gather.{_suffix(kind)}.v{count}p0"
-        return call(name, kind, addresses, I32(self.dtype.itemsize), every, kind(None))
+    def gather(self, indices: Pointer) -> Value:
+        """self[index] for a row of indices, by plain loads: gathers are slow on many CPUs."""
+        emit, quarter = emitter.get(), ir.VectorType(self.kind, 16 // self.dtype.itemsize)
+        parts = []
+        for first in range(0, WIDTH, quarter.count):
+            part = quarter(ir.Undefined)
+            for n in range(quarter.count):
+                part = emit.insert_element(part, self[indices[first + n]].ir, I32(n))
+            parts.append(Value(part))
+        return join(parts)
 
     def prefetch(self, offset: Traced) -> None:
         address = (self + offset).view(np.uint8).ir
