@@ -78,7 +78,9 @@ def prepare(blocking: Blocking, request: Request, screening: float, step: float)
     double /= scale[:, None, None, None, None]
     single = _aligned_zeros(double.shape, np.float32)
     single[:] = double
-    limits = np.maximum(screening / step / 2.0 ** (np.array(fmt.MOST_WIDTH) - 1), np.finfo(float).tiny)
+    limits = np.maximum(
+        screening / step / 2.0 ** (np.array(fmt.MOST_WIDTH) - 1), np.finfo(float).tiny
+    )
     return Densities(
         count=len(matrices),
         coulomb_count=coulomb_count,

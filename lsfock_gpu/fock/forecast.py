@@ -50,7 +50,7 @@ def forecast(recipe: Recipe, time_build: bool = False) -> Forecast:
         start = time.perf_counter()
         slab = recipe.maker.make(batch, tiles, lanes, keep=True)
         seconds, blocks = time.perf_counter() - start, slab.header.blocks
-        content = sum(b.index_offset - b.offset + sum(b.frames) for b in blocks)
+        content = sum(block.content_bytes for block in blocks)
         size = content * by_size + fmt.PAGE * (1 + len(blocks) / 2)
         return weight * size, weight * by_size * slab.header.nonzero, weight * by_cost * seconds
 

@@ -205,7 +205,12 @@ class Storage:
 
     def _warn_if_short(self, shelf: Shelf) -> None:
         """The check of `estimate`. The sample is spared if even the upper estimate fits."""
-        plan, room = self._recipe.plan, shelf.cache_room + shelf.disk_room * shelf.writable
+        plan, room = (
+            self._recipe.plan,
+            shelf.cache_room
+            + shelf.disk_room * shelf.writable
+            + (shelf.video.room if shelf.video else 0),
+        )
         most = plan.most_bytes[shelf.missing()].sum()
         if 0 < room < most:
             size = forecast(self._recipe).store_bytes * most / plan.most_bytes.sum()

@@ -4,15 +4,24 @@ import threading
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Protocol
 
 from lsfock_gpu.errors import DamageError
 from lsfock_gpu.fock.recipe import Recipe
 from lsfock_gpu.reporting import Reporter
 from lsfock_gpu.store.files import SlabFiles
-from lsfock_gpu.store.slab import Header, Slab
+from lsfock_gpu.store.format import CLASSES
+from lsfock_gpu.store.slab import Header, Slab, page_aligned
 
 _WRITERS = 2
 _TASK = "Making the store"
+
+
+class VideoMemory(Protocol):
+    @property
+    def room(self) -> int: ...
+
+    def take(self, number: int, slab: Slab) -> bool: ...
 
 
 class Shelf:
@@ -24,18 +33,25 @@ class Shelf:
         self.kept = self.writable = False
         self.cache_room = self.disk_room = 0
         self.cached: dict[int, Slab] = {}
+        self.video: VideoMemory | None = None
+        self.in_video: dict[int, Header] = {}
         self.on_disk: dict[int, Header] = {}
         self.nonzero: dict[int, int] = {}  # of every slab seen whole
         self.made, self.making_seconds = 0, 0.0
         self.damage: list[str] = []  # not yet reported
-        self.hold: Callable[[Slab], Slab | None] = lambda slab: slab  # a device's way to cache one
+        self.hold: Callable[[Slab], Slab] = lambda slab: slab  # a device's way to cache one
         self._lock = threading.RLock()
 
     def missing(self) -> list[int]:
-        return [n for n in self.numbers if n not in self.cached and n not in self.on_disk]
+        held = self.headers()
+        return [n for n in self.numbers if n not in held]
+
+    def streamed(self) -> dict[int, Header]:
+        in_memory = self.cached.keys() | self.in_video.keys()
+        return {n: header for n, header in self.on_disk.items() if n not in in_memory}
 
     def headers(self) -> dict[int, Header]:
-        return {n: slab.header for n, slab in self.cached.items()} | self.on_disk
+        return {n: slab.header for n, slab in self.cached.items()} | self.in_video | self.on_disk
 
     def reserve_cache(self, header: Header) -> bool:
         with self._lock:
@@ -57,10 +73,7 @@ class Shelf:
                 self.cache_room += self.cached.pop(spare.pop()).header.memory_bytes
             if not self.reserve_cache(slab.header):
                 return False
-        if (held := self.hold(slab)) is None:
-            self.cache_room = 0
-            return False
-        self.cached[number] = held
+        self.cached[number] = self.hold(slab)
         return True
 
     def _write(self, number: int, slab: Slab) -> None:
@@ -72,7 +85,7 @@ class Shelf:
                 return
         except OSError as error:
             self.stop_writing(error)
-        if number not in self.cached:
+        if number not in self.cached and number not in self.in_video:
             self._cache(number, slab, evict=True)
 
     def stop_writing(self, error: OSError) -> None:
@@ -88,9 +101,35 @@ class Shelf:
         """Cache a new slab if there is room, and say whether it should be written."""
         self.nonzero[number] = slab.header.nonzero
         if self.kept and self._reserve_disk(slab.header):
-            self._cache(number, slab, evict=False)
+            self._remember(number, slab, evict=False)
             return True
-        return not self._cache(number, slab, evict=True) and self._reserve_disk(slab.header)
+        return not self._remember(number, slab, evict=True) and self._reserve_disk(slab.header)
+
+    def _remember(self, number: int, slab: Slab, evict: bool) -> bool:
+        if self.video and self.video.take(number, slab):
+            self.in_video[number] = slab.header
+            return True
+        return self._cache(number, slab, evict)
+
+    def _memory_room(self) -> int:
+        return max(self.cache_room, self.video.room if self.video else 0)
+
+    def load_caches(self) -> None:
+        """Fill the caches from the disk now. The CPU does so during its first build instead."""
+
+        def load(number: int) -> None:
+            assert self.files is not None
+            if (header := self.on_disk[number]).memory_bytes <= self._memory_room():
+                image = page_aligned(header.file_bytes)
+                try:
+                    self.files.read(number, image)
+                    slab = Slab.from_image(header, image, CLASSES, self.recipe.plan.domains)
+                except DamageError as error:
+                    self.mend(number, error)
+                else:
+                    self._remember(number, slab, evict=False)
+
+        self.recipe.crew.map(load, list(self.on_disk))
 
     def _room(self) -> int:
         with self._lock:
@@ -100,7 +139,7 @@ class Shelf:
                     self.cached[n].header.memory_bytes
                     for n in self.cached.keys() & self.on_disk.keys()
                 )
-            return max(self.disk_room * self.writable, self.cache_room + spare)
+            return max(self.disk_room * self.writable, self.cache_room + spare, self._memory_room())
 
     def fill(self) -> None:
         """Make the missing slabs while there is room, those dearest for their size first."""

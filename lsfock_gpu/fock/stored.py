@@ -9,11 +9,11 @@ from pyscf import gto
 
 from lsfock_gpu.errors import InputError, LsfockError
 from lsfock_gpu.fock.budget import memory_budget
-from lsfock_gpu.fock.cpu import Cpu, Device, Outcome
+from lsfock_gpu.fock.cpu import Outcome
 from lsfock_gpu.fock.densities import RealParts, Request, prepare
 from lsfock_gpu.fock.opening import Storage, for_rank
 from lsfock_gpu.fock.recipe import Recipe, check_molecule
-from lsfock_gpu.gpu.choice import choose_gpu
+from lsfock_gpu.gpu.choice import choose_device
 from lsfock_gpu.options import DEFAULT_THRESHOLD, Options
 from lsfock_gpu.reporting import Reporter
 from lsfock_gpu.store.folder import folder_bytes
@@ -78,15 +78,13 @@ class StoredIntegrals:
             self.screening = self.threshold if options.screening is None else options.screening
             budget = memory_budget(self.functions, options, team, reporter, spins)
             self.recipe = Recipe(mol, self.threshold, Crew(budget.threads), rounded)
-            gpu = choose_gpu(options.device, team.local_rank, reporter)
+            make_device = choose_device(options, team, reporter)
             self.storage = Storage(self.recipe, options, team, reporter)
         self.key = team.broadcast(secrets.token_hex(8))
         try:
             self.shelf = self.storage.open_shelf(budget)
             with team.together():
-                self.device: Device = Cpu(self.shelf, budget.spare)
-                if gpu:
-                    self.device = gpu(self.shelf, options)
+                self.device = make_device(self.shelf, budget.spare)
             self.storage.stock(self.shelf)
         except BaseException:
             self.storage.close()

@@ -31,7 +31,7 @@ class Stream:
     def __init__(self, shelf: Shelf, classes: int, buffers: list[np.ndarray]) -> None:
         self._shelf, self._classes, self._free = shelf, classes, buffers
         self._lock, self._readers = threading.Lock(), ThreadPoolExecutor(READERS, "lsfock-read")
-        stored = [n for n in shelf.on_disk if n not in shelf.cached]
+        stored = shelf.streamed()
         self._buffer_bytes = max((shelf.on_disk[n].file_bytes for n in stored), default=0)
         # Large slabs go first, so that the threads finish together.
         by_size = shelf.recipe.plan.most_bytes.__getitem__

@@ -1,2 +1,123 @@
-def choose_gpu(*a):
-    return None
+"""Find out whether a GPU can be used, in an order in which nothing can hang."""
+
+import ctypes
+import warnings
+from collections.abc import Callable
+from functools import cache
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from lsfock_gpu.errors import LsfockError
+from lsfock_gpu.fock.cpu import Cpu, Device
+from lsfock_gpu.fock.shelf import Shelf
+from lsfock_gpu.options import Options
+from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.team import Team
+
+_INSTALL = "In the checkout, run pip install '.[cuda13]', or '.[cuda12]' for a driver before 580."
+_LEAST_CAPABILITY = 7, 5
+
+
+class Finding(NamedTuple):
+    """The outcome of looking for a GPU. Without a `card`, `reason` says what is missing."""
+
+    reason: str
+    remedy: str = ""
+    card: Any = None
+    name: str | None = None
+    driver: str | None = None
+    cards: int = 0
+    self_test: str = "not run"
+
+
+def _brief(error: BaseException) -> str:
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+
+
+def _load(module: str) -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return import_module(module)
+
+
+@cache
+def find_gpu(local_rank: int = 0) -> Finding:
+    try:
+        ctypes.CDLL("libcuda.so.1")
+    except OSError:
+        return Finding(
+            "no NVIDIA driver is installed", f"With an NVIDIA card, install its driver. {_INSTALL}"
+        )
+    # The libraries fail in many ways, and none of them may end the run.
+    try:
+        runtime = _load("cupy").cuda.runtime
+    except Exception as error:
+        return Finding(f"CuPy cannot be loaded ({_brief(error)})", _INSTALL)
+    try:
+        if not (cards := runtime.getDeviceCount()):
+            raise RuntimeError("there is none")
+        version, properties = (
+            runtime.driverGetVersion(),
+            runtime.getDeviceProperties(local_rank % cards),
+        )
+    except Exception as error:
+        remedy = "Check nvidia-smi and CUDA_VISIBLE_DEVICES, and that the extra fits the driver."
+        return Finding(f"no CUDA device can be opened ({_brief(error)})", remedy)
+    name = properties["name"].decode()
+    found = Finding(
+        "", name=name, driver=f"CUDA {version // 1000}.{version % 1000 // 10}", cards=cards
+    )
+    if (properties["major"], properties["minor"]) < _LEAST_CAPABILITY:
+        return found._replace(
+            reason=f"the {name} is too old", remedy="Use a card of compute capability 7.5 or more."
+        )
+    try:  # only now: without a device, kvikio can spin for ever
+        card = _load("lsfock_gpu.gpu.driver").Card(local_rank % cards)
+    except Exception as error:
+        return found._replace(
+            reason=f"kvikio or nvCOMP cannot be loaded ({_brief(error)})", remedy=_INSTALL
+        )
+    try:
+        _load("lsfock_gpu.gpu.self_test").compare_with_cpu(card)
+    except Exception as error:
+        return found._replace(
+            reason=f"the {name} failed its self-test ({_brief(error)})",
+            remedy="Check that the card has free memory, and update the driver and the CUDA extra.",
+            self_test="failed",
+        )
+    return found._replace(reason=f"the {name} passed its self-test", card=card, self_test="passed")
+
+
+DeviceMaker = Callable[[Shelf, int], Device]  # from a shelf and the host's spare memory
+
+
+def choose_device(options: Options, team: Team, reporter: Reporter) -> DeviceMaker:
+    """Decided before any work, so that `gpu` fails at once where there is none."""
+    if options.device == "cpu":
+        return Cpu
+    found = find_gpu(team.local_rank)
+    if found.card is None:
+        if options.device == "gpu":
+            raise LsfockError(
+                f"no GPU can be used: {found.reason}. {found.remedy} Or use --device cpu."
+            )
+        say = reporter.warn if found.self_test == "failed" else reporter.note
+        say(f"Using the CPU: {found.reason}.")
+        return Cpu
+
+    def make(shelf: Shelf, memory: int) -> Device:
+        from lsfock_gpu.gpu.device import Gpu
+
+        cpu = Cpu(shelf, memory)
+        sharing = len(range(team.local_rank % found.cards, team.local_size, found.cards))
+        try:
+            gpu = Gpu(found.card, shelf, options.gpu_cache, cpu.most_densities(), sharing)
+        except LsfockError as error:
+            if options.device == "gpu" or shelf.video:
+                raise
+            reporter.warn(f"Using the CPU: {error}")
+            return cpu
+        reporter.note(f"Using the GPU: {found.reason}.")
+        return gpu
+
+    return make

@@ -34,6 +34,8 @@ ROWS, BITS, NONZERO, SEGMENT_FIELDS = 0, 1, 2, 3
 RAW, ZSTD = 0, 1  # codecs of a block's index
 FRAME_BYTES, MAX_FRAMES = 1 << 16, 64  # many small zstd frames keep a GPU busy
 
+FRAME_ALIGNMENT = 16  # for nvCOMP
+
 CHECKSUM_STEP = 0x9E3779B97F4A7C15
 
 BLOCK = np.dtype(

@@ -2,6 +2,7 @@
 
 import hashlib
 import threading
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -27,6 +28,13 @@ class Label(NamedTuple):
     slab: int
 
 
+class Frame(NamedTuple):
+    offset: int  # of its stored bytes, from the end of the header
+    size: int
+    start: int  # of its inflated bytes, within the index
+    length: int
+
+
 class Block(NamedTuple):
     """The rows of one class: packed words, then the index as stored, then padding."""
 
@@ -44,6 +52,20 @@ class Block(NamedTuple):
     @property
     def index_offset(self) -> int:
         return self.offset + self.word_rows * fmt.WORD_ROW_BYTES
+
+    @property
+    def content_bytes(self) -> int:
+        """Its size without the padding to a page."""
+        frames = sum(fmt.padded(size, fmt.FRAME_ALIGNMENT) for size in self.frames)
+        return self.word_rows * fmt.WORD_ROW_BYTES + frames
+
+    def placed_frames(self) -> Iterator[Frame]:
+        offset = self.index_offset
+        for start, size in zip(
+            range(0, self.index_bytes, fmt.FRAME_BYTES), self.frames, strict=True
+        ):
+            yield Frame(offset, size, start, min(fmt.FRAME_BYTES, self.index_bytes - start))
+            offset += fmt.padded(size, fmt.FRAME_ALIGNMENT)
 
 
 def page_aligned(size: int) -> np.ndarray:
@@ -114,7 +136,7 @@ class Header:
                 and (
                     block.codec == fmt.ZSTD or (block.codec, sum(frames)) == (fmt.RAW, index_bytes)
                 )
-                and size == fmt.padded(block.index_offset - offset + sum(frames))
+                and size == fmt.padded(block.content_bytes)
             ):
                 raise DamageError("the sizes in its header disagree")
             blocks.append(block)
@@ -151,7 +173,13 @@ class Slab:
             index = np.empty(index_bytes + _SLACK, np.uint8)
             assemble(staging, magnitude, panels, tiles, body, index)
             codec, frames = _encode(index[:index_bytes], compress)
-            start, stored = words * fmt.WORD_ROW_BYTES, np.frombuffer(b"".join(frames), np.uint8)
+            start, stored = (
+                words * fmt.WORD_ROW_BYTES,
+                np.frombuffer(
+                    b"".join(frame + bytes(-len(frame) % fmt.FRAME_ALIGNMENT) for frame in frames),
+                    np.uint8,
+                ),
+            )
             size = fmt.padded(start + len(stored))
             body[start : start + len(stored)], body[start + len(stored) : size] = stored, 0
             fields = size, checksum(body[:size]), nonzero, rows, words, codec
@@ -167,7 +195,7 @@ class Slab:
         for block in header.prefix(classes):
             if checksum(body[block.offset : block.offset + block.size]) != block.checksum:
                 raise DamageError(f"block {block.magnitude} fails its checksum")
-            index = _inflate(block, body[block.index_offset :][: sum(block.frames)])
+            index = _inflate(block, body)
             sizes = header.panels, header.tiles, block.rows, block.word_rows, domains
             if not index_is_sound(index, block.magnitude, *sizes):
                 raise DamageError(f"the index of block {block.magnitude} points outside it")
@@ -181,25 +209,23 @@ def _encode(index: np.ndarray, compress: bool) -> tuple[int, list[bytes]]:
         if not hasattr(_codecs, "compressor"):
             _codecs.compressor = zstandard.ZstdCompressor(level=1)
         frames = [_codecs.compressor.compress(frame) for frame in raw]
-        if sum(map(len, frames)) < len(index):
+        if sum(fmt.padded(len(frame), fmt.FRAME_ALIGNMENT) for frame in frames) < len(index):
             return fmt.ZSTD, frames
     return fmt.RAW, raw
 
 
-def _inflate(block: Block, stored: np.ndarray) -> np.ndarray:
+def _inflate(block: Block, body: np.ndarray) -> np.ndarray:
     index = np.empty(block.index_bytes + _SLACK, np.uint8)
-    if block.codec == fmt.RAW:
-        index[: len(stored)] = stored
-        return index
     if not hasattr(_codecs, "decompressor"):
         _codecs.decompressor = zstandard.ZstdDecompressor()
-    try:
-        reader = _codecs.decompressor.stream_reader(stored.data, read_across_frames=True)
-        size = 0
-        while size < len(index) and (more := reader.readinto(index[size:].data)):
-            size += more
-    except zstandard.ZstdError as error:
-        raise DamageError(f"the index of block {block.magnitude} is not zstd") from error
-    if size != block.index_bytes:
-        raise DamageError(f"the index of block {block.magnitude} has the wrong size")
+    for offset, size, start, length in block.placed_frames():
+        data = body[offset : offset + size].data
+        try:
+            if block.codec == fmt.ZSTD and zstandard.frame_content_size(data) == length:
+                data = _codecs.decompressor.decompress(data)
+        except zstandard.ZstdError as error:
+            raise DamageError(f"the index of block {block.magnitude} is not zstd") from error
+        if len(data) != length:
+            raise DamageError(f"the index of block {block.magnitude} has the wrong size")
+        index[start : start + length] = np.frombuffer(data, np.uint8)
     return index

@@ -1,0 +1,110 @@
+"""The CUDA kernels' sources, variants and argument records."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfock_gpu.simd.values import WIDTH
+from lsfock_gpu.store import format as fmt
+
+TILE_RUN = 16  # tiles for one thread block: long enough to reuse a staged domain
+OPTIONS = ("--std=c++17",)
+
+# Addresses are on the device. A block that is absent or screened out has size 0.
+BLOCK = np.dtype(
+    [("words", "u8"), ("index", "u8"), ("size", "u8"), ("rows", "u4"), ("word_rows", "u4")],
+    align=True,
+)
+SLAB = np.dtype(
+    [("blocks", BLOCK, fmt.CLASSES)]
+    + [(name, "u4") for name in ("number", "panels", "tiles", "first_panel", "first_item")],
+    align=True,
+)
+DENSITIES = np.dtype(
+    [
+        (name, "u8")
+        for name in ("double_", "single", "weight", "peaks", "between", "coulomb", "exchange")
+    ]
+    + [("limits", "f8", fmt.CLASSES)]
+    + [(name, "u4") for name in ("count", "coulomb_count", "domains")],
+    align=True,
+)
+_RECORDS = {BLOCK: "Block", SLAB: "Slab", DENSITIES: "Densities"}
+_C_TYPES = {np.dtype("u4"): "u32", np.dtype("u8"): "u64", np.dtype("f8"): "double"} | _RECORDS
+
+
+class Variant(NamedTuple):
+    """One compilation of one kernel."""
+
+    file: str
+    function: str
+    real: str = "float"
+    stack: int = 1
+    with_k: bool = False
+
+    @property
+    def shared_bytes(self) -> int:
+        return self.with_k * 2 * WIDTH * self.stack * 4 * WIDTH * (4 if self.real == "float" else 8)
+
+    @property
+    def threads(self) -> int:
+        # A block with 64 KiB has a multiprocessor to itself, and needs more warps to keep it busy.
+        return 512 if self.shared_bytes > 1 << 15 else 256
+
+
+CHECKSUM, CHECK_INDEX = Variant("checks.cu", "checksum"), Variant("checks.cu", "check_index")
+
+
+def contraction(single: bool, densities: int, with_k: bool) -> Variant:
+    """Two densities in single precision, or one in double, fill the 64 KiB that every card has."""
+    stack = 2 if single and densities > 1 else 1
+    return Variant("contract.cu", "contract", "float" if single else "double", stack, with_k)
+
+
+def all_variants() -> list[Variant]:
+    flags = False, True
+    contractions = {contraction(s, n, k) for s in flags for n in (1, 2) for k in flags}
+    return [CHECKSUM, CHECK_INDEX, *sorted(contractions)]
+
+
+def source_folder() -> Path:
+    """In a wheel the kernels are package data; in a checkout they are at the top."""
+    here = Path(__file__).parent
+    return here / "cuda" if (here / "cuda").is_dir() else here.parents[1] / "cuda"
+
+
+def _declare(record: np.dtype) -> str:
+    name, fields = _RECORDS[record], ""
+    for field in record.names or ():
+        kind = record[field]
+        fields += f" {_C_TYPES[kind.base]} {field}{''.join(f'[{n}]' for n in kind.shape)};"
+    return f'struct {name} {{{fields} }};\nstatic_assert(sizeof({name}) == {record.itemsize}, "");'
+
+
+def source(variant: Variant) -> str:
+    """The format's facts and the variant's parameters, followed by the files as they are."""
+    shared = (
+        "CLASSES TILE SEGMENT_ROWS LOCAL_BITS CODE_SHIFT HALVINGS_SHIFT HIGH_SHIFT FIRST_HIGH_CODE"
+    )
+    constants = {name: getattr(fmt, name) for name in shared.split()} | {
+        "WIDTH": WIDTH,
+        "TILE_RUN": TILE_RUN,
+        "CHECKSUM_STEP": f"{fmt.CHECKSUM_STEP}ull",
+        "LEAST_WIDTHS": f"{int.from_bytes(bytes(fmt.LEAST_WIDTH), 'little')}ull",
+        "HIGH_WIDTHS": f"{int.from_bytes(bytes(fmt.HIGH_WIDTHS), 'little')}u",
+        "REAL": variant.real,
+        "STACK": variant.stack,
+        "THREADS": variant.threads,
+        "WITH_K": int(variant.with_k),
+    }
+    header, body = ((source_folder() / name).read_text() for name in ("format.cuh", variant.file))
+    return "\n".join(
+        [
+            "typedef unsigned short u16; typedef unsigned u32; typedef unsigned long long u64;",
+            *(f"#define {name} {value}" for name, value in constants.items()),
+            *map(_declare, _RECORDS),
+            # Pasted in, because CuPy's cache does not see a change in an included file.
+            body.replace('#include "format.cuh"', header),
+        ]
+    )

@@ -1,0 +1,74 @@
+"""Slabs that stay in video memory, checked and with their indices inflated."""
+
+import threading
+
+import numpy as np
+
+from lsfock_gpu.gpu.driver import Buffer, Card, Stream
+from lsfock_gpu.gpu.tables import Placed, index_starts, make_table
+from lsfock_gpu.gpu.workspace import Workspace
+from lsfock_gpu.store import format as fmt
+from lsfock_gpu.store.slab import Header, Slab
+
+_CHUNK_BYTES = 256 << 20
+
+
+def resident_bytes(header: Header) -> int:
+    return header.body_bytes() + index_starts(header.blocks)[-1]
+
+
+class Resident:
+    """Takes video memory a chunk at a time, so that a small store leaves the card free."""
+
+    def __init__(self, card: Card, room: int, most_bytes: int) -> None:
+        self._card, self._unallocated = card, room
+        self._chunk_bytes = min(_CHUNK_BYTES, most_bytes)
+        self._stream, self._lock = Stream(card), threading.Lock()
+        self._chunks: list[Buffer] = []
+        self._left = 0  # in the last chunk
+        self._slabs: list[Placed] = []
+        self._table: Buffer | None = None
+
+    @property
+    def room(self) -> int:
+        return max(self._left, self._unallocated)
+
+    def take(self, number: int, slab: Slab) -> bool:
+        """Copy a whole slab in if it fits. Any thread may call this, between builds."""
+        header, size = slab.header, resident_bytes(slab.header)
+        with self._lock, self._card.current():
+            if size > self.room:
+                return False
+            if not size:
+                return True
+            if size > self._left:
+                try:
+                    self._chunks.append(
+                        Buffer(min(max(size, self._chunk_bytes), self._unallocated))
+                    )
+                except MemoryError:  # another program took it
+                    self._unallocated = 0
+                    return False
+                self._left = self._chunks[-1].size
+                self._unallocated -= self._left
+            body = self._chunks[-1].address + self._chunks[-1].size - self._left
+            indices = [body + header.body_bytes() + n for n in index_starts(header.blocks)[:-1]]
+            self._stream.upload(body, slab.image[fmt.PAGE : header.file_bytes])
+            for block, index, address in zip(header.blocks, slab.indices, indices, strict=True):
+                self._stream.upload(address, index[: block.index_bytes])
+            self._stream.finish()
+            self._slabs.append(Placed(number, header, header.blocks, body, indices))
+            self._left, self._table = self._left - size, None
+            return True
+
+    def contract(self, panels_of: list[slice], workspace: Workspace) -> None:
+        if not self._slabs:
+            return
+        if self._table is None:
+            table, self._items = make_table(self._slabs, panels_of)
+            self._table = Buffer(table.nbytes)
+            self._stream.upload(self._table.address, table.view(np.uint8))
+            self._stream.finish()
+        self._stream.wait_for(workspace.ready)
+        workspace.contract(self._stream, self._table.address, len(self._slabs), self._items)
+        workspace.stream.wait_for(self._stream.record())

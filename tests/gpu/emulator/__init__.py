@@ -1,0 +1,42 @@
+"""A GPU emulated on the CPU. Only CuPy and nvCOMP are replaced; kvikio is the real one."""
+
+import gc
+import os
+import sys
+from contextlib import contextmanager
+
+from . import native, standins
+
+_ABSENT = object()
+
+
+@contextmanager
+def emulated(**settings):
+    os.environ["KVIKIO_COMPAT_MODE"] = "ON"
+    native.load_driver()
+    import kvikio  # noqa: F401  before the stand-ins, which it must not see
+    import nvidia
+
+    from lsfock_gpu.gpu import choice
+
+    def forget_product():
+        gc.collect()
+        choice.find_gpu.cache_clear()
+        for name in ("driver", "workspace", "ring", "resident", "device", "self_test"):
+            sys.modules.pop(f"lsfock_gpu.gpu.{name}", None)
+            vars(sys.modules["lsfock_gpu.gpu"]).pop(name, None)
+
+    forget_product()
+    places = (sys.modules, "cupy", standins.cupy), (vars(nvidia), "nvcomp", standins.nvcomp)
+    before = [table.get(name, _ABSENT) for table, name, _ in places]
+    for table, name, standin in places:
+        table[name] = standin
+    standins.machine = standins.Machine(**settings)
+    try:
+        yield standins.machine
+    finally:
+        forget_product()
+        for (table, name, _), old in zip(places, before, strict=True):
+            table[name] = old
+            if old is _ABSENT:
+                del table[name]

@@ -1,0 +1,253 @@
+"""What the product uses of CuPy and nvCOMP, on host memory and a late timeline.
+
+test_signatures.py holds each function here against the installed package.
+"""
+
+import ctypes
+import threading
+import weakref
+from types import SimpleNamespace
+
+import numpy as np
+import zstandard
+
+from .native import kernel_library
+from .timeline import Marker, Timeline
+
+GARBAGE = 0xFF  # NaN in any float, and out of range in any index
+
+
+class Machine:
+    """The emulated card. Tests change and inspect it."""
+
+    def __init__(self, seed=0, memory=1 << 30):
+        self.timeline, self.memory, self.cards = Timeline(seed), memory, 1
+        self.allocations, self.pinned, self.selected = {}, {}, set()
+        self.frames_decoded, self.launched = [], []
+        self.edit_source = lambda source: source
+
+    def free(self):
+        return self.memory - sum(self.allocations.values())
+
+    def check_range(self, address, size):
+        inside = (
+            start <= address <= start + n - size for start, n in list(self.allocations.items())
+        )
+        assert any(inside), "not within live video memory"
+
+    def is_pinned(self, address):
+        return any(start <= address < start + size for start, size in list(self.pinned.items()))
+
+
+machine = Machine()
+_thread = threading.local()
+
+
+def _bytes_at(address, size):
+    return np.ctypeslib.as_array((ctypes.c_ubyte * size).from_address(address))
+
+
+def _on_device():
+    assert getattr(_thread, "depth", 0), "no device was selected on this thread"
+
+
+class CUDARuntimeError(RuntimeError):
+    def __init__(self, status):
+        self.status = status
+
+
+class CUDADriverError(RuntimeError):
+    pass
+
+
+def getDeviceCount():
+    return machine.cards
+
+
+def driverGetVersion():
+    return 13000
+
+
+def getDeviceProperties(device):
+    return {"name": b"emulated card", "major": 7, "minor": 5}
+
+
+def memGetInfo():
+    _on_device()
+    return machine.free(), machine.memory
+
+
+def hostRegister(ptr, size, flags):
+    _on_device()
+    assert ptr % 4096 == 0 and not machine.is_pinned(ptr)
+    machine.pinned[ptr] = size
+
+
+def hostUnregister(ptr):
+    del machine.pinned[ptr]
+
+
+def memcpyAsync(dst, src, size, kind, stream):
+    _on_device()
+    assert {type(x) for x in (dst, src, size)} == {int}
+    on_device = {1: dst, 2: src}[kind]
+    # As in CUDA, pageable memory is staged at once, and pinned memory is read when the copy runs.
+    staged = _bytes_at(src, size).copy() if kind == 1 and not machine.is_pinned(src) else None
+
+    def copy():
+        machine.check_range(on_device, size)
+        _bytes_at(dst, size)[:] = _bytes_at(src, size) if staged is None else staged
+
+    Stream.by_pointer[stream].queue.append(copy)
+
+
+def memsetAsync(ptr, value, size, stream):
+    _on_device()
+    machine.check_range(ptr, size)
+    Stream.by_pointer[stream].queue.append(lambda: _bytes_at(ptr, size).fill(value))
+
+
+class Device:
+    def __init__(self, device=None):
+        assert 0 <= device < machine.cards
+        machine.selected.add(device)
+
+    def __enter__(self):
+        _thread.depth = getattr(_thread, "depth", 0) + 1
+
+    def __exit__(self, *args):
+        _thread.depth -= 1
+
+
+class Memory:
+    def __init__(self, size):
+        _on_device()
+        if size > machine.free():
+            raise CUDARuntimeError(2)
+        self.bytes = np.full(size, GARBAGE, np.uint8)
+        self.ptr = self.bytes.ctypes.data
+        machine.allocations[self.ptr] = size
+        weakref.finalize(self.bytes, machine.allocations.pop, self.ptr)
+
+
+class MemoryPointer:
+    def __init__(self, mem, offset):
+        self.mem, self.ptr = mem, mem.ptr + offset
+
+
+def ndarray(shape, dtype=float, memptr=None):
+    return np.ndarray(shape, dtype, memptr.mem.bytes, memptr.ptr - memptr.mem.ptr)
+
+
+class Event:
+    def __init__(self, block=False, disable_timing=False):
+        self.marker = None
+
+    def synchronize(self):
+        machine.timeline.run_until(self.marker)
+
+
+class Stream:
+    by_pointer = weakref.WeakValueDictionary()
+
+    def __init__(self, null=False, non_blocking=False):
+        _on_device()
+        self.queue, self.ptr = machine.timeline.new_queue(), id(self)
+        self.by_pointer[self.ptr] = self
+
+    def __enter__(self):
+        _thread.stream = self
+
+    def __exit__(self, *args):
+        _thread.stream = None
+
+    def record(self, event=None):
+        event.marker = Marker(self.queue)
+        return event
+
+    def wait_event(self, event):
+        self.queue.append(event.marker)
+
+
+class RawKernel:
+    def __init__(self, code, name):
+        self._library, self._name = kernel_library(machine.edit_source(code), name), name
+        self.max_dynamic_shared_size_bytes = 48 << 10
+
+    def __call__(self, grid, block, args, *, shared_mem=0):
+        _on_device()
+        grid = (*grid, 1, 1)[:3]
+        assert all(type(n) is int for n in grid) and min(grid) > 0 and max(grid[1:]) < 1 << 16
+        assert shared_mem <= self.max_dynamic_shared_size_bytes <= 64 << 10
+        assert [arg.dtype.str[1:] for arg in args] == self._library.parameters().decode().split()
+        shape = np.array(
+            [*grid, *block, shared_mem, machine.timeline.random.getrandbits(30)], np.uint32
+        )
+        values = [np.array(arg) for arg in args]
+
+        def run():
+            addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
+            machine.launched.append(self._name)
+            assert not self._library.launch(shape.ctypes, addresses), (
+                "threads diverged at a barrier"
+            )
+
+        _thread.stream.queue.append(run)
+
+
+class RawModule:
+    def __init__(self, code=None, *, options=()):
+        self._code = code
+
+    def get_function(self, name):
+        return RawKernel(self._code, name)
+
+
+def as_arrays(buffer, offsets, sizes, cuda_stream=0):
+    assert {type(x) for x in offsets + sizes} == {int}
+    batch = [buffer[offset : offset + size] for offset, size in zip(offsets, sizes, strict=True)]
+    assert [len(x) for x in batch] == sizes and all(x.ctypes.data % 16 == 0 for x in batch)
+    return batch
+
+
+class Codec:
+    def __init__(self, *, algorithm, bitstream_kind, cuda_stream):
+        assert (algorithm, bitstream_kind) == ("Zstd", "RAW")
+        self._queue = Stream.by_pointer[cuda_stream].queue
+
+    def compression_config(self, uncompressed_sizes):
+        return uncompressed_sizes
+
+    def decompression_config(self, compression_config):
+        return compression_config
+
+    def decode(self, srcs, data_type="", out=None, decompression_config=None):
+        assert decompression_config == [len(x) for x in out]
+
+        def run():
+            for source, target in zip(srcs, out, strict=True):
+                machine.frames_decoded.append(source.tobytes())
+                target[:] = np.frombuffer(zstandard.decompress(source.tobytes()), np.uint8)
+
+        self._queue.append(run)
+
+
+def _namespace(*items, **more):
+    return SimpleNamespace(**{item.__name__: item for item in items}, **more)
+
+
+runtime = _namespace(
+    CUDARuntimeError, getDeviceCount, driverGetVersion, getDeviceProperties, memGetInfo,
+    hostRegister, hostUnregister, memcpyAsync, memsetAsync,
+)  # fmt: skip
+cuda = _namespace(
+    Device,
+    Memory,
+    MemoryPointer,
+    Event,
+    Stream,
+    runtime=runtime,
+    driver=_namespace(CUDADriverError),
+)
+cupy = _namespace(ndarray, RawModule, cuda=cuda)
+nvcomp = _namespace(as_arrays, Codec, BitstreamKind=SimpleNamespace(RAW="RAW"))
