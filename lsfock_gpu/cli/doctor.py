@@ -118,7 +118,7 @@ def _remedies(facts: dict[str, Any], found: Finding) -> list[str]:
 
 
 def main(arguments: Namespace, terminal: Terminal) -> int:
-    folder, found = store_place(options_of(arguments)), find_gpu()
+    folder, found = store_place(options_of(arguments)), find_gpu(0)
     facts: dict[str, Any] = {
         "cpu": _cpu(),
         "gpu": {

@@ -41,7 +41,7 @@ def _load(module: str) -> Any:
 
 
 @cache
-def find_gpu(local_rank: int = 0) -> Finding:
+def find_gpu(local_rank: int) -> Finding:
     try:
         ctypes.CDLL("libcuda.so.1")
     except OSError:

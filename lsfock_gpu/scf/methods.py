@@ -11,7 +11,7 @@ from lsfock_gpu.errors import InputError
 from lsfock_gpu.options import nearest
 
 _HARTREE_FOCK = {"rhf": scf.hf.RHF, "uhf": scf.uhf.UHF, "rohf": scf.rohf.ROHF}
-_COMMON = "hf rhf uhf rohf b3lyp pbe pbe0 blyp tpss r2scan m06-2x cam-b3lyp wb97x hse06".split()
+_COMMON = ["hf", "rhf", "uhf", "rohf", "b3lyp", "pbe", "pbe0", "blyp", "tpss", "r2scan", "m06-2x", "cam-b3lyp", "wb97x", "hse06"]
 # PySCF would run only the SCF part of these, and call that their energy.
 _DOUBLE_HYBRID = re.compile(
     r"b2(gp|k|t|pi|nc)?-?p|dsd|xyg|qidh|-?dh\b|pbe0-?2|pwpb95|mpw2|wb97[xm].?2"
