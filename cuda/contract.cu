@@ -64,7 +64,7 @@ struct Lane {
         for (int n = warp; n < WIDTH; n += WARPS) {
 #pragma unroll
             for (int s = 0; s < STACK; s++) {
-                const bool present = first + s < in.count;
+                const bool present = first + s < in.stack;
 #pragma unroll
                 for (int end = 0; end < 2; end++) {
                     const u32 slot = end ? j : i;

@@ -60,12 +60,8 @@ class MpiTeam(Team):
         """A rank that fails calls `abort` if the others do not hear of it within `patience`."""
         from mpi4py import MPI
 
-        self._comm, self._abort, self._patience, self._in_place = (
-            comm,
-            abort,
-            patience,
-            MPI.IN_PLACE,
-        )
+        self._comm, self._in_place = comm, MPI.IN_PLACE
+        self._abort, self._patience = abort, patience
         self._leading = self._all_failed = False
         self.rank, self.size = comm.Get_rank(), comm.Get_size()
         self.host, mine = MPI.Get_processor_name(), machine.allowed_cores()
@@ -117,7 +113,8 @@ class MpiTeam(Team):
             self._comm.allgather((isinstance(error, InputError), message))
             self._all_failed = True
             raise
-        for failure in filter(None, self.gather(None)):
+        failures: list[Any] = self.gather(None)
+        for failure in filter(None, failures):
             self._all_failed = True
             _raise(failure)
 
@@ -125,6 +122,7 @@ class MpiTeam(Team):
         if self._leading:
             return work()
         if self.rank:
+            message: Any
             while (message := self.broadcast((_ORDER, None)))[0] == _ORDER:
                 self._all_failed = False
                 try:

@@ -115,12 +115,14 @@ def _store_options(parser: argparse.ArgumentParser, budgets: bool = True) -> Non
         add(
             "--cache",
             metavar="SIZE",
-            help="RAM for stored integrals, such as 0, 500MB or 8GiB (default: half of what is free)",
+            help="RAM for stored integrals, such as 0, 500MB or 8GiB (default: "
+            "half of what is free)",
         )
         add(
             "--disk",
             metavar="SIZE",
-            help="cap on the store; what fits neither is recomputed (default: most of the free space)",
+            help="cap on the store; what fits neither is recomputed (default: "
+            "most of the free space)",
         )
         add(
             "--gpu-cache",

@@ -123,7 +123,8 @@ def _verdict(seconds: dict[str, float], making: float, size: int) -> dict[str, A
     saved = fresh - making / _SCF_BUILDS
     slowest_disk = size / saved if saved > computing else None
     words = [
-        f"The {bottleneck if bottleneck == 'disk' else bottleneck.upper()} is the bottleneck of a streamed build: "
+        f"The {bottleneck if bottleneck == 'disk' else bottleneck.upper()} is the bottleneck of a "
+        "streamed build: "
         f"the disk reads {size / seconds['read'] / 1e9:.2f} GB/s, and the contraction can take "
         f"{size / computing / 1e9:.2f} GB/s. "
         + (
@@ -131,7 +132,8 @@ def _verdict(seconds: dict[str, float], making: float, size: int) -> dict[str, A
             if bottleneck == "disk"
             else "A faster SSD would not pay."
         ),
-        f"Streaming is {fresh / streamed:.1f} times as fast as the fastest way to recompute, so storing "
+        f"Streaming is {fresh / streamed:.1f} times as fast as the fastest way to recompute, "
+        "so storing "
         f"pays from Fock build {builds} on (an SCF takes about {_SCF_BUILDS})."
         if builds
         else "Recomputing is faster than streaming here, so only --cache pays.",
@@ -166,10 +168,12 @@ def _print(result: dict[str, Any], terminal: Terminal) -> None:
         ),
     )
     terminal.say(
-        f"The store has {store['nonzero']:,} integrals in {size_text(store['bytes'])}, and took {time_text(store['seconds'])} to make in {store['folder']}."
+        f"The store has {store['nonzero']:,} integrals in {size_text(store['bytes'])}, "
+        f"and took {time_text(store['seconds'])} to make in {store['folder']}."
     )
     terminal.say(
-        f"A full build in a run should take {time_text(predicted['disk'])} from disk and {time_text(predicted['memory'])} from the cache."
+        f"A full build in a run should take {time_text(predicted['disk'])} from disk and "
+        f"{time_text(predicted['memory'])} from the cache."
     )
     for sentence in result["verdict"]["text"]:
         terminal.say(sentence)
@@ -186,7 +190,8 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     (share,), stages = stored.shares, {}
     if stored.shelf.missing():
         raise LsfockError(
-            f"the store does not fit in {store_place(options)}. Use a smaller molecule, or another --scratch."
+            f"the store does not fit in {store_place(options)}. Use a smaller molecule, "
+            "or another --scratch."
         )
     for name, once in _timers(mol, stored, options, gpu, terminal):
         terminal.note(f"Timing: {_LABELS[name]}")

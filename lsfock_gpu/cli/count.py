@@ -82,10 +82,8 @@ def _print(result: dict[str, Any], terminal: Terminal) -> None:
 
 
 def main(arguments: Namespace, terminal: Terminal) -> int:
-    cutoffs, crew = (
-        _cutoffs(arguments.cutoffs),
-        Crew(options_of(arguments).threads or machine.usable_cores()),
-    )
+    cutoffs = _cutoffs(arguments.cutoffs)
+    crew = Crew(options_of(arguments).threads or machine.usable_cores())
     plots.check(arguments.plot)
     molecules = [molecule_of(arguments, terminal, name) for name in arguments.molecules]
     results = []

@@ -81,10 +81,8 @@ def _uses_gpudirect(found: Finding, folder: Path) -> bool:
 
 
 def _remedies(facts: dict[str, Any], found: Finding) -> list[str]:
-    scratch, elsewhere = (
-        facts["scratch"],
-        "Name a folder on a local SSD with --scratch or PYSCF_TMPDIR.",
-    )
+    scratch = facts["scratch"]
+    elsewhere = "Name a folder on a local SSD with --scratch or PYSCF_TMPDIR."
     problems = [
         (
             facts["cpu"]["self_test"] == "failed",
@@ -93,7 +91,8 @@ def _remedies(facts: dict[str, Any], found: Finding) -> list[str]:
         (found.card is None, f"No GPU: {found.remedy}"),
         (
             found.card is not None and not facts["gpu"]["gpudirect"],
-            "GPUDirect Storage needs a data-centre or RTX PRO card, the nvidia-fs module and a local "
+            "GPUDirect Storage needs a data-centre or RTX PRO card, "
+            "the nvidia-fs module and a local "
             "NVMe file system. Without it, reads pass through pinned host memory.",
         ),
         (not scratch["writable"], f"The scratch folder cannot be written. {elsewhere}"),
@@ -143,7 +142,8 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
             [
                 (
                     "CPU",
-                    f"{cpu['machine']}, {cpu['cores']} cores, {cpu['vector_bits']}-bit vectors, {size_text(cpu['free_memory'])} of memory free",
+                    f"{cpu['machine']}, {cpu['cores']} cores, {cpu['vector_bits']}-bit vectors, "
+                    f"{size_text(cpu['free_memory'])} of memory free",
                 ),
                 ("GPU", f"{'usable' if gpu['usable'] else 'not usable'}: {gpu['reason']}"),
                 ("Driver", gpu["driver"] or "none found"),
@@ -154,7 +154,8 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
                 ),
                 (
                     "Scratch",
-                    f"{scratch['path']}: {scratch['file_system']}, {size_text(scratch['free'])} free, {reads}",
+                    f"{scratch['path']}: {scratch['file_system']}, "
+                    f"{size_text(scratch['free'])} free, {reads}",
                 ),
                 *(
                     (name, version or "not installed")

@@ -72,21 +72,26 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
             ("Job", f"{method} on {describe_molecule(mol)}"),
             (
                 "Store",
-                f"about {size_text(size)}: {result['nonzero']:.2e} integrals at threshold {recipe.threshold:g}",
+                f"about {size_text(size)}: {result['nonzero']:.2e} integrals at threshold "
+                f"{recipe.threshold:g}",
             ),
             (
                 "Placed",
-                f"{size_text(cached)} in RAM, {size_text(streamed)} read from disk, {recomputed:.0%} recomputed",
+                f"{size_text(cached)} in RAM, {size_text(streamed)} read from disk, "
+                f"{recomputed:.0%} recomputed",
             ),
             ("Disk", f"{size_text(room)} may be used in {place}"),
             (
                 "Memory",
-                f"about {size_text(result['memory_bytes'])}, the cache included; {size_text(machine.free_memory())} is free",
+                f"about {size_text(result['memory_bytes'])}, the cache included; "
+                f"{size_text(machine.free_memory())} is free",
             ),
             (
                 "Time",
-                f"about {time_text(seconds['total'])} on {budget.threads} CPU threads: store {time_text(seconds['store'])}, then {_BUILDS} builds of {time_text(build)}"
-                + ", without the DFT grid" * ("KS" in method),
+                f"about {time_text(seconds['total'])} on {budget.threads} CPU threads: store "
+                f"{time_text(seconds['store'])}, then {_BUILDS} builds of {time_text(build)}"
+                + ", without the DFT grid"
+                * ("KS" in method),
             ),
         ]
     )

@@ -47,7 +47,7 @@ def growth_exponent(sizes: Any, values: Any) -> float | None:
 def draw_growth(
     axes: Any, series: dict[str, tuple[Any, Any]], quantity: str, per_function: str
 ) -> None:
-    """Each series against N, and beside that its first differences, which are flat if it is linear."""
+    """Each series against N, beside its first differences, which are flat if it is linear."""
     from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
     totals, differences = axes

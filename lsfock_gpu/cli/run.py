@@ -48,9 +48,8 @@ class _Cycles:
             )
         builds = []
         for omega, stored in self._stores.items():
-            start = self._seen.get(
-                omega, len(stored.builds) // 2
-            )  # the first half were the guess's
+            # In the first cycle, half of the builds were the guess's.
+            start = self._seen.get(omega, len(stored.builds) // 2)
             nonzero = max(
                 sum(share.nonzero for share in stored.shares),
                 *(b.integrals_used for b in stored.builds),

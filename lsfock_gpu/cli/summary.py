@@ -76,7 +76,8 @@ def print_summary(result: dict[str, Any], terminal: Terminal) -> None:
     rows = [
         (
             "Molecule",
-            f"{result['formula']}, charge {result['charge']}, multiplicity {result['multiplicity']}",
+            f"{result['formula']}, charge {result['charge']}, "
+            f"multiplicity {result['multiplicity']}",
         ),
         (
             "Method",

@@ -38,7 +38,8 @@ def memory_budget(
     others = (team.local_size - 1) * memory_needed(functions, threads, 0)
     if needed + others > free:
         raise LsfockError(
-            f"the matrices for {functions:,} basis functions need about {size_text(needed + others)} "
+            f"the matrices for {functions:,} basis functions need about "
+            f"{size_text(needed + others)} "
             f"of memory, and {size_text(free)} is free. Use a smaller basis, fewer threads or a "
             "machine with more memory."
         )

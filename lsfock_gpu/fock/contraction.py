@@ -6,6 +6,7 @@ A row holds v = (ij|kl) for 32 pairs (i, j) and one (k, l). It adds
 with lanes where i = j at half weight. Then J = 2 (j + j^T) and K = k +- k^T, in rounding steps.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -60,16 +61,16 @@ def new_sums(densities: Densities) -> Sums:
         return _Room(
             near=aligned(densities.exchange_count * domains * DOMAIN * _NEAR_ROWS * WIDTH, dtype),
             gathered=np.zeros(domains, np.uint8),
-            d_ij=aligned(densities.count * WIDTH, dtype),
-            decoded=aligned(_MOST_ROWS * WIDTH * (densities.count > 1), dtype),
+            d_ij=aligned(densities.stack * WIDTH, dtype),
+            decoded=aligned(_MOST_ROWS * WIDTH * (densities.stack > 1), dtype),
             products=aligned(_MOST_ROWS * REGISTER_BYTES // np.dtype(dtype).itemsize, dtype),
         )
 
     coulomb, exchange = (
-        aligned(count * np.prod(shape)).reshape(count, *shape)
+        aligned(count * math.prod(shape)).reshape(count, *shape)
         for count in (densities.coulomb_count, densities.exchange_count)
     )
-    j_ij, headers = aligned(densities.count * WIDTH), np.zeros(_MOST_ROWS, np.uint16)
+    j_ij, headers = aligned(densities.stack * WIDTH), np.zeros(_MOST_ROWS, np.uint16)
     return Sums(
         coulomb, exchange, room(np.float64), room(np.float32), j_ij, np.zeros(domains), headers
     )
@@ -143,11 +144,8 @@ class _Panel:
             sums.j_ij.set_row(d, 0)
         self.own = own.value
         for domain in span(domains):
-            sums.reach[domain], sums.double.gathered[domain], sums.single.gathered[domain] = (
-                -1,
-                0,
-                0,
-            )
+            sums.reach[domain] = -1
+            sums.double.gathered[domain] = sums.single.gathered[domain] = 0
 
     def _own_element(self, lane: Traced) -> Traced:
         j = self.slots[WIDTH + lane]
@@ -275,7 +273,7 @@ class Piece(NamedTuple):
     """A slab as `contract` takes it."""
 
     addresses: np.ndarray
-    index: np.ndarray  # any block's: they all list the same tiles
+    tile_list: np.ndarray  # any block's index: they all list the same tiles
     panels: int
     tiles: int
     slots: np.ndarray  # [panel, 2, lane]
@@ -284,7 +282,7 @@ class Piece(NamedTuple):
 @kernel
 def contract(slab: Traced, densities: Traced, sums: Traced) -> Traced:
     """Add a slab to `sums`, and return the number of integrals that screening let through."""
-    used, pairs = Cell(0), slab.index.view(np.uint16)
+    used, pairs = Cell(0), slab.tile_list.view(np.uint16)
     precisions = (
         (sums.double, densities.double, 0, densities.first_single),
         (sums.single, densities.single, densities.first_single, fmt.CLASSES),
@@ -303,7 +301,7 @@ def contract(slab: Traced, densities: Traced, sums: Traced) -> Traced:
                     continue_if(segment.rows == 0)
                     used.value += segment.nonzero
                     panel.gather(room, density, *tile)
-                    for alone in either(densities.count == 1):
+                    for alone in either(densities.stack == 1):
                         if alone:
                             rows = segment.rows, segment.headers, segment.decode
                             _contract_rows(panel, room, density, 0, tile, rows)
@@ -313,7 +311,7 @@ def contract(slab: Traced, densities: Traced, sums: Traced) -> Traced:
                             room.decoded.set_row(decoded.value + n, segment.decode(n, header))
                         decoded.value += segment.rows
                 with when(decoded.value > 0):
-                    for d in span(densities.count):
+                    for d in span(densities.stack):
                         kept = decoded.value, sums.headers, _reader(room.decoded)
                         _contract_rows(panel, room, density, d, tile, kept)
         panel.scatter()

@@ -1,5 +1,6 @@
 """Density matrices as the kernels take them, and the screening decision for both devices."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ class Densities(NamedTuple):
     Each is divided by `scale`, so that single precision neither overflows nor underflows.
     """
 
-    count: int
+    stack: int  # how many
     coulomb_count: int  # the first so many get a J
     exchange_count: int  # all get a K, or none
     domains: int
@@ -62,7 +63,7 @@ class Blocking:
 
 
 def _aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    return aligned(np.prod(shape), dtype).reshape(shape)
+    return aligned(math.prod(shape), dtype).reshape(shape)
 
 
 def prepare(blocking: Blocking, request: Request, screening: float, step: float) -> Densities:
@@ -82,7 +83,7 @@ def prepare(blocking: Blocking, request: Request, screening: float, step: float)
         screening / step / 2.0 ** (np.array(fmt.MOST_WIDTH) - 1), np.finfo(float).tiny
     )
     return Densities(
-        count=len(matrices),
+        stack=len(matrices),
         coulomb_count=coulomb_count,
         exchange_count=len(matrices) * with_k,
         domains=blocking.domains,

@@ -79,7 +79,7 @@ class Storage:
         shelf.writable = self.kept.writable if self.kept else files is not None
         self._found = set(found)
         if self.kept and self.leads:
-            self._record(shelf, self.kept.manifest.kept if self._same_plan() else None)
+            self._record(shelf, old.kept if (old := self._current_manifest()) else None)
         used = folder_bytes(self.kept.folder) // len(self._fellows) if self.kept else 0
         shelf.disk_room = disk_budget(self._options, budget, used, disks.count(disk))
         shelf.cache_room = budget.cache
@@ -129,9 +129,10 @@ class Storage:
         assert plan is not None
         self._recipe.follow(plan)
 
-    def _same_plan(self) -> bool:
-        manifest = self.kept and self.kept.manifest
-        return manifest is not None and manifest.plan == self._recipe.plan.digest
+    def _current_manifest(self) -> Manifest | None:
+        """The folder's manifest, unless it is for another plan."""
+        manifest = self.kept.manifest if self.kept else None
+        return manifest if manifest and manifest.plan == self._recipe.plan.digest else None
 
     def _open_files(self) -> SlabFiles | None:
         place = store_place(self._options)
@@ -182,8 +183,8 @@ class Storage:
         plan = self._recipe.plan
         recorded = self._recorded_plan is not None and self._recorded_plan.digest == plan.digest
         manifest = Manifest(self._identity, plan.digest, len(plan), plan.domains, kept)
-        if self._same_plan() and self.kept.manifest:  # keep its words for the basis as they are
-            manifest = replace(self.kept.manifest, kept=kept)
+        if current := self._current_manifest():  # keep its words for the basis as they are
+            manifest = replace(current, kept=kept)
         try:
             self.kept.record(manifest, None if recorded else arrays.to_bytes(plan.arrays(), True))
             self._recorded_plan = plan
@@ -205,12 +206,8 @@ class Storage:
 
     def _warn_if_short(self, shelf: Shelf) -> None:
         """The check of `estimate`. The sample is spared if even the upper estimate fits."""
-        plan, room = (
-            self._recipe.plan,
-            shelf.cache_room
-            + shelf.disk_room * shelf.writable
-            + (shelf.video.room if shelf.video else 0),
-        )
+        plan, video = self._recipe.plan, shelf.video.room if shelf.video else 0
+        room = shelf.cache_room + shelf.disk_room * shelf.writable + video
         most = plan.most_bytes[shelf.missing()].sum()
         if 0 < room < most:
             size = forecast(self._recipe).store_bytes * most / plan.most_bytes.sum()

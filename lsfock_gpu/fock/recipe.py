@@ -77,7 +77,8 @@ class Recipe:
         if largest / self.step > fmt.LARGEST_VALUE:
             raise InputError(
                 f"this basis has integrals up to {largest:.3g}, which do not fit at threshold "
-                f"{threshold:g}. Use {10 ** np.ceil(np.log10(largest / fmt.LARGEST_VALUE)):.0e} or more."
+                f"{threshold:g}. Use {10 ** np.ceil(np.log10(largest / fmt.LARGEST_VALUE)):.0e} or "
+                "more."
             )
         self._source: Source | None = None
         self._maker: Maker | None = None

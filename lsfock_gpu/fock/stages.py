@@ -27,11 +27,8 @@ def timed(work: Callable[[], object]) -> float:
 class Stages:
     def __init__(self, shelf: Shelf, dm: np.ndarray) -> None:
         assert shelf.files is not None
-        self._shelf, self._files, self._request = (
-            shelf,
-            shelf.files,
-            Request(dm[None], 1, True, False),
-        )
+        self._shelf, self._files = shelf, shelf.files
+        self._request = Request(dm[None], 1, True, False)
 
     def shelf(self, on_disk: bool, cache: int = 0, fitting: int | None = None) -> Shelf:
         """Another view of the store: all of it, or a random part of at most `fitting` bytes."""

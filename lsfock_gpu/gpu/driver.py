@@ -40,7 +40,7 @@ class Buffer:
 
 
 class Pinned:
-    """Keeps page-aligned host memory locked for the card to read. If that fails, copies are slower."""
+    """Locks page-aligned host memory for the card to read. If that fails, copies are slower."""
 
     def __init__(self, array: np.ndarray) -> None:
         self.array, self._locked = array, False
@@ -154,7 +154,7 @@ def reading() -> Any:
 
 
 class Read:
-    """A slab's blocks on their way from its file. No stream orders this: the buffer must be idle."""
+    """A slab on its way from its file. No stream orders this: the buffer must be idle."""
 
     def __init__(self, path: Path, buffer: Buffer, offset: int, size: int) -> None:
         self._size, self._file, self._future = size, None, None

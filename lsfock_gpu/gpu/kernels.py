@@ -27,7 +27,7 @@ DENSITIES = np.dtype(
         for name in ("double_", "single", "weight", "peaks", "between", "coulomb", "exchange")
     ]
     + [("limits", "f8", fmt.CLASSES)]
-    + [(name, "u4") for name in ("count", "coulomb_count", "domains")],
+    + [(name, "u4") for name in ("stack", "coulomb_count", "domains")],
     align=True,
 )
 _RECORDS = {BLOCK: "Block", SLAB: "Slab", DENSITIES: "Densities"}

@@ -36,10 +36,8 @@ class _Slot:
 
     def __init__(self, card: Card, size: int) -> None:
         self.stream, self.data = Stream(card), Buffer(size)
-        table_bytes, sums_bytes = (
-            _GROUP_SLABS * kernels.SLAB.itemsize,
-            _GROUP_SLABS * fmt.CLASSES * 8,
-        )
+        table_bytes = _GROUP_SLABS * kernels.SLAB.itemsize
+        sums_bytes = _GROUP_SLABS * fmt.CLASSES * 8
         self._table, self._host_table = Buffer(table_bytes), Pinned.of_size(table_bytes)
         self._sums, self._host_sums = Buffer(sums_bytes), Pinned.of_size(sums_bytes)
         self._event: Any = None

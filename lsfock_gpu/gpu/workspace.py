@@ -60,10 +60,10 @@ class Workspace:
         split = densities.first_single
         for single, first, end in ((False, 0, split), (True, split, fmt.CLASSES)):
             if first < min(end, densities.classes) and items:
-                variant = kernels.contraction(single, densities.count, densities.exchange_count > 0)
+                variant = kernels.contraction(single, densities.stack, densities.exchange_count > 0)
                 stream.launch(
                     variant,
-                    (items, -(-densities.count // variant.stack)),
+                    (items, -(-densities.stack // variant.stack)),
                     np.uint64(table),
                     np.uint32(slabs),
                     *(np.uint64(at[name]) for name in ("record", "slots", "unsound")),

@@ -1,5 +1,6 @@
 """Group pairs into batches, which fill the engine's lanes, and into tiles, which share domains."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +71,7 @@ def order_lanes(sites: Sites, pairs: PairSet, batch_starts: np.ndarray) -> np.nd
     """For each panel's lanes, WIDTH * function pair + pair within the batch, largest first."""
     counts = sites.size[pairs.a] * sites.size[pairs.b]
     first, panels = starts_of(counts), []
-    for start, end in zip(batch_starts[:-1], batch_starts[1:], strict=True):
+    for start, end in pairwise(batch_starts):
         sizes = np.full((counts[start], WIDTH), -1.0)
         sizes[:, : end - start] = (
             pairs.far_field[first[start] : first[end]].reshape(end - start, -1).T

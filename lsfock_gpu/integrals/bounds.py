@@ -38,7 +38,7 @@ def enclose(spheres: np.ndarray, starts: np.ndarray) -> np.ndarray:
 
 
 def moment_weight(order: int) -> float:
-    """sqrt(C(2 order)), where C(n) / R^(n+1) bounds any n-th derivative of a Gaussian's potential."""
+    """sqrt(C(2 order)), where C(n) / R^(n+1) bounds n-th derivatives of a Gaussian's potential."""
     if order == 0:
         return 1.0
     root_factorial = math.sqrt(math.factorial(2 * order))

@@ -36,14 +36,14 @@ class _Job(NamedTuple):
 def _lanes_by_centres(a: Traced, b: Traced, c: Traced, d: Traced) -> list[Traced]:
     """For 1 to 4 centres, a bit for each lane whose quartet of atoms has that many."""
     new = b != a, (a != c) & (b != c), (a != d) & (b != d) & (c != d)
-    extra = sum(x.to(np.int32) for x in new)
+    extra: Traced = sum(x.to(np.int32) for x in new)
     return [(extra == n).lane_bits() for n in range(MOST_CENTRES)]
 
 
 def _tally(
     sweep: Sweep, ket: Side, out: Pointer, job: Traced, margin: Traced, centres: list[Traced]
 ) -> Traced:
-    """Count one block, and return a bit for each lane with an integral within `margin` of a cutoff."""
+    """Count a block. Returns a bit for each lane with an integral within `margin` of a cutoff."""
     block, doubt = job.counts + MOST_CENTRES * job.levels, Cell(0)
     for n in span(MOST_CENTRES * job.levels):
         block[n] = 0
@@ -71,10 +71,8 @@ def _count_batch(tables: Traced, work: Traced, job: Traced) -> None:
     atoms = Pointer.local(np.int32, 2 * WIDTH)
     for lane in span(WIDTH):
         pair = minimum(sweep.first + lane, sweep.end - 1)
-        atoms[lane], atoms[WIDTH + lane] = (
-            job.site_atom[tables.a[pair]],
-            job.site_atom[tables.b[pair]],
-        )
+        atoms[lane] = job.site_atom[tables.a[pair]]
+        atoms[WIDTH + lane] = job.site_atom[tables.b[pair]]
     for _, tile in sweep.tiles(job.tiles, job.tile_count):
         break_if(job.stop.reread(0) != 0)
         for ket, _ in sweep.kets(tile):

@@ -73,7 +73,7 @@ def _primitive_pairs(
     squared = ((sites.centre[a] - sites.centre[b]) ** 2).sum(1)
     near = squared[:, None, None] * reduced < _decay_limit(first, second, floor)
     near[(slice(None), *np.unravel_index(reduced.argmin(), reduced.shape))] = True
-    near[a == b] &= np.tri(*reduced.shape, dtype=bool)  # the mirror images are merged in
+    near[a == b] &= np.tri(*reduced.shape, dtype=np.bool_)  # the mirror images are merged in
     return np.nonzero(near)
 
 

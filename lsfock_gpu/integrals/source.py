@@ -74,7 +74,9 @@ class Work(NamedTuple):
 class Source:
     """Integrals to within `tolerance`, in the batches and tiles of an arrangement."""
 
-    def __init__(self, mol: gto.Mole, sites: Sites, arrangement: Arrangement, pairs: PairSet):
+    def __init__(
+        self, mol: gto.Mole, sites: Sites, arrangement: Arrangement, pairs: PairSet
+    ) -> None:
         self.sites, self.arrangement, self.pairs = sites, arrangement, pairs
         classes, pair_class = pair_classes(sites, pairs.a, pairs.b)
         tile_pairs, tile_starts, self.tile_domains = make_tiles(arrangement)

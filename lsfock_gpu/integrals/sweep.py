@@ -80,7 +80,7 @@ class Sweep:
             yield Side(self.tables, pair), bound
 
     def evaluate(self, ket: Side, tolerance: Traced) -> Iterator[Pointer]:
-        """Trace the body of the `for` on the block [cd, ab, lane], in each precision it may have."""
+        """Trace the `for`'s body on the block [cd, ab, lane], in each precision it may have."""
         in_double = Cell(ket.by_libcint | self.bra.by_libcint)
         for by_libcint in either(in_double.value):
             if by_libcint:

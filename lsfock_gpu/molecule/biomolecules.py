@@ -7,26 +7,17 @@ from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.geometry import PERIODIC, Atom, Geometry, as_element, check_count
 from lsfock_gpu.molecule.text import Line, quoted
 
+_FORCE_FIELD_RESIDUES = {"ACE", "NME", "HID", "HIE", "HIP", "HSD", "HSE", "CYX", "SOL", "TIP"}
+
 
 def _is_organic(residue: str) -> bool:
     known = gemmi.find_tabulated_residue(residue)
     standard = known is not None and (known.is_standard() or known.is_water())
-    return standard or residue in (
-        "ACE",
-        "NME",
-        "HID",
-        "HIE",
-        "HIP",
-        "HSD",
-        "HSE",
-        "CYX",
-        "SOL",
-        "TIP",
-    )
+    return standard or residue in _FORCE_FIELD_RESIDUES
 
 
 def read_pdb(lines: list[Line]) -> Geometry:
-    records, places = [], {}
+    records, places = [], dict[int, str]()
     for line in lines:
         text = line.text.encode("ascii", "replace").decode()
         if text[:6].upper().startswith(("ATOM", "HETATM")):
@@ -91,13 +82,10 @@ def _geometry(structure: gemmi.Structure, path: str, places: dict[int, str]) -> 
     charge, skipped, amino_acids, hydrogens = 0, False, False, False
     for site in structure[0].all():
         atom, residue = site.atom, site.residue
-        if atom.has_altloc():
-            if (
-                first_location.setdefault((site.chain.name, str(residue.seqid)), atom.altloc)
-                != atom.altloc
-            ):
-                skipped = True
-                continue
+        key = site.chain.name, str(residue.seqid)
+        if atom.has_altloc() and first_location.setdefault(key, atom.altloc) != atom.altloc:
+            skipped = True
+            continue
         place = places.get(atom.serial, f"{path}, atom {atom.serial}")
         if (found := as_element(atom.element.name)) is None:
             raise InputError(f"{place}: the element of {quoted(atom.name)} is unknown. Name it.")

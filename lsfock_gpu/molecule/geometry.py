@@ -97,7 +97,8 @@ def check(geometry: Geometry, name: str) -> None:
     points = np.array([atom.position for atom in atoms]) * (nist.BOHR if geometry.in_bohr else 1)
     for n in np.flatnonzero(~(np.abs(points) < _FARTHEST).all(1)):
         raise InputError(
-            f"{atoms[n].place}: a coordinate is not a finite number below {_FARTHEST:g} Å. Correct it."
+            f"{atoms[n].place}: a coordinate is not a finite number below {_FARTHEST:g} Å. "
+            "Correct it."
         )
     if len(atoms) == 1:
         return

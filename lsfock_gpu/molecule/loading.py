@@ -67,9 +67,8 @@ def read_geometry(name: str, unit: str | None = None) -> Geometry:
 
             geometry = (biomolecules.read_pdb if kind == "pdb" else biomolecules.read_mmcif)(lines)
         else:
-            geometry = {"xyz": read_xyz, "mol": read_molfile, "gaussian": read_gaussian}[kind](
-                lines
-            )
+            readers = {"xyz": read_xyz, "mol": read_molfile, "gaussian": read_gaussian}
+            geometry = readers[kind](lines)
     if kind == "xyz":
         geometry.in_bohr = unit == "bohr"
     elif unit == "bohr" and not geometry.in_bohr:

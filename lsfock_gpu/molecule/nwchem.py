@@ -75,7 +75,8 @@ def read_basis_file(path: Path) -> BasisFile:
         elif words:
             raise line.error("expected a heading such as 'C S'. The file must be in NWChem format.")
 
-    result, section, unsized = BasisFile(), "basis", {}
+    result, section = BasisFile(), "basis"
+    unsized: dict[str, Line | None] = {}
     for head, rows in groups:
         first, *rest = head.text.lower().split()
         if first in ("basis", "ecp", "so", "end"):

@@ -67,13 +67,9 @@ class StoredSCF:
         return self._lsfock.depot.reporter or self._lsfock.log
 
     def _spins(self) -> int:
-        return (
-            4
-            if isinstance(self, ghf.GHF)
-            else 2
-            if self.mol.spin or isinstance(self, uhf.UHF)
-            else 1
-        )
+        if isinstance(self, ghf.GHF):
+            return 4
+        return 2 if self.mol.spin or isinstance(self, uhf.UHF) else 1
 
     def _holding(self, mol: Any) -> Holding:
         if self._lsfock_holding is None or not self._lsfock_holding.matches(mol):
@@ -183,7 +179,7 @@ def _is(mf: Any, name: str) -> bool:
 
 
 def _refuse_custom_integrals(mf: Any) -> None:
-    """`_eri` may be PySCF's own from an earlier run, or a model Hamiltonian that we would ignore."""
+    """`_eri` may be PySCF's own from an earlier run, or a model that we would ignore."""
     if mf._eri is not None:
         first = mf.mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0]
         if not np.isclose(np.ravel(mf._eri)[0], first, rtol=1e-9, atol=0):

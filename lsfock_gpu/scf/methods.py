@@ -11,7 +11,22 @@ from lsfock_gpu.errors import InputError
 from lsfock_gpu.options import nearest
 
 _HARTREE_FOCK = {"rhf": scf.hf.RHF, "uhf": scf.uhf.UHF, "rohf": scf.rohf.ROHF}
-_COMMON = ["hf", "rhf", "uhf", "rohf", "b3lyp", "pbe", "pbe0", "blyp", "tpss", "r2scan", "m06-2x", "cam-b3lyp", "wb97x", "hse06"]
+_COMMON = [
+    "hf",
+    "rhf",
+    "uhf",
+    "rohf",
+    "b3lyp",
+    "pbe",
+    "pbe0",
+    "blyp",
+    "tpss",
+    "r2scan",
+    "m06-2x",
+    "cam-b3lyp",
+    "wb97x",
+    "hse06",
+]
 # PySCF would run only the SCF part of these, and call that their energy.
 _DOUBLE_HYBRID = re.compile(
     r"b2(gp|k|t|pi|nc)?-?p|dsd|xyg|qidh|-?dh\b|pbe0-?2|pwpb95|mpw2|wb97[xm].?2"
@@ -101,7 +116,8 @@ def make_method(mol: gto.Mole, name: str, grid: str | None) -> tuple[Any, str]:
     prefix = prefix or ("u" if mol.spin else "r")
     if prefix == "r" and mol.spin:
         raise InputError(
-            f"{name} needs a singlet, and the multiplicity is {mol.spin + 1}. Use u{core} or ro{core}."
+            f"{name} needs a singlet, and the multiplicity is {mol.spin + 1}. "
+            f"Use u{core} or ro{core}."
         )
     if core == "hf":
         if grid is not None:

@@ -27,7 +27,7 @@ def _shaped_for(mf: Any, spins: np.ndarray) -> np.ndarray:
 def _checkpoint_molecule(text: bytes) -> gto.Mole:
     """Rebuilt from its numbers: PySCF's own loader evaluates text from the file."""
     record = json.loads(text)
-    basis = {
+    basis: dict[str, Any] = {
         symbol: [
             [x if isinstance(x, int) else [float(y) for y in x] for x in shell] for shell in shells
         ]
@@ -50,7 +50,8 @@ def read_guess(mf: Any, guess: str) -> np.ndarray | None:
         return None
     if not os.path.isfile(guess):
         raise InputError(
-            f"--guess {guess!r} is neither a file nor one of {', '.join(GUESSES)}.{nearest(guess, GUESSES)}"
+            f"--guess {guess!r} is neither a file nor one of "
+            f"{', '.join(GUESSES)}.{nearest(guess, GUESSES)}"
         )
     try:
         with h5py.File(guess, "r") as file:

@@ -34,7 +34,7 @@ class Cell:
 
 
 def _leave_as_written(branch: ir.Instruction) -> None:
-    # The loops are blocked by hand and mostly short: LLVM's own unrolling slows them and the compile.
+    # The loops are blocked and mostly short: LLVM's unrolling slows them and the compile.
     module = emitter.get().module
     hints = [
         module.add_metadata(["llvm.loop.unroll.disable"]),

@@ -238,7 +238,7 @@ class Pointer:
         return cls(variable, table.dtype)
 
     def pinned(self) -> Pointer:
-        """The same address, held in one register: indexed operands cost Intel CPUs an extra step."""
+        """The same address in one register: indexed operands cost Intel CPUs an extra step."""
         signature = ir.FunctionType(self.ir.type, [self.ir.type])
         return Pointer(emitter.get().asm(signature, "", "=r,0", [self.ir], False), self.dtype)
 

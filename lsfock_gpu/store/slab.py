@@ -173,13 +173,8 @@ class Slab:
             index = np.empty(index_bytes + _SLACK, np.uint8)
             assemble(staging, magnitude, panels, tiles, body, index)
             codec, frames = _encode(index[:index_bytes], compress)
-            start, stored = (
-                words * fmt.WORD_ROW_BYTES,
-                np.frombuffer(
-                    b"".join(frame + bytes(-len(frame) % fmt.FRAME_ALIGNMENT) for frame in frames),
-                    np.uint8,
-                ),
-            )
+            joined = b"".join(frame + bytes(-len(frame) % fmt.FRAME_ALIGNMENT) for frame in frames)
+            start, stored = words * fmt.WORD_ROW_BYTES, np.frombuffer(joined, np.uint8)
             size = fmt.padded(start + len(stored))
             body[start : start + len(stored)], body[start + len(stored) : size] = stored, 0
             fields = size, checksum(body[:size]), nonzero, rows, words, codec

@@ -148,7 +148,7 @@ class Event:
 
 
 class Stream:
-    by_pointer = weakref.WeakValueDictionary()
+    by_pointer = weakref.WeakValueDictionary()  # noqa: RUF012
 
     def __init__(self, null=False, non_blocking=False):
         _on_device()
