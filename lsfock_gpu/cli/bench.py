@@ -219,9 +219,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
         "rates": {name: share.nonzero / time for name, time in seconds.items()},
         "stages": stages,
         "predicted_build_seconds": {
-            "disk": max(
-                seconds["read"], seconds.get("gpu_host", seconds["memory"] + seconds["checks"])
-            ),
+            "disk": seconds.get("gpu_disk", seconds["disk"]),
             "memory": seconds.get("gpu_memory", seconds["memory"]),
         },
         "verdict": _verdict(seconds, share.store_seconds, share.bytes),

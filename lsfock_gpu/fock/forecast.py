@@ -46,7 +46,7 @@ def forecast(recipe: Recipe, time_build: bool = False) -> Forecast:
     def measure(sample: tuple) -> tuple[float, ...]:
         number, tiles, weight, by_size, by_cost = sample
         batch, lanes = plan.batch[number], recipe.lanes(number)
-        recipe.maker.make(batch, tiles[:0], lanes, keep=True)  # compiles, and makes room
+        recipe.warm_up(number)
         start = time.perf_counter()
         slab = recipe.maker.make(batch, tiles, lanes, keep=True)
         seconds, blocks = time.perf_counter() - start, slab.header.blocks

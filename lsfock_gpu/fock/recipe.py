@@ -118,6 +118,10 @@ class Recipe:
     def lanes(self, number: int) -> np.ndarray:
         return self.plan.lanes[self.panels.of_slab[number]]
 
+    def warm_up(self, number: int) -> None:
+        """Compile the engine and make this thread's room, so that neither is timed as work."""
+        self.maker.make(self.plan.batch[number], np.zeros(0, np.int64), self.lanes(number), False)
+
     def make(self, number: int, keep: bool = True, classes: int = fmt.CLASSES) -> Slab:
         """With fewer than all `classes`, blocks too small to reach those are left out."""
         cutoff = (

@@ -37,6 +37,7 @@ class Shelf:
         self.in_video: dict[int, Header] = {}
         self.on_disk: dict[int, Header] = {}
         self.nonzero: dict[int, int] = {}  # of every slab seen whole
+        self.vetted: dict[int, int] = {}  # how many of a file's classes have sound indices
         self.made, self.making_seconds = 0, 0.0
         self.damage: list[str] = []  # not yet reported
         self.hold: Callable[[Slab], Slab] = lambda slab: slab  # a device's way to cache one
@@ -81,7 +82,7 @@ class Shelf:
         try:
             if self.writable:
                 self.files.write(number, slab)
-                self.on_disk[number] = slab.header
+                self.on_disk[number], self.vetted[number] = slab.header, CLASSES
                 return
         except OSError as error:
             self.stop_writing(error)
@@ -164,6 +165,7 @@ class Shelf:
                 done += plan.cost[number]
                 self._reporter.progress(_TASK, done / total)
 
+        self.recipe.crew.map(self.recipe.warm_up, todo[:1])
         self._reporter.progress(_TASK, 0)
         start = time.perf_counter()
         with ThreadPoolExecutor(_WRITERS, "lsfock-write") as writers:

@@ -64,11 +64,11 @@ class Stages:
         return once
 
     def checking(self, cached: Shelf) -> Timer:
-        """Checksums, inflating and checking the indices: what streaming adds to the arithmetic."""
+        """Checksums and inflating the indices: what streaming adds to the arithmetic."""
         recipe = cached.recipe
 
         def check(slab: Slab) -> None:
-            Slab.from_image(slab.header, slab.image, CLASSES, recipe.plan.domains)
+            Slab.from_image(slab.header, slab.image, CLASSES, recipe.plan.domains, CLASSES)
 
         return lambda: (
             self._scale(cached) * timed(lambda: recipe.crew.map(check, cached.cached.values()))

@@ -79,14 +79,14 @@ class Stream:
             return read
 
     def _checked(self, read: _Read) -> Slab:
-        shelf = self._shelf
+        shelf, domains = self._shelf, self._shelf.recipe.plan.domains
+        vetted = shelf.vetted.get(read.number, 0)
         try:
             read.done.result()
-            slab = Slab.from_image(
-                read.header, read.buffer, read.classes, shelf.recipe.plan.domains
-            )
+            slab = Slab.from_image(read.header, read.buffer, read.classes, domains, vetted)
         except DamageError as error:
             return shelf.mend(read.number, error)
+        shelf.vetted[read.number] = max(vetted, read.classes)
         if read.for_cache:
             shelf.cached[read.number] = slab
         return slab

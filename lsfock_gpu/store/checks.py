@@ -7,23 +7,30 @@ from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, select, splat
 from lsfock_gpu.store import format as fmt
 
+_STREAMS = 8
+
 
 @kernel
 def _checksum(data: Traced, size: Traced) -> Traced:
-    words, lanes = data.view(np.uint64), 16
+    words, lanes = data.view(np.uint64), 8
     keys = np.arange(1, lanes + 1, dtype=np.uint64) * np.uint64(fmt.CHECKSUM_STEP)
-    key, total = Cell(Pointer.constant(keys).load(0, lanes)), Cell(splat(0, np.int64, lanes))
-    for n in span(0, size // 8, lanes):
-        x = words.load(n, lanes) ^ key.value
-        total.value += (x & 0xFFFFFFFF) * x.shift_in_zeros(32) + x
-        key.value += int(keys.view(np.int64)[-1])
+    first_keys, step = Pointer.constant(keys).load(0, lanes), int(keys.view(np.int64)[-1])
+    # Memory delivers several streams faster than one.
+    length, total = size // (8 * _STREAMS), Cell(splat(0, np.int64, lanes))
+    cells = [Cell(first_keys + n * (length // lanes) * step) for n in range(_STREAMS)]
+    for offset in span(0, length, lanes):
+        for n, key in enumerate(cells):
+            words.prefetch(n * length + offset + 64)
+            x = words.load(n * length + offset, lanes) ^ key.value
+            total.value += (x & 0xFFFFFFFF) * x.shift_in_zeros(32) + x
+            key.value += step
     return total.value.reduce("add")
 
 
 def checksum(data: np.ndarray) -> int:
     """The sum of x + low(x) high(x) mod 2^64, where x is 64-bit word n xor (n + 1) CHECKSUM_STEP.
 
-    `data` is bytes, a multiple of 128 of them. Any change within one 32-bit word changes the sum.
+    `data` is bytes, a multiple of 512 of them. Any change within one 32-bit word changes the sum.
     """
     return _checksum(data, len(data)) % 2**64
 

@@ -17,6 +17,7 @@ from lsfock_gpu.store.packing import Staging, assemble
 
 _SLACK = 64  # the kernels touch this much past an index
 _SEAL_BYTES = 16
+_LEAST_SAVING = 0.04  # of a block, for zstd: inflating costs more than reading a little more
 _codecs = threading.local()  # a zstd context serves one thread
 
 
@@ -69,7 +70,7 @@ class Block(NamedTuple):
 
 
 def page_aligned(size: int) -> np.ndarray:
-    room = np.empty(size + fmt.PAGE, np.uint8)
+    room = np.empty(size + fmt.PAGE + _SLACK, np.uint8)
     start = -room.ctypes.data % fmt.PAGE
     return room[start : start + size]
 
@@ -96,7 +97,7 @@ class Header:
 
     @cached_property
     def memory_bytes(self) -> int:
-        return self.file_bytes + sum(block.index_bytes for block in self.blocks)
+        return self.file_bytes + sum(b.index_bytes for b in self.blocks if b.codec != fmt.RAW)
 
     @cached_property
     def nonzero(self) -> int:
@@ -172,55 +173,64 @@ class Slab:
             index_bytes, body = first_header + 2 * rows, image[fmt.PAGE + offset :]
             index = np.empty(index_bytes + _SLACK, np.uint8)
             assemble(staging, magnitude, panels, tiles, body, index)
-            codec, frames = _encode(index[:index_bytes], compress)
+            worthwhile = _LEAST_SAVING * (words * fmt.WORD_ROW_BYTES + index_bytes)
+            codec, frames = _encode(index[:index_bytes], worthwhile if compress else index_bytes)
             joined = b"".join(frame + bytes(-len(frame) % fmt.FRAME_ALIGNMENT) for frame in frames)
             start, stored = words * fmt.WORD_ROW_BYTES, np.frombuffer(joined, np.uint8)
             size = fmt.padded(start + len(stored))
             body[start : start + len(stored)], body[start + len(stored) : size] = stored, 0
             fields = size, checksum(body[:size]), nonzero, rows, words, codec
             blocks.append(Block(magnitude, offset, *fields, tuple(map(len, frames)), index_bytes))
-            indices.append(index)
+            indices.append(body[start:] if codec == fmt.RAW else index)
             offset += size
         return cls(Header(panels, tiles, tuple(blocks)), image[: fmt.PAGE + offset], indices)
 
     @classmethod
-    def from_image(cls, header: Header, image: np.ndarray, classes: int, domains: int) -> "Slab":
-        """Check bytes that were read, before anything is decoded."""
+    def from_image(
+        cls, header: Header, image: np.ndarray, classes: int, domains: int, vetted: int = 0
+    ) -> "Slab":
+        """Check bytes that were read, before anything is decoded.
+
+        The indices of the first `vetted` classes were found sound in an earlier read, and their
+        checksums show that they are still the same.
+        """
         body, indices = image[fmt.PAGE :], []
         for block in header.prefix(classes):
             if checksum(body[block.offset : block.offset + block.size]) != block.checksum:
                 raise DamageError(f"block {block.magnitude} fails its checksum")
             index = _inflate(block, body)
             sizes = header.panels, header.tiles, block.rows, block.word_rows, domains
-            if not index_is_sound(index, block.magnitude, *sizes):
+            if block.magnitude >= vetted and not index_is_sound(index, block.magnitude, *sizes):
                 raise DamageError(f"the index of block {block.magnitude} points outside it")
             indices.append(index)
         return cls(header, image, indices)
 
 
-def _encode(index: np.ndarray, compress: bool) -> tuple[int, list[bytes]]:
+def _encode(index: np.ndarray, least_saving: float) -> tuple[int, list[bytes]]:
     raw = [index[n : n + fmt.FRAME_BYTES].tobytes() for n in range(0, len(index), fmt.FRAME_BYTES)]
-    if compress:
+    if least_saving < len(index) / 2:  # zstd seldom saves more
         if not hasattr(_codecs, "compressor"):
             _codecs.compressor = zstandard.ZstdCompressor(level=1)
         frames = [_codecs.compressor.compress(frame) for frame in raw]
-        if sum(fmt.padded(len(frame), fmt.FRAME_ALIGNMENT) for frame in frames) < len(index):
+        size = sum(fmt.padded(len(frame), fmt.FRAME_ALIGNMENT) for frame in frames)
+        if len(index) - size > least_saving:
             return fmt.ZSTD, frames
     return fmt.RAW, raw
 
 
 def _inflate(block: Block, body: np.ndarray) -> np.ndarray:
+    if block.codec == fmt.RAW:
+        return body[block.index_offset :]
     index = np.empty(block.index_bytes + _SLACK, np.uint8)
     if not hasattr(_codecs, "decompressor"):
         _codecs.decompressor = zstandard.ZstdDecompressor()
     for offset, size, start, length in block.placed_frames():
         data = body[offset : offset + size].data
         try:
-            if block.codec == fmt.ZSTD and zstandard.frame_content_size(data) == length:
-                data = _codecs.decompressor.decompress(data)
+            if zstandard.frame_content_size(data) != length:
+                raise DamageError(f"the index of block {block.magnitude} has the wrong size")
+            data = _codecs.decompressor.decompress(data)
         except zstandard.ZstdError as error:
             raise DamageError(f"the index of block {block.magnitude} is not zstd") from error
-        if len(data) != length:
-            raise DamageError(f"the index of block {block.magnitude} has the wrong size")
         index[start : start + length] = np.frombuffer(data, np.uint8)
     return index

@@ -1,0 +1,66 @@
+"""What the benchmarks share. Import it before NumPy and PySCF."""
+
+import json
+import os
+import platform
+import re
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+# In one process, the idle threads of either side would spin on the other's cores.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+
+RESULTS = Path(__file__).with_name("results")
+COMMAND = [sys.executable, "-m", "lsfock_gpu"]
+
+
+def command(*words: object, launcher: Sequence[str] = ()) -> dict[str, Any]:
+    """The JSON of a command, with its `wall` seconds and its `peak` bytes of memory."""
+    start = time.perf_counter()
+    line = [*launcher, *COMMAND, *map(str, words), "--json"]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        assert process.stdout is not None
+        output = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"failed; run it alone to see why: {' '.join(line)}")
+    return json.loads(output) | {"wall": time.perf_counter() - start, "peak": usage.ru_maxrss << 10}
+
+
+def molecule(name: str, basis: str, **settings: Any) -> Any:
+    from lsfock_gpu.molecule.loading import Specification, load_molecule
+    from lsfock_gpu.reporting import Reporter
+
+    return load_molecule(Specification(name, basis, **settings), Reporter())
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    from lsfock_gpu.fock.stages import timed
+
+    return statistics.median(timed(work) for _ in range(repeats))
+
+
+def hardware() -> str:
+    info = Path("/proc/cpuinfo")
+    model = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+    return f"{model[1] if model else platform.machine()}, {os.cpu_count()} cores"
+
+
+def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print a Markdown table, and add it to the script's file in results/."""
+    lines = (f"| {' | '.join(map(str, row))} |" for row in (heads, ["---"] * len(heads), *rows))
+    text = f"\n{title} ({hardware()})\n\n" + "\n".join(lines) + "\n"
+    print(text, flush=True)
+    RESULTS.mkdir(exist_ok=True)
+    with (RESULTS / f"{Path(sys.argv[0]).stem}.md").open("a") as file:
+        file.write(text)
+
+
+def verdict(met: bool) -> str:
+    return "met" if met else "MISSED"
