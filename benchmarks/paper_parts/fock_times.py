@@ -1,0 +1,107 @@
+"""The time of one contraction for Ala10 to Ala100, with Algorithms I and II.
+
+No SCF is feasible at these thresholds. The densities are guesses: the blocks between residues of
+a real SCF of Ala10, repeated along the helix. Screening sees only their sizes.
+"""
+
+import json
+import time
+
+import numpy as np
+from common import RESULTS, molecule, seconds, table
+
+from lsfock_gpu import FockBuilder
+from lsfock_gpu.cli import plots
+from lsfock_gpu.fock.contraction import new_sums
+from lsfock_gpu.fock.cpu import contract_slab
+from lsfock_gpu.fock.densities import Request, prepare
+from lsfock_gpu.fock.stored import StoredIntegrals
+from paper_parts.growth import grow
+from paper_parts.tables import scf_densities
+
+_BASES = "sto-3g", "3-21gsp", "6-31g"
+_THRESHOLDS = 1e-2, 1e-3, 1e-4, 1e-6, 1e-10
+_RESIDUES = 10, 20, 30, 50, 70, 100
+_SCREENING = 1e-3  # of the threshold
+_FIELDS = "residues", "functions", "I", "II", "dense"
+
+
+def _repeated(small: np.ndarray, residues: int, basis: str) -> np.ndarray:
+    starts = molecule("ala:10", basis).aoslice_by_atom()[:, 2]
+    head, size = starts[4], starts[14] - starts[4]
+    blocks = small[head:, head:][: 10 * size, : 10 * size].reshape(10, size, 10, size)
+    large = np.zeros((residues + 2, size, residues + 2, size))
+    for apart in range(-9, 10):
+        row = (9 + apart) // 2
+        for n in range(max(apart, 0), residues + 2 + min(apart, 0)):
+            large[n, :, n - apart] = blocks[row, :, row - apart]
+    kept = slice(size - head, size - head + len(small) + (residues - 10) * size)
+    return large.reshape((residues + 2) * size, -1)[kept, kept]
+
+
+def _contraction_seconds(stored: StoredIntegrals, dm: np.ndarray, is_change: bool) -> float:
+    """The kernel alone, on one thread, into sums that already exist. The best of some runs."""
+    recipe, slabs, panels = stored.recipe, stored.shelf.cached, stored.recipe.panels
+    request = Request(dm[None], 1, True, is_change)
+    densities = prepare(recipe.blocking, request, stored.screening, recipe.step)
+    sums, times = new_sums(densities), []
+    while len(times) < 2 or (sum(times[1:]) < 1 and len(times) < 12):
+        start = time.perf_counter()
+        for number, slab in slabs.items():
+            contract_slab(slab, panels.slots[panels.of_slab[number]], densities, sums)
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def _measure(key: tuple[str, float], residues: int) -> dict[str, float] | None:
+    basis, threshold = key
+    mol = molecule(f"ala:{residues}", basis)
+    total, change = (_repeated(x, residues, basis) for x in scf_densities(10, basis))
+    options = {"threshold": threshold, "screening": threshold * _SCREENING, "device": "cpu"}
+    with FockBuilder(mol, disk=0, **options) as builder:
+        stored = builder._stored
+        if stored.shelf.missing():
+            return None
+        times = [_contraction_seconds(stored, dm, dm is change) for dm in (total, change)]
+        stored.shelf.numbers, stored.shelf.cached = [], {}  # what is left is the dense work
+        dense = seconds(lambda: builder.jk(total))
+    return dict(zip(_FIELDS, (residues, int(mol.nao), *times, dense), strict=True))
+
+
+def draw(series: list[tuple[str, float, list]]) -> None:
+    for basis in dict.fromkeys(basis for basis, _, _ in series):
+        figure = plots.new_figure(10, 7.6)
+        for axes, algorithm in zip(figure.subplots(2, 2), ("I", "II"), strict=True):
+            lines = {
+                f"{threshold:.0e} Eh": [[p[x] for p in points] for x in ("functions", algorithm)]
+                for its, threshold, points in series
+                if its == basis
+            }
+            plots.draw_growth(axes, lines, "seconds", "seconds for each added function")
+            axes[0].set_title(f"Algorithm {algorithm}")
+            axes[1].set_title(f"Algorithm {algorithm}, first differences")
+        figure.suptitle(f"Polyalanine, {basis.upper()}: one contraction on one thread, by threshold")
+        plots.save(figure, RESULTS / f"fock-{basis}.png")
+
+
+def reproduce(allowance: float, full: bool) -> None:
+    start, bases = time.perf_counter(), _BASES if full else _BASES[:1]
+    for basis in bases:
+        scf_densities(10, basis)
+    sizes = {(basis, x): _RESIDUES for basis in bases for x in _THRESHOLDS}
+    results = grow(sizes, _measure, allowance - (time.perf_counter() - start))
+    series, rows = [(*key, points) for key, points in results.items() if points], []
+    (RESULTS / "fock.json").write_text(json.dumps(series))
+    draw(series)
+    for basis, threshold, points in series:
+        last = points[-1]
+        fitted = [p for p in points if p["residues"] >= min(50, last["residues"] / 2)]
+        exponents = (
+            plots.growth_exponent([p["functions"] for p in fitted], [p[x] for p in fitted])
+            for x in ("I", "II")
+        )
+        span = f"Ala{fitted[0]['residues']} to Ala{last['residues']}"
+        figures = *(f"{x:.2f}" if x else "" for x in exponents), f"{last['I']:.3g}"
+        rows.append((basis, f"{threshold:.0e}", span, *figures, f"{last['II']:.3g}", f"{last['dense']:.2g}"))
+    heads = "basis", "threshold", "fitted over", "exponent, I", "exponent, II"
+    table("Fock times", (*heads, "last I (s)", "last II (s)", "dense work (s)"), rows)
