@@ -80,7 +80,9 @@ def draw(series: list[tuple[str, float, list]]) -> None:
             plots.draw_growth(axes, lines, "seconds", "seconds for each added function")
             axes[0].set_title(f"Algorithm {algorithm}")
             axes[1].set_title(f"Algorithm {algorithm}, first differences")
-        figure.suptitle(f"Polyalanine, {basis.upper()}: one contraction on one thread, by threshold")
+        figure.suptitle(
+            f"Polyalanine, {basis.upper()}: one contraction on one thread, by threshold"
+        )
         plots.save(figure, RESULTS / f"fock-{basis}.png")
 
 
@@ -102,6 +104,8 @@ def reproduce(allowance: float, full: bool) -> None:
         )
         span = f"Ala{fitted[0]['residues']} to Ala{last['residues']}"
         figures = *(f"{x:.2f}" if x else "" for x in exponents), f"{last['I']:.3g}"
-        rows.append((basis, f"{threshold:.0e}", span, *figures, f"{last['II']:.3g}", f"{last['dense']:.2g}"))
+        rows.append(
+            (basis, f"{threshold:.0e}", span, *figures, f"{last['II']:.3g}", f"{last['dense']:.2g}")
+        )
     heads = "basis", "threshold", "fitted over", "exponent, I", "exponent, II"
     table("Fock times", (*heads, "last I (s)", "last II (s)", "dense work (s)"), rows)

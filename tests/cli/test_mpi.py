@@ -1,0 +1,127 @@
+"""Real mpiexec jobs."""
+
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+from lsfock_gpu.team import share_out
+from tests.support import damage
+from tests.support.commands import COMMAND, ROOT, finish, read_until, run, start
+from tests.support.molecules import exact_energy
+
+MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+JOB = "run", "water:4", "--json", "--device", "cpu"
+
+
+def launch(ranks, *words, program=COMMAND, **environment):
+    return start(*words, program=[MPIEXEC, "-n", str(ranks), *program], **environment)
+
+
+def job(ranks, *words, **environment):
+    return finish(launch(ranks, *words, **environment))
+
+
+@pytest.fixture
+def alone():
+    return run(*JOB).json
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3])
+def test_ranks_share_the_slabs_and_agree(ranks, alone, scratch):
+    finished = job(ranks, *JOB, "--cache", 0)
+    result = finished.json
+    assert result["energy"] == pytest.approx(alone["energy"], abs=1e-9)
+    assert result["energy"] == pytest.approx(exact_energy("water:4"), abs=2e-8)
+    assert result["store"] == alone["store"] and finished.err.count("cycle") == 1
+    sizes = [rank["nonzero"] for rank in result["ranks"]]
+    assert len(sizes) == ranks and max(sizes) < 1.3 * min(sizes) and not os.listdir(scratch)
+
+
+def test_more_ranks_than_slabs():
+    Path("h2.xyz").write_text("H 0 0 0\nH 0 0 0.74")
+    result = job(3, "run", "h2.xyz", "--basis", "sto-3g", "--store", "s{rank}", "--json").json
+    assert [rank["slabs"] for rank in result["ranks"]].count(0) == 2
+    assert result["energy"] == pytest.approx(
+        exact_energy("H 0 0 0; H 0 0 0.74", "sto-3g"), abs=1e-9
+    )
+
+
+@pytest.mark.parametrize("store", ["store", "store{rank}"])
+def test_another_number_of_ranks_reuses_what_it_reaches(store, alone):
+    for step, ranks in enumerate((2, 3, 1, 2)):
+        before = {path: path.stat().st_mtime_ns for path in Path().glob("store*/*.slab")}
+        finished = job(ranks, *JOB, "--store", store)
+        assert finished.json["energy"] == pytest.approx(alone["energy"], abs=1e-9)
+        assert finished.json["store"]["reused"] == bool(step) and "Warning" not in finished.err
+        assert all(path.stat().st_mtime_ns == time for path, time in before.items())
+    assert all(run("store", "verify", folder).status == 0 for folder in Path().glob("store*"))
+
+
+def test_a_killed_rank_ends_the_job_and_the_next_one_goes_on(alone):
+    stored = *JOB, "--store", "store{rank}", "--cache", 0
+    process = launch(2, *stored, "--conv-tol", 1e-14, "--level-shift", 20, "--max-cycles", 9999)
+    read_until(process, "cycle")
+    family = psutil.Process(process.pid).children(recursive=True)
+    next(child for child in family if child.environ().get("PMI_RANK") == "1").kill()
+    finished = finish(process)
+    assert finished.status != 0 and "energy" not in finished.out
+    assert not psutil.wait_procs(
+        [x for x in family if x.is_running() and x.status() != "zombie"], 30
+    )[1]
+    again = job(2, *stored, "--guess", "minao").json
+    assert again["store"]["reused"] and again["energy"] == pytest.approx(alone["energy"], abs=1e-9)
+
+
+def test_damage_and_budgets_as_in_one_process(alone):
+    stored = *JOB, "--store", "store{rank}", "--cache", 0, "--disk", "400kB"
+    assert 0 < job(2, *stored).json["store"]["recomputed_fraction"] < 1
+    damage.flip(damage.slabs("store1")[0], 5000)
+    finished = job(2, *stored)
+    assert finished.json["energy"] == pytest.approx(alone["energy"], abs=1e-9)
+    assert "rank 1: the store" in finished.err and run("store", "verify", "store1").status == 0
+
+
+def test_range_separation_and_refining():
+    finished = job(2, "run", "water:1", "--method", "cam-b3lyp", "--refine")
+    energy = float(re.search(r"Energy +(\S+)", finished.out)[1])
+    assert energy == pytest.approx(exact_energy("water:1", method="cam-b3lyp"), abs=3e-9)
+    assert "Balance" in finished.out
+
+
+def test_an_error_on_any_rank_is_one_message():
+    assert job(3, "run", "missing.xyz").refused("no file")
+    assert job(2, "run", "--threads", 0).refused("threads")
+    run("run", "water:1", "--store", "store1")
+    assert job(3, *JOB, "--store", "store{rank}").refused("rank 1", "another geometry")
+
+
+def test_without_mpi4py_it_says_what_to_install(tmp_path):
+    Path("mpi4py.py").write_text("raise ImportError")
+    assert job(2, *JOB, PYTHONPATH=f"{tmp_path}:{ROOT}").refused("[mpi]", status=1)
+
+
+def test_the_documented_example():
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs/mpi.md").read_text(), re.S)
+    checks = """
+import numpy
+from pyscf import scf
+assert abs(energy - mol.RKS(xc="b3lyp").kernel()) < 1e-8
+assert abs(numpy.subtract((j, k), scf.hf.get_jk(mol, dm))).max() < 1e-8
+assert 0 < len(builder._stored.shelf.numbers) < len(builder._stored.recipe.plan)
+"""
+    finished = finish(launch(2, "-c", example + checks, program=[sys.executable, "-m", "mpi4py"]))
+    assert finished.status == 0, finished.err
+
+
+def test_sharing_out_is_even_and_keeps_slabs_where_they_are():
+    loads = np.random.default_rng(0).lognormal(size=(400, 2))
+    owners = share_out(loads, [set(range(20)), set(), set(range(10, 40))])
+    assert set(owners[:10]) == {0} and set(owners[20:40]) == {2} and 1 not in owners[:40]
+    totals = np.array([loads[owners == rank].sum(0) for rank in range(3)])
+    assert (totals.max(0) < 1.03 * totals.min(0)).all()

@@ -1,0 +1,26 @@
+from importlib.util import find_spec
+
+import pytest
+
+from lsfock_gpu.gpu.choice import find_gpu
+from tests.gpu.emulator import emulated
+
+
+@pytest.fixture
+def emulator():
+    if not find_spec("kvikio"):
+        pytest.skip("kvikio is not installed: see 'make test'")
+    with emulated() as machine:
+        yield machine
+
+
+@pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])
+def card(request):
+    """The same test on the emulator and, with `pytest -m gpu`, on a device."""
+    if request.param == "emulated":
+        return request.getfixturevalue("emulator")
+    found = find_gpu(0)
+    assert found.self_test != "failed", found.reason
+    if found.card is None:
+        pytest.skip(f"no GPU: {found.reason}")
+    return None

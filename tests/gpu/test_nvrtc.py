@@ -1,0 +1,37 @@
+"""Every kernel variant compiles for every supported card, with NVRTC and no device."""
+
+import re
+
+import pytest
+
+from lsfock_gpu.gpu import kernels
+
+# KiB of shared memory that one block may ask for.
+SHARED = {75: 64, 80: 163, 89: 99, 90: 227, 120: 99}
+
+
+@pytest.mark.parametrize("architecture", SHARED)
+@pytest.mark.parametrize("variant", kernels.all_variants(), ids=lambda x: "-".join(map(str, x[1:])))
+def test_it_compiles_without_spills_and_fits(variant, architecture):
+    pytest.importorskip("cupy")
+    from cupy_backends.cuda.libs import nvrtc
+
+    program = nvrtc.createProgram(kernels.source(variant), variant.file, [], [])
+    # CuPy adds the first two itself.
+    options = ["-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v", "--no-cache"]
+    try:
+        nvrtc.compileProgram(program, [*kernels.OPTIONS, *options])
+    except nvrtc.NVRTCError:
+        pytest.fail(nvrtc.getProgramLog(program))
+    log = nvrtc.getProgramLog(program)
+    assert variant.function.encode() in nvrtc.getCUBIN(program)
+    assert set(re.findall(r"(\d+) bytes spill", log)) == {"0"} and "warning" not in log
+    static = sum(map(int, re.findall(r"(\d+) bytes smem", log)))
+    assert static + variant.shared_bytes <= SHARED[architecture] << 10
+    assert int(re.search(r"Used (\d+) registers", log)[1]) * variant.threads <= 1 << 16
+
+
+def test_no_other_variant_can_be_asked_for():
+    flags = False, True
+    asked = {kernels.contraction(x, n, k) for x in flags for n in range(1, 65) for k in flags}
+    assert asked | {kernels.CHECKSUM, kernels.CHECK_INDEX} == set(kernels.all_variants())

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from pyscf import scf
+
+from lsfock_gpu import LsfockError, apply
+from lsfock_gpu.scf.increments import Increments
+from tests.support.molecules import WATER, densities, exact_energy, exact_jk, make
+
+DIFFUSE = "H 0 0 0; H 0 0 0.35; H 0 0 0.7; H 0 0 1.05"
+
+
+@pytest.mark.parametrize("threshold", [1e-6, 1e-8, 1e-10])
+@pytest.mark.parametrize("settings", [{}, {"charge": 1, "spin": 1}])
+def test_the_estimate_covers_the_error(threshold, settings):
+    mf = apply(scf.HF(make(WATER, "cc-pvdz", **settings)), threshold=threshold).run(conv_tol=1e-11)
+    assert abs(mf.e_tot - exact_energy(WATER, "cc-pvdz", **settings)) < 3 * mf.error_estimate
+    assert mf.error_estimate < 30 * threshold
+
+
+def test_refining_makes_the_error_second_order():
+    errors = [
+        abs(
+            apply(scf.RHF(make("water:3")), threshold=1e-7, refine=x).kernel()
+            - exact_energy("water:3")
+        )
+        for x in (False, True)
+    ]
+    assert errors[1] < 3e-10 < 1e-8 < errors[0]
+
+
+def test_a_diffuse_basis_tightens_the_default_and_refuses_a_coarse_threshold():
+    mol = make(DIFFUSE, "aug-cc-pvdz")
+    mf = apply(scf.RHF(mol)).run()
+    assert mf._lsfock_holding.options.threshold < 1e-10
+    assert mf.e_tot == pytest.approx(exact_energy(DIFFUSE, "aug-cc-pvdz"), abs=1e-8)
+    with pytest.raises(LsfockError, match="collapse") as refusal:
+        apply(scf.RHF(mol), threshold=1e-6).run()
+    named = float(str(refusal.value).split("--threshold ")[1].split()[0])
+    coarse = apply(scf.RHF(mol), threshold=named).run()
+    assert coarse.converged and abs(coarse.e_tot - mf.e_tot) < 3 * coarse.error_estimate
+
+
+def test_linear_dependence_as_in_pyscf():
+    mol = make("He 0 0 0; He 0 0 1", {"He": [[0, [x, 1]] for x in (6, 1, 1.0001, 0.3)]})
+    ours, theirs = apply(scf.RHF(mol)).run(), scf.RHF(mol).run()
+    assert ours.mo_coeff.shape == theirs.mo_coeff.shape == (8, 6)
+    assert ours.e_tot == pytest.approx(theirs.e_tot, abs=1e-8)
+
+
+def test_changes_use_fewer_integrals_in_as_many_cycles():
+    runs = [apply(scf.RHF(make("water:6")), algorithm=x).run() for x in ("difference", "total")]
+    lean, full = (
+        min(b.integrals_used for b in x._lsfock_holding.stores[0].builds[1:]) for x in runs
+    )
+    assert lean < 0.6 * full and abs(runs[0].cycles - runs[1].cycles) <= 1
+    assert runs[0].e_tot == pytest.approx(runs[1].e_tot, abs=5e-9)
+
+
+@pytest.mark.parametrize(("noise", "steps"), [(0, 45), (1e-6, 3)])
+def test_increments_start_afresh_when_old_or_inexact(noise, steps):
+    mol, kinds, history = make(), [], Increments(1e-10)
+
+    def build(matrix, is_change):
+        kinds.append(is_change)
+        return tuple(exact_jk(mol, matrix) + noise * is_change)
+
+    for step in range(steps):
+        found = history.jk(dm := densities(mol) + 1e-3 * step, False, build)
+    assert kinds.count(False) == 2 and np.abs(found - exact_jk(mol, dm)).max() < 1e-11
