@@ -25,7 +25,7 @@ _GEOMETRIES = {
 # Molecule, basis, charge, multiplicity, method and thresholds; None is the default.
 _CASES = [
     ("ala:1", "6-31g", 0, 1, "hf", (1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12)),
-    ("benzene", "aug-cc-pvdz", 0, 1, "hf", (1e-9, 1e-10, None)),
+    ("benzene", "aug-cc-pvdz", 0, 1, "hf", (1e-10, None)),
     ("water:1", "aug-cc-pvqz", 0, 1, "hf", (1e-8, None)),
     ("water:5", "6-311++g**", 0, 1, "hf", (1e-7, None)),
     ("formate", "aug-cc-pvtz", -1, 1, "hf", (1e-8, None)),

@@ -1,4 +1,4 @@
-"""A seeded campaign of kills and corruptions. Exits with 1 after any wrong energy, crash or hang."""
+"""A seeded campaign of kills and corruptions. Exits with 1 on a wrong energy, crash or hang."""
 
 import argparse
 import json

@@ -173,8 +173,9 @@ __device__ inline const Slab& slab_of_item(const Slab* slabs, u32 count, u32 ite
 }
 
 // Classes [first_class, end_class) of `count` slabs. `slots` is [panel, (i, j), lane].
+// The bounds allow 128 registers; left to itself, the compiler takes fewer and spills.
 // Grid: (items, stacks), where a slab has an item for each panel and run of TILE_RUN tiles.
-extern "C" __global__ void __launch_bounds__(THREADS)
+extern "C" __global__ void __launch_bounds__(THREADS, 512 / THREADS)
 contract(const Slab* slabs, u32 count, const Densities* densities, const u32* slots,
          const u32* unsound, int first_class, int end_class, u64* used) {
     extern __shared__ double shared[];

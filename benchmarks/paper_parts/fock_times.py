@@ -19,7 +19,8 @@ from lsfock_gpu.fock.stored import StoredIntegrals
 from paper_parts.growth import grow
 from paper_parts.tables import scf_densities
 
-_BASES = "sto-3g", "3-21gsp", "6-31g"
+# The paper's 3-21SP is in no installed library. 3-21G has the same pattern of contraction.
+_BASES = "sto-3g", "3-21g", "6-31g"
 _THRESHOLDS = 1e-2, 1e-3, 1e-4, 1e-6, 1e-10
 _RESIDUES = 10, 20, 30, 50, 70, 100
 _SCREENING = 1e-3  # of the threshold

@@ -19,8 +19,9 @@ from lsfock_gpu.gpu.choice import Finding, find_gpu
 from lsfock_gpu.simd.jit import cpu_has
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.files import SlabFiles
+from lsfock_gpu.store.memory import page_aligned
 from lsfock_gpu.store.scratch import Scratch
-from lsfock_gpu.store.slab import Header, Slab, page_aligned
+from lsfock_gpu.store.slab import Header, Slab
 from lsfock_gpu.units import size_text
 
 _PACKAGES = {

@@ -12,6 +12,7 @@ from lsfock_gpu.simd.control import break_if, continue_if, either, span
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import WIDTH, Traced, select
 from lsfock_gpu.store import format as fmt
+from lsfock_gpu.store.memory import Allocator, page_aligned
 from lsfock_gpu.store.packing import Packer, new_staging
 from lsfock_gpu.store.slab import Slab
 from lsfock_gpu.threads import Crew
@@ -72,7 +73,13 @@ class Maker:
         self._own = threading.local()
 
     def make(
-        self, batch: int, tiles: np.ndarray, lanes: np.ndarray, keep: bool, cutoff: float = 0.0
+        self,
+        batch: int,
+        tiles: np.ndarray,
+        lanes: np.ndarray,
+        keep: bool,
+        cutoff: float = 0.0,
+        allocate: Allocator = page_aligned,
     ) -> Slab:
         """`cutoff` leaves out the blocks below it, for a slab that is used once."""
         own, source, panels = self._own, self.source, len(lanes)
@@ -98,5 +105,5 @@ class Maker:
             used_tiles = fill(source.tables, own.work, own.staging, job)
             self._crew.check()
             if used_tiles >= 0:
-                return Slab.from_staging(own.staging, panels, used_tiles, compress=keep)
+                return Slab.from_staging(own.staging, panels, used_tiles, keep, allocate)
             rows *= 4

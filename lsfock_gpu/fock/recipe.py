@@ -17,6 +17,7 @@ from lsfock_gpu.integrals.sites import find_sites
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.manifest import Identity
+from lsfock_gpu.store.memory import Allocator, page_aligned
 from lsfock_gpu.store.slab import Slab
 from lsfock_gpu.threads import Crew
 
@@ -122,10 +123,18 @@ class Recipe:
         """Compile the engine and make this thread's room, so that neither is timed as work."""
         self.maker.make(self.plan.batch[number], np.zeros(0, np.int64), self.lanes(number), False)
 
-    def make(self, number: int, keep: bool = True, classes: int = fmt.CLASSES) -> Slab:
+    def make(
+        self,
+        number: int,
+        keep: bool = True,
+        classes: int = fmt.CLASSES,
+        allocate: Allocator = page_aligned,
+    ) -> Slab:
         """With fewer than all `classes`, blocks too small to reach those are left out."""
         cutoff = (
             self.step * (2.0 ** (fmt.MOST_WIDTH[classes] - 1) - 1) if classes < fmt.CLASSES else 0.0
         )
         batch = self.plan.batch[number]
-        return self.maker.make(batch, self.tiles(number), self.lanes(number), keep, cutoff)
+        return self.maker.make(
+            batch, self.tiles(number), self.lanes(number), keep, cutoff, allocate
+        )

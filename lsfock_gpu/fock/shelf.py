@@ -11,7 +11,8 @@ from lsfock_gpu.fock.recipe import Recipe
 from lsfock_gpu.reporting import Reporter
 from lsfock_gpu.store.files import SlabFiles
 from lsfock_gpu.store.format import CLASSES
-from lsfock_gpu.store.slab import Header, Slab, page_aligned
+from lsfock_gpu.store.memory import Arena, page_aligned
+from lsfock_gpu.store.slab import Header, Slab
 
 _WRITERS = 2
 _TASK = "Making the store"
@@ -149,13 +150,15 @@ class Shelf:
         if not todo or not self._room():
             return
         total, done = plan.cost[todo].sum() + 1, 0
+        all_stay = not self.video and plan.most_bytes[todo].sum() < self.cache_room
+        allocate = Arena() if all_stay else page_aligned
         backlog, writes = threading.Semaphore(2 * _WRITERS), list[Future[None]]()
 
         def make(number: int) -> None:
             nonlocal done
             # Slabs are seldom under a third of their upper estimate.
             if plan.most_bytes[number] / 3 < self._room():
-                slab = self.recipe.make(number)
+                slab = self.recipe.make(number, allocate=allocate)
                 if self._place(number, slab):
                     backlog.acquire()
                     write = writers.submit(self._write, number, slab)

@@ -11,8 +11,9 @@ from lsfock_gpu.fock.shelf import Shelf
 from lsfock_gpu.fock.streaming import READERS
 from lsfock_gpu.reporting import Reporter
 from lsfock_gpu.store.format import CLASSES
+from lsfock_gpu.store.memory import page_aligned
 from lsfock_gpu.store.probe import drop_from_page_cache
-from lsfock_gpu.store.slab import Slab, page_aligned
+from lsfock_gpu.store.slab import Slab
 from lsfock_gpu.threads import Crew
 
 Timer = Callable[[], float]  # does a stage once, and returns its seconds for the whole store

@@ -159,7 +159,10 @@ class StoredIntegrals:
     def checked(self, dm: np.ndarray) -> np.ndarray:
         if self._closed:
             raise LsfockError("these integrals are closed. Make a new FockBuilder.")
-        dm = np.asarray(dm)
+        try:
+            dm = np.asarray(dm)
+        except ValueError as error:
+            raise InputError("each density of a stack must have the same shape.") from error
         if dm.shape[-2:] != (self.functions,) * 2 or dm.dtype.kind not in "iufc":
             raise InputError(
                 f"a density must be numbers of shape (..., {self.functions}, {self.functions}), "

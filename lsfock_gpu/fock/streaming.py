@@ -11,7 +11,8 @@ import numpy as np
 from lsfock_gpu.errors import DamageError
 from lsfock_gpu.fock.shelf import Shelf
 from lsfock_gpu.store import format as fmt
-from lsfock_gpu.store.slab import Header, Slab, page_aligned
+from lsfock_gpu.store.memory import page_aligned
+from lsfock_gpu.store.slab import Header, Slab
 
 READERS = 4  # reads in flight; an SSD needs several to reach its rate
 

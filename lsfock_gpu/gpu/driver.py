@@ -14,7 +14,7 @@ from nvidia import nvcomp
 from lsfock_gpu.errors import DamageError, LsfockError
 from lsfock_gpu.gpu import kernels
 from lsfock_gpu.store import format as fmt
-from lsfock_gpu.store.slab import page_aligned
+from lsfock_gpu.store.memory import page_aligned
 
 _runtime = cupy.cuda.runtime
 _TO_DEVICE, _TO_HOST = 1, 2  # cudaMemcpyKind

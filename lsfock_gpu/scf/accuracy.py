@@ -11,6 +11,9 @@ from lsfock_gpu.reporting import Reporter
 # Rounding reaches the orbitals divided by the smallest overlap eigenvalue. These are the largest
 # ratios of the threshold to that eigenvalue: for the default, and for any SCF at all.
 _DEFAULT_RATIO, _LARGEST_RATIO = 1e-5, 1e-3
+# In that eigenvalue's own direction it is divided twice, which digs the hole that an SCF falls in.
+_LARGEST_RATIO_TO_SQUARE = 100
+_USUAL_SIZE = 100  # the sum of D^2 for each electron, at most; it is mostly 1 or 2
 
 
 def smallest_overlap_eigenvalue(mol: gto.Mole) -> tuple[float, int]:
@@ -39,11 +42,12 @@ def judge_threshold(mol: gto.Mole, threshold: float | None, reporter: Reporter) 
                 f"eigenvalue is {smallest:.1e}."
             )
         return default
-    if threshold > _LARGEST_RATIO * smallest:
+    largest = max(min(_LARGEST_RATIO * smallest, _LARGEST_RATIO_TO_SQUARE * smallest**2), default)
+    if threshold > largest:
         raise InputError(
             f"threshold {threshold:g} is too coarse for this basis, whose smallest overlap "
             f"eigenvalue is {smallest:.1e}: the SCF could collapse. Use "
-            f"--threshold {_decade_below(_LARGEST_RATIO * smallest):g} or less, or leave it "
+            f"--threshold {_decade_below(largest):g} or less, or leave it "
             f"out to get {default:g}."
         )
     return threshold
@@ -60,3 +64,18 @@ def squared_size(dm: np.ndarray, functions: int) -> float:
 def rounding_error(size: float, threshold: float, screening: float) -> float:
     """The likely error of an energy, where `size` is its density's `squared_size`."""
     return max(threshold, screening) * size
+
+
+def judge_outcome(size: float, electrons: int, error: float, reporter: Reporter) -> None:
+    """Orbitals that lean on nearly dependent functions have a huge density, and so a huge error."""
+    if size < _USUAL_SIZE * electrons or error < 1e-7:
+        return
+    if error > 0.1:
+        raise InputError(
+            "the SCF collapsed into nearly dependent basis functions. Use a smaller --threshold "
+            "or fewer diffuse functions, and check the geometry."
+        )
+    reporter.warn(
+        f"nearly dependent basis functions amplify rounding here: the energy may be {error:.0e} Eh "
+        "off. --refine or a smaller --threshold would lessen that."
+    )

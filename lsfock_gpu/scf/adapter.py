@@ -13,7 +13,7 @@ from lsfock_gpu.fock.recipe import check_molecule
 from lsfock_gpu.fock.stored import JK, StoredIntegrals
 from lsfock_gpu.options import ALGORITHMS, Options, check_choice
 from lsfock_gpu.reporting import Reporter
-from lsfock_gpu.scf.accuracy import rounding_error, squared_size
+from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
 from lsfock_gpu.scf.depot import REFINED, Depot, Holding
 from lsfock_gpu.scf.increments import Increments
 from lsfock_gpu.team import team_of
@@ -148,15 +148,16 @@ class StoredSCF:
 
     def _finalize(self: Any) -> Any:
         holding, dm = self._lsfock_holding, self.make_rdm1()
+        refining = self._lsfock.refine and self.converged
         if holding and holding.stores:
             stored = next(iter(holding.stores.values()))
             size = squared_size(dm, stored.functions)
-            self.error_estimate = rounding_error(size, stored.threshold, stored.screening)
-        if self._lsfock.refine and self.converged:
+            error = rounding_error(size, stored.threshold, stored.screening)
+            self.error_estimate = error * REFINED if refining else error
+            judge_outcome(size, self.mol.nelectron, self.error_estimate, self._reporter())
+        if refining:
             with lib.temporary_env(self, _lsfock_mode="unrounded"):
                 self.e_tot = self.energy_tot(dm, vhf=self.get_veff(self.mol, dm))
-            if self.error_estimate is not None:
-                self.error_estimate *= REFINED
         return super()._finalize()  # type: ignore[misc]
 
     def _transfer_attrs_(self, other: Any) -> Any:

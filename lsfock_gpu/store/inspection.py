@@ -11,7 +11,8 @@ from lsfock_gpu.store.arrays import read_arrays
 from lsfock_gpu.store.files import SlabFiles, slab_numbers
 from lsfock_gpu.store.folder import DENSITY_NAME, PLAN, attenuated_stores, folder_bytes, own_files
 from lsfock_gpu.store.manifest import read_manifest
-from lsfock_gpu.store.slab import Slab, page_aligned
+from lsfock_gpu.store.memory import page_aligned
+from lsfock_gpu.store.slab import Slab
 
 
 def inspect(folder: Path, read_all: bool, reporter: Reporter) -> dict[str, Any]:

@@ -8,8 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from lsfock_gpu.store.files import SlabFiles
+from lsfock_gpu.store.memory import page_aligned
 from lsfock_gpu.store.scratch import Scratch
-from lsfock_gpu.store.slab import Header, Slab, page_aligned
+from lsfock_gpu.store.slab import Header, Slab
 
 _FILES, _BYTES = 8, 4 << 20
 

@@ -13,9 +13,9 @@ import zstandard
 from lsfock_gpu.errors import DamageError
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.checks import checksum, index_is_sound
+from lsfock_gpu.store.memory import SLACK, Allocator, page_aligned
 from lsfock_gpu.store.packing import Staging, assemble
 
-_SLACK = 64  # the kernels touch this much past an index
 _SEAL_BYTES = 16
 _LEAST_SAVING = 0.04  # of a block, for zstd: inflating costs more than reading a little more
 _codecs = threading.local()  # a zstd context serves one thread
@@ -67,12 +67,6 @@ class Block(NamedTuple):
         ):
             yield Frame(offset, size, start, min(fmt.FRAME_BYTES, self.index_bytes - start))
             offset += fmt.padded(size, fmt.FRAME_ALIGNMENT)
-
-
-def page_aligned(size: int) -> np.ndarray:
-    room = np.empty(size + fmt.PAGE + _SLACK, np.uint8)
-    start = -room.ctypes.data % fmt.PAGE
-    return room[start : start + size]
 
 
 def _seal(page: bytes) -> bytes:
@@ -157,7 +151,14 @@ class Slab:
             self.addresses[block.magnitude] = body + block.offset, index.ctypes.data
 
     @classmethod
-    def from_staging(cls, staging: Staging, panels: int, tiles: int, compress: bool) -> "Slab":
+    def from_staging(
+        cls,
+        staging: Staging,
+        panels: int,
+        tiles: int,
+        compress: bool,
+        allocate: Allocator = page_aligned,
+    ) -> "Slab":
         """Assemble packed rows. Compression is wasted on a slab that is used only once."""
         totals = [
             (n, *map(int, total)) for n, total in enumerate(staging.totals) if total[fmt.ROWS]
@@ -168,10 +169,10 @@ class Slab:
             fmt.padded(words * fmt.WORD_ROW_BYTES + first_header + 2 * total[1])
             for words, total in zip(word_rows, totals, strict=True)
         )
-        image, offset, blocks, indices = page_aligned(room), 0, [], []
+        image, offset, blocks, indices = allocate(room), 0, [], []
         for words, (magnitude, rows, _, nonzero) in zip(word_rows, totals, strict=True):
             index_bytes, body = first_header + 2 * rows, image[fmt.PAGE + offset :]
-            index = np.empty(index_bytes + _SLACK, np.uint8)
+            index = np.empty(index_bytes + SLACK, np.uint8)
             assemble(staging, magnitude, panels, tiles, body, index)
             worthwhile = _LEAST_SAVING * (words * fmt.WORD_ROW_BYTES + index_bytes)
             codec, frames = _encode(index[:index_bytes], worthwhile if compress else index_bytes)
@@ -221,7 +222,7 @@ def _encode(index: np.ndarray, least_saving: float) -> tuple[int, list[bytes]]:
 def _inflate(block: Block, body: np.ndarray) -> np.ndarray:
     if block.codec == fmt.RAW:
         return body[block.index_offset :]
-    index = np.empty(block.index_bytes + _SLACK, np.uint8)
+    index = np.empty(block.index_bytes + SLACK, np.uint8)
     if not hasattr(_codecs, "decompressor"):
         _codecs.decompressor = zstandard.ZstdDecompressor()
     for offset, size, start, length in block.placed_frames():

@@ -10,7 +10,8 @@ PNG = b"\x89PNG"
 
 
 @pytest.mark.parametrize(
-    "job", ["water:1", "ala:1", "water:4 --basis cc-pvdz", "li-chain:20 --threshold 1e-8"]
+    "job",
+    ["water:1", "ala:1", "water:4 --basis cc-pvdz", "li-chain:20 --basis sto-3g --threshold 1e-8"],
 )
 def test_the_estimate_is_within_a_fifth(job):
     guess = run("estimate", *job.split(), "--json").json

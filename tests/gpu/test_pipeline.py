@@ -104,6 +104,9 @@ def mends(caplog, spoil, words):
     with FockBuilder(SMALL, device="gpu", store="store", **DISK) as builder:
         whole = damage.contents("store")
         spoil()
+        shelf = builder._stored.shelf
+        if "outside" in words:  # as if it was forged before the store was opened
+            shelf.on_disk = {number: shelf.files.header(number) for number in shelf.on_disk}
         assert np.abs(builder.jk(dm := densities(SMALL)) - exact_jk(SMALL, dm)).max() < 3e-9
     return words in caplog.text and damage.contents("store") == whole
 

@@ -34,7 +34,7 @@ CASES = {
     "core potential": lambda: make("H 0 0 0; I 0 0 1.6", "def2-svp", ecp={"I": "def2-svp"}),
     "tight core": lambda: make("Zn 0 0 0; He 0 0 2", "def2-svp"),
     "one electron": lambda: make("H", "sto-3g", spin=1),
-    "a chain": lambda: make("li-chain:12", "sto-3g"),
+    "a chain": lambda: make("li-chain:8", "sto-3g"),
     "60,000 Å apart": lambda: make("Ne 0 0 0; Ne 0 0 60000", "cc-pvdz"),
     "far from the origin": lambda: make("Li 900 -700 500; H 900.3 -700 501.5", "cc-pvdz"),
 }

@@ -28,7 +28,8 @@ def files(scratch):
         ("6-31+G(d)", "6-31+g*"),
         ("CC-PVDZ", "cc-pvdz"),
         ("def2svp", "def2-svp"),
-        ("3-21GSP", "3-21gsp"),
+        ("pcseg-0", "pcseg-0"),
+        ("6-21G", "6-21g"),
     ],
 )
 def test_names_as_people_type_them(typed, name):

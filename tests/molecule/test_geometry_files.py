@@ -53,7 +53,7 @@ SAME = {
     "utf16.xyz": XYZ.encode("utf-16"),
     "utf16be.xyz": XYZ.encode("utf-16-be"),
     "cp1252.xyz": XYZ.replace("H ", "H\u00a0").encode("cp1252"),
-    "cp1251.xyz": ("3\nвода\n" + BODY).encode("cp1251"),
+    "cp1251.xyz": ("3\nлёд\n" + BODY).encode("cp1251"),
     "shift-jis.xyz": ("3\n水分子\n" + BODY).encode("shift-jis"),
     "crlf.xyz": XYZ.replace("\n", "\r\n"),
     "cr.xyz": XYZ.replace("\n", "\r"),
@@ -67,7 +67,8 @@ SAME = {
     "fortran.xyz": XYZ.replace("0.117", "1.17D-01"),
     "mathematica.xyz": XYZ.replace("0.117", "117000.*^-6"),
     "columns.xyz": "3\n\n" + lines("{e} {x} {y} {z} -0.33 0.1 text"),
-    "extended.xyz": '3\nProperties=id:I:1:pos:R:3:species:S:1 pbc="F F F"\n' + lines("{n} {x} {y} {z} {e}"),
+    "extended.xyz": '3\nProperties=id:I:1:pos:R:3:species:S:1 pbc="F F F"\n'
+    + lines("{n} {x} {y} {z} {e}"),
     "no-title.xyz": "3\n" + BODY,
     "no-header.xyz": BODY,
     "qm9.xyz": "3\ngdb 3\t799.5\t437.9\n" + lines("{e}\t{x}\t{y}\t{z}\t-0.5")
@@ -88,12 +89,18 @@ SAME = {
 MOVED = BODY.replace("0.117", "0.3")
 REMARKED = {
     "frames.xyz": (XYZ + "3\n\n" + MOVED, "first is used"),
-    "models.pdb": (f"MODEL        1\n{PDB}ENDMDL\nMODEL        2\n{PDB.replace('0.117', '0.300')}ENDMDL\n", "first is used"),
-    "alternates.pdb": (PDB.replace(" HOH", "AHOH") + PDB.replace(" HOH", "BHOH").replace("0.117", "0.300"), "alternate"),
+    "models.pdb": (
+        f"MODEL        1\n{PDB}ENDMDL\nMODEL        2\n{PDB.replace('0.117', '0.300')}ENDMDL\n",
+        "first is used",
+    ),
+    "alternates.pdb": (
+        PDB.replace(" HOH", "AHOH") + PDB.replace(" HOH", "BHOH").replace("0.117", "0.300"),
+        "alternate",
+    ),
     "several.sdf": ((MOL + "$$$$\n") * 2, "first is used"),
     "lattice.xyz": ('3\nLattice="9 0 0 0 9 0 0 0 9"\n' + BODY, "periodic"),
     "cell.pdb": ("CRYST1   20.000   20.000   20.000  90.00  90.00  90.00 P 1\n" + PDB, "periodic"),
-}  # fmt: skip
+}
 
 
 def save(name, content):

@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pytest
 from pyscf import scf
@@ -6,7 +8,8 @@ from lsfock_gpu import LsfockError, apply
 from lsfock_gpu.scf.increments import Increments
 from tests.support.molecules import WATER, densities, exact_energy, exact_jk, make
 
-DIFFUSE = "H 0 0 0; H 0 0 0.35; H 0 0 0.7; H 0 0 1.05"
+DIFFUSE = "; ".join(f"H 0 0 {0.74 * n}" for n in range(8))
+CRUSHED = "; ".join(f"H 0 0 {0.3 * n}" for n in range(6))
 
 
 @pytest.mark.parametrize("threshold", [1e-6, 1e-8, 1e-10])
@@ -18,14 +21,9 @@ def test_the_estimate_covers_the_error(threshold, settings):
 
 
 def test_refining_makes_the_error_second_order():
-    errors = [
-        abs(
-            apply(scf.RHF(make("water:3")), threshold=1e-7, refine=x).kernel()
-            - exact_energy("water:3")
-        )
-        for x in (False, True)
-    ]
-    assert errors[1] < 3e-10 < 1e-8 < errors[0]
+    runs = [apply(scf.RHF(make("water:3")), threshold=1e-8, refine=x) for x in (False, True)]
+    plain, refined = (abs(mf.run(conv_tol=1e-11).e_tot - exact_energy("water:3")) for mf in runs)
+    assert refined < 3e-11 < 1e-9 < plain
 
 
 def test_a_diffuse_basis_tightens_the_default_and_refuses_a_coarse_threshold():
@@ -38,6 +36,18 @@ def test_a_diffuse_basis_tightens_the_default_and_refuses_a_coarse_threshold():
     named = float(str(refusal.value).split("--threshold ")[1].split()[0])
     coarse = apply(scf.RHF(mol), threshold=named).run()
     assert coarse.converged and abs(coarse.e_tot - mf.e_tot) < 3 * coarse.error_estimate
+
+
+def test_amplified_rounding_is_warned_of_and_a_collapse_is_an_error(monkeypatch):
+    mol, log = make(CRUSHED, "aug-cc-pvdz"), io.StringIO()
+    mf = apply(scf.RHF(mol)).run(verbose=2, stdout=log)
+    assert 1e-7 < abs(mf.e_tot - scf.RHF(mol).kernel()) < 3 * mf.error_estimate
+    assert "amplify" in log.getvalue()
+    with pytest.raises(LsfockError, match="could collapse"):
+        apply(scf.RHF(mol), threshold=1e-9).run()
+    monkeypatch.setattr("lsfock_gpu.scf.depot.judge_threshold", lambda *_: 1e-7)
+    with pytest.raises(LsfockError, match="collapsed"):
+        apply(scf.RHF(mol)).run()
 
 
 def test_linear_dependence_as_in_pyscf():

@@ -137,9 +137,11 @@ def test_stability_finds_the_broken_symmetry_solution():
     def calculation(wrap):
         mol = make("H 0 0 0; H 0 0 2.5")
         restricted = solved(wrap(scf.RHF(mol)))
-        assert restricted.stability(external=True, return_status=True)[2:] == (True, False)
-        mf = solved(wrap(scf.UHF(mol)), [restricted.make_rdm1() / 2] * 2)
-        solved(mf, mf.make_rdm1(mf.stability()[0], mf.mo_occ))
+        _, orbitals, *stable = restricted.stability(external=True, return_status=True)
+        assert stable == [True, False]
+        mf = wrap(scf.UHF(mol))
+        solved(mf, mf.make_rdm1(orbitals, [restricted.mo_occ / 2] * 2))
+        assert mf.stability(return_status=True)[2]
         assert mf.e_tot < restricted.e_tot - 0.05
         return mf.e_tot
 

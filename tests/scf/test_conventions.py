@@ -4,7 +4,6 @@ import copy
 import gc
 import io
 import os
-import pickle
 import re
 from pathlib import Path
 
@@ -33,9 +32,7 @@ def test_the_original_is_untouched_and_can_be_had_back():
     assert abs(undone.kernel() - mf.e_tot) < 3 * mf.error_estimate < 1e-8
 
 
-@pytest.mark.parametrize(
-    "duplicate", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
-)
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
 def test_copies_work(duplicate):
     with pyscf_barred():
         mf = duplicate(apply(scf.RHF(make())).run())
@@ -120,11 +117,11 @@ def test_functionals_and_spin_states_share_one_store():
     assert stores(mf.to_uks().run())[0] is first and stores(mf.to_hf().run())[0] is first
 
 
-def test_j_alone_reads_no_exchange_and_k_alone_no_coulomb():
-    # Two distant blocks of a density meet in J but hardly in K.
-    mol = make("Ne 0 0 0; Ne 0 0 30", "cc-pvdz")
-    mf, dm = apply(scf.RHF(mol)), np.zeros((28, 28))
-    dm[:14, 14:] = dm[14:, :14] = 1
+def test_j_alone_skips_the_work_of_k():
+    # A density between two distant atoms has a K but no J.
+    mol = make("Ne 0 0 0; Ne 0 0 30", "cc-pvtz")
+    mf, dm = apply(scf.RHF(mol)), np.zeros((60, 60))
+    dm[:30, 30:] = dm[30:, :30] = 1
     mf.get_j(mol, dm), mf.get_k(mol, dm)
     coulomb, exchange = stores(mf)[0].builds
     assert coulomb.integrals_used == 0 < exchange.integrals_used

@@ -1,0 +1,30 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: run test lint
+
+run: $(VENV)/installed
+	$(BIN)/lsfock-gpu run
+
+test: $(VENV)/installed-tests
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/installed-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(BIN)/pip:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# A CUDA extra that is already there serves the GPU tests as it is.
+$(VENV)/installed-tests: pyproject.toml tests/gpu/requirements.txt | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[test]'
+	[ "$$(uname)" != Linux ] || $(BIN)/pip list | grep -q ^cupy || \
+		$(BIN)/pip install --quiet --no-deps -r tests/gpu/requirements.txt
+	touch $@
