@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import sys
 import tempfile
 from pathlib import Path
 
@@ -67,6 +68,7 @@ def estimates(folder: Path) -> None:
             worst = max(worst, error / estimate)
             label = f"{name}{'-' * -charge}, {result['method']}/{basis}"
             figures = f"{error:.1e}", f"{estimate:.1e}", f"{error / estimate:.2f}"
+            print(label, threshold, *figures, file=sys.stderr)
             rows.append((label, f"{result['threshold']:g}", *figures))
     table(
         f"{len(rows)} cases; the worst ratio is {worst:.2f}, target 3: {verdict(worst < 3)}",

@@ -64,7 +64,8 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
         "--screening",
         type=float,
         metavar="E",
-        help="skip integrals whose product with the density is below E (default: the threshold)",
+        help="skip integrals whose product with the density is below E "
+        "(default: the threshold, or less)",
     )
     add(
         "--algorithm",

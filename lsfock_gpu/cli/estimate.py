@@ -13,7 +13,7 @@ from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
 from lsfock_gpu.fock.forecast import forecast
 from lsfock_gpu.fock.recipe import Recipe
-from lsfock_gpu.scf.accuracy import judge_threshold
+from lsfock_gpu.scf.accuracy import judge_options
 from lsfock_gpu.store.probe import read_rate
 from lsfock_gpu.team import Team
 from lsfock_gpu.threads import Crew
@@ -36,7 +36,9 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     mf, method = configured_method(arguments, mol)
     spins = 1 if method.startswith(("RHF", "RKS")) else 2
     budget = memory_budget(mol.nao, options, Team(), terminal, spins)
-    recipe = Recipe(mol, judge_threshold(mol, options.threshold, terminal), Crew(budget.threads))
+    threshold = judge_options(mol, options, terminal).threshold
+    assert threshold is not None
+    recipe = Recipe(mol, threshold, Crew(budget.threads))
     recipe.new_plan()
     predicted = forecast(recipe, time_build=True)
     # A range-separated functional has a second store, of about the same size.

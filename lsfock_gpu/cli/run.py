@@ -2,6 +2,7 @@
 
 import time
 from argparse import Namespace
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -74,6 +75,10 @@ def configured_method(arguments: Namespace, mol: Any) -> tuple[Any, str]:
     return mf, name
 
 
+def _start(mf: Any, guess: np.ndarray | None) -> np.ndarray:
+    return mf.get_init_guess(mf.mol, mf.init_guess) if guess is None else guess
+
+
 def _solve(arguments: Namespace, terminal: Terminal, depot: Depot) -> int:
     mol = molecule_of(arguments, terminal)
     mf, method = configured_method(arguments, mol)
@@ -82,15 +87,19 @@ def _solve(arguments: Namespace, terminal: Terminal, depot: Depot) -> int:
         f"{method} on {describe_molecule(mol)}, charge {mol.charge}, multiplicity {mol.spin + 1}"
     )
     mf = attach(mf, depot, arguments.algorithm, arguments.refine)
-    stored = mf._stored(mol, 0.0)
+    mf._holding(mol)  # any refusal of the threshold or the size comes first
+    with ThreadPoolExecutor(1) as aside:  # while the store's set-up leaves cores idle
+        hcore, start = aside.submit(mf.get_hcore), aside.submit(_start, mf, guess)
+        stored = mf._stored(mol, 0.0)
+    mf.get_hcore, guess = lambda *_: hcore.result(), start.result()
     if any(share.reused for share in stored.shares):
         terminal.note(f"Reusing the store in {depot.options.store}.")
 
     last = None
     if folder := for_rank(depot.options, 0).store:
         last = LastDensity(folder, mf, f"{method} {arguments.grid}", terminal)
-        if not arguments.guess:
-            guess = last.read()
+        if not arguments.guess and (kept := last.read()) is not None:
+            guess = kept
         if not (stored.storage.kept and stored.storage.kept.writable):
             last = None
     mf.callback = cycles = _Cycles(mf, terminal, last)

@@ -1,8 +1,11 @@
 """The plan: which integrals each slab holds. With it, any slab can be made again."""
 
 import hashlib
+import threading
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 
@@ -14,6 +17,7 @@ from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.simd.control import Cell
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, bit_length, minimum
+from lsfock_gpu.threads import Crew
 
 SLAB_ROWS = 1 << 18  # about ten megabytes
 _TILE_ROWS = 8  # what a tile's own records weigh, in rows
@@ -148,20 +152,27 @@ def survey_batch(source: Source, work: Traced, batch: int, cutoff: float) -> tup
     return tiles[totals[:, _ROWS] > 0], rows, bits * WIDTH / 8 + 2 * rows, cost
 
 
-def make_plan(source: Source, threshold: float) -> Plan:
-    arrangement, sites, work, slabs = source.arrangement, source.sites, source.new_work(), []
-    for batch, leader in enumerate(arrangement.batch_starts[:-1]):
+def make_plan(source: Source, threshold: float, crew: Crew) -> Plan:
+    arrangement, sites, own = source.arrangement, source.sites, threading.local()
+
+    def slabs_of(batch: int) -> Iterator[tuple[float, ...]]:
+        if not hasattr(own, "work"):
+            own.work = source.new_work()
+        leader = arrangement.batch_starts[batch]
         panels = sites.size[arrangement.a[leader]] * sites.size[arrangement.b[leader]]
-        tiles, rows, size, cost = survey_batch(source, work, batch, threshold)
+        tiles, rows, size, cost = survey_batch(source, own.work, batch, threshold)
         if not len(tiles):
-            continue
+            return
         weight = np.cumsum(rows + panels * _TILE_ROWS)
         parts = int(-(-weight[-1] // SLAB_ROWS))
         cuts = np.searchsorted(weight, weight[-1] * np.arange(1, parts) / parts, side="right")
         for run in filter(len, np.split(np.arange(len(tiles)), cuts)):
             overhead = 6 * 4096 + 60 * panels * len(run)
             ends = tiles[run[0]], tiles[run[-1]] + 1
-            slabs.append((batch, *ends, size[run].sum() + overhead, cost[run].sum() + 1e5))
+            yield batch, *ends, size[run].sum() + overhead, cost[run].sum() + 1e5
+
+    source.tiles_near(0, threshold)  # fills its caches before the threads ask
+    slabs = list(chain(*crew.map(lambda batch: list(slabs_of(batch)), range(source.batches))))
     columns = np.array(slabs or [(0, 0, 0, 4096, 1)], np.int64).T.copy()
     lanes = order_lanes(sites, source.pairs, arrangement.batch_starts)
     return Plan(*arrangement, lanes, *columns)

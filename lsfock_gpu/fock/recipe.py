@@ -87,7 +87,7 @@ class Recipe:
 
     def new_plan(self) -> Plan:
         self._source = Source.arrange(self.mol, self.threshold, TOLERANCE * self.threshold)
-        self.plan = make_plan(self._source, self.threshold)
+        self.plan = make_plan(self._source, self.threshold, self.crew)
         return self.plan
 
     def follow(self, plan: Plan) -> None:

@@ -1,11 +1,13 @@
 """Which thresholds a basis can bear, and how far off an energy may be."""
 
+from dataclasses import replace
+
 import numpy as np
 from pyscf import gto
 from pyscf.scf import hf
 
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.options import DEFAULT_THRESHOLD
+from lsfock_gpu.options import DEFAULT_THRESHOLD, Options
 from lsfock_gpu.reporting import Reporter
 
 # Rounding reaches the orbitals divided by the smallest overlap eigenvalue. These are the largest
@@ -27,13 +29,23 @@ def _decade_below(x: float) -> float:
     return max(float(f"1e{int(np.floor(np.log10(x)))}"), 1e-14)
 
 
-def judge_threshold(mol: gto.Mole, threshold: float | None, reporter: Reporter) -> float:
-    """The threshold to use for an SCF: the given one if it is safe, or else a default."""
+def judge_options(mol: gto.Mole, options: Options, reporter: Reporter) -> Options:
+    """With the threshold and screening for an SCF decided."""
     smallest, dropped = smallest_overlap_eigenvalue(mol)
     if dropped:
         reporter.note(
             f"The basis is linearly dependent: {dropped} combination(s) are left out, as in PySCF."
         )
+    threshold = _judge_threshold(options.threshold, smallest, reporter)
+    # Rounding is the same in every cycle. Screening is not, and its noise would stall the SCF.
+    screening = min(threshold, _DEFAULT_RATIO * smallest)
+    if options.screening is not None:
+        screening = options.screening
+    return replace(options, threshold=threshold, screening=screening)
+
+
+def _judge_threshold(threshold: float | None, smallest: float, reporter: Reporter) -> float:
+    """The given one if it is safe, or else a default."""
     default = min(DEFAULT_THRESHOLD, _decade_below(_DEFAULT_RATIO * smallest))
     if threshold is None:
         if default < DEFAULT_THRESHOLD:

@@ -11,7 +11,7 @@ from lsfock_gpu.fock.recipe import check_molecule, identify, snapshot
 from lsfock_gpu.fock.stored import Pass, StoredIntegrals
 from lsfock_gpu.options import Options
 from lsfock_gpu.reporting import Reporter
-from lsfock_gpu.scf.accuracy import judge_threshold
+from lsfock_gpu.scf.accuracy import judge_options
 from lsfock_gpu.scf.increments import Increments
 from lsfock_gpu.store.folder import ATTENUATED_PREFIX
 from lsfock_gpu.team import Team
@@ -78,8 +78,8 @@ class Depot:
             if holding.matches(mol):
                 return holding
         memory_budget(mol.nao_nr(), self.options, self.team, Reporter(), spins)
-        threshold = judge_threshold(mol, self.options.threshold, reporter)
-        options, identity = replace(self.options, threshold=threshold), identify(mol, threshold)
+        options = judge_options(mol, self.options, reporter)
+        identity = identify(mol, options.threshold or 0)
         if options.store and self._kept_for not in (None, identity.digest):
             in_use = any(holding.options.store for holding in self._holdings)
             if in_use or not (self._kept_is_ours or options.overwrite):

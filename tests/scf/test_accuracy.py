@@ -45,9 +45,15 @@ def test_amplified_rounding_is_warned_of_and_a_collapse_is_an_error(monkeypatch)
     assert "amplify" in log.getvalue()
     with pytest.raises(LsfockError, match="could collapse"):
         apply(scf.RHF(mol), threshold=1e-9).run()
-    monkeypatch.setattr("lsfock_gpu.scf.depot.judge_threshold", lambda *_: 1e-7)
+    monkeypatch.setattr("lsfock_gpu.scf.accuracy._judge_threshold", lambda *_: 1e-7)
     with pytest.raises(LsfockError, match="collapsed"):
         apply(scf.RHF(mol)).run()
+
+
+def test_a_coarse_threshold_in_a_diffuse_basis_costs_no_cycles():
+    mol = make("water:4", "6-311++g**")
+    coarse, fine = (apply(scf.RHF(mol), threshold=x).run() for x in (1e-7, None))
+    assert coarse.converged and coarse.cycles <= fine.cycles + 1
 
 
 def test_linear_dependence_as_in_pyscf():
