@@ -24,6 +24,13 @@ def describe(error: BaseException) -> tuple[str, int]:
 
 
 def main() -> int:
+    try:
+        return _dispatch()
+    except KeyboardInterrupt:  # before our own handler is in place
+        return 130
+
+
+def _dispatch() -> int:
     rank, _ = launcher()
     try:
         arguments = make_parser().parse_args(namespace=Namespace(started=time.perf_counter()))
