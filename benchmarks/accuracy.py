@@ -21,6 +21,8 @@ _GEOMETRIES = {
     "formate": "C 0 0 0\nO 1.13 0 0.53\nO -1.13 0 0.53\nH 0 0 -1.12",
     "TiCl4": "Ti 0 0 0\nCl 1.25 1.25 1.25\nCl 1.25 -1.25 -1.25\nCl -1.25 1.25 -1.25\n"
     "Cl -1.25 -1.25 1.25",
+    "Kr": "Kr 0 0 0",
+    "SF6": "S 0 0 0\n" + "\n".join(f"F {x} 0 0\nF 0 {x} 0\nF 0 0 {x}" for x in (1.56, -1.56)),
     "MnF2": "Mn 0 0 0\nF 0 0 1.81\nF 0 0 -1.81",
 }
 # Molecule, basis, charge, multiplicity, method and thresholds; None is the default.
@@ -35,6 +37,8 @@ _CASES = [
     ("O2", "cc-pvtz", 0, 3, "rohf", (1e-8,)),
     ("TiCl4", "def2-svp", 0, 1, "hf", (1e-7, None)),
     ("MnF2", "def2-tzvp", 0, 6, "uhf", (1e-8, 1e-11)),
+    ("Kr", "cc-pvtz", 0, 1, "hf", (1e-7, 1e-8, 1e-9)),
+    ("SF6", "6-31g*", 0, 1, "hf", (1e-7, 1e-8, 1e-9)),
     ("HI", "def2-tzvp", 0, 1, "hf", (1e-7, None)),
     ("li-chain:8", "6-31g", 0, 1, "hf", (1e-8,)),
     ("water:3", "def2-svp", 0, 1, "b3lyp", (1e-7,)),
@@ -84,9 +88,9 @@ def references(cases: list[list[str]]) -> None:
         plain, refined = (abs(run["energy"] - float(exact)) for run in runs)
         figures = (f"{x:.1e}" for x in (plain, runs[0]["error_estimate"], refined))
         met = verdict(plain < 1e-7 and refined < 3e-9)
-        size, time = runs[0]["basis_functions"], f"{runs[0]['wall']:.0f}"
-        rows.append((f"{Path(name).stem}, {basis}", size, time, *figures, met))
-    heads = "molecule", "functions", "time (s)", "error", "estimate", "refined", "1e-7 and 3e-9"
+        size = runs[0]["basis_functions"]
+        rows.append((f"{Path(name).stem}, {basis}", size, *figures, met))
+    heads = "molecule", "functions", "error", "estimate", "refined", "1e-7 and 3e-9"
     table("Against known energies, in Eh", heads, rows)
 
 

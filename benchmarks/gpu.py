@@ -14,7 +14,7 @@ def measure(name: str, store: str, repeats: int = 5) -> list[tuple[str, str, str
     from pyscf.scf.hf import init_guess_by_minao
 
     from lsfock_gpu.fock.stages import Stages
-    from lsfock_gpu.scf.accuracy import rounding_error, squared_size
+    from lsfock_gpu.scf.accuracy import rounding_error
 
     mol = molecule(name, "6-31g")
     dm, options = init_guess_by_minao(mol), {"store": store, "cache": 0, "screening": 0}
@@ -28,7 +28,7 @@ def measure(name: str, store: str, repeats: int = 5) -> list[tuple[str, str, str
         fitted = len(builder._stored.shelf.in_video) / len(stored.shelf.numbers)
     with FockBuilder(mol, device="cpu", **options) as builder:
         error = np.abs(np.subtract(found, builder.jk(dm))).max()
-    estimate = rounding_error(squared_size(dm, mol.nao), stored.threshold, 0)
+    estimate = rounding_error(dm, mol.nao, stored.threshold, 0)
     share, rate = reading / streamed, stored.shares[0].nonzero / resident
     return [
         ("J and K, off the CPU's", f"{error:.1e}", f"{estimate:.1e}: {verdict(error < estimate)}"),

@@ -15,6 +15,7 @@ from lsfock_gpu.reporting import Reporter
 _DEFAULT_RATIO, _LARGEST_RATIO = 1e-5, 1e-3
 # In that eigenvalue's own direction it is divided twice, which digs the hole that an SCF falls in.
 _LARGEST_RATIO_TO_SQUARE = 100
+_MOST_ALIKE = 16
 _USUAL_SIZE = 100  # the sum of D^2 for each electron, at most; it is mostly 1 or 2
 
 
@@ -73,9 +74,17 @@ def squared_size(dm: np.ndarray, functions: int) -> float:
     return float(np.vdot(dm, dm).real)
 
 
-def rounding_error(size: float, threshold: float, screening: float) -> float:
-    """The likely error of an energy, where `size` is its density's `squared_size`."""
-    return max(threshold, screening) * size
+def rounding_error(dm: np.ndarray, functions: int, threshold: float, screening: float) -> float:
+    """The likely error of a density's energy.
+
+    Integrals that symmetry makes equal are rounded alike, so their errors do not average out.
+    Equal diagonal elements tell how many are alike.
+    """
+    diagonal = np.abs(np.diagonal(dm, axis1=-2, axis2=-1)).reshape(-1, functions).sum(0)
+    values, counts = np.unique(diagonal.round(5), return_counts=True)
+    weights = counts * values**2
+    alike = np.clip(weights @ counts / (weights.sum() or 1), 1, _MOST_ALIKE)
+    return float(1.5 * np.sqrt(alike) * max(threshold, screening) * squared_size(dm, functions))
 
 
 def judge_outcome(size: float, electrons: int, error: float, reporter: Reporter) -> None:

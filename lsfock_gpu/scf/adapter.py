@@ -135,10 +135,18 @@ class StoredSCF:
         ):
             return super().get_veff(mol, dm, hermi=hermi)  # type: ignore[misc]
 
+    def reset(self, mol: Any = None) -> Any:
+        super().reset(mol)  # type: ignore[misc]
+        if self._lsfock_holding and not self._lsfock_holding.matches(self.mol):
+            self._lsfock_holding = None
+        return self
+
     def scf(self, *args: Any, **kwargs: Any) -> Any:
         depot, solve = self._lsfock.depot, super().scf  # type: ignore[misc]
 
         def work() -> dict[str, Any]:
+            if self._lsfock_holding and not self._lsfock_holding.matches(self.mol):
+                self.reset(self.mol)  # an edit in place: grids and solvents must follow it too
             self._holding(self.mol)  # any refusal comes before the guess
             solve(*args, **kwargs)
             return {name: getattr(self, name, None) for name in (*_RESULTS, "error_estimate")}
@@ -152,7 +160,7 @@ class StoredSCF:
         if holding and holding.stores:
             stored = next(iter(holding.stores.values()))
             size = squared_size(dm, stored.functions)
-            error = rounding_error(size, stored.threshold, stored.screening)
+            error = rounding_error(dm, stored.functions, stored.threshold, stored.screening)
             self.error_estimate = error * REFINED if refining else error
             judge_outcome(size, self.mol.nelectron, self.error_estimate, self._reporter())
         if refining:

@@ -20,6 +20,14 @@ def test_the_estimate_covers_the_error(threshold, settings):
     assert mf.error_estimate < 30 * threshold
 
 
+def test_the_estimate_allows_for_symmetry():
+    atoms = "Ti 0 0 0" + "".join(
+        f"; Cl {1.25 * x} {1.25 * y} {1.25 * x * y}" for x in (1, -1) for y in (1, -1)
+    )
+    mf = apply(scf.RHF(make(atoms, "def2-svp")), threshold=1e-7).run()
+    assert abs(mf.e_tot - exact_energy(atoms, "def2-svp")) < mf.error_estimate < 2e-4
+
+
 def test_refining_makes_the_error_second_order():
     runs = [apply(scf.RHF(make("water:3")), threshold=1e-8, refine=x) for x in (False, True)]
     plain, refined = (abs(mf.run(conv_tol=1e-11).e_tot - exact_energy("water:3")) for mf in runs)

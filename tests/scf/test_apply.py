@@ -148,8 +148,9 @@ def test_stability_finds_the_broken_symmetry_solution():
     agree(calculation, ENERGY)
 
 
-def test_mp2():
-    agree(lambda wrap: solved(wrap(scf.RHF(make()))).MP2().run().e_tot, ENERGY)
+@pytest.mark.parametrize("theory", [lambda x: x.MP2(), lambda x: x.CCSD(), lambda x: x.CASCI(4, 4)])
+def test_correlation(theory):
+    agree(lambda wrap: theory(solved(wrap(scf.RHF(make())))).run().e_tot, ENERGY)
 
 
 WRAPPERS = {
@@ -214,10 +215,11 @@ def test_the_integrals_follow_the_molecule(change, method):
     agree(lambda wrap: CHANGES[change](solved(wrap(METHODS[method]()))), ENERGY)
 
 
-def test_an_edit_in_place_needs_no_reset():
-    mf = solved(apply(scf.RHF(make())))
+@pytest.mark.parametrize("method", ["RHF", "B3LYP"])
+def test_an_edit_in_place_needs_no_reset(method):
+    mf, expected = solved(apply(METHODS[method]())), METHODS[method]().reset(make(STRETCHED))
     mf.mol.set_geom_(STRETCHED)
-    assert mf.kernel() == pytest.approx(solved(scf.RHF(make(STRETCHED))).e_tot, abs=ENERGY)
+    assert mf.kernel() == pytest.approx(solved(expected).e_tot, abs=ENERGY)
 
 
 def test_geometry_optimisation():
