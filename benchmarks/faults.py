@@ -78,15 +78,17 @@ class Campaign:
         return "right energy" if mended else "store left damaged"
 
     def kill(self) -> tuple[str, str]:
-        shutil.rmtree(self._store)
-        process = self._start(*self._job())
-        time.sleep(self._seconds * self._random.random() ** 1.5)
-        process.kill()
-        process.join()
-        log = self._folder / "err"
-        making = "store: done" not in (log.read_text() if log.exists() else "")
-        phase = "before the store was whole" if making else "in the SCF"
-        return f"kill -9 {phase if process.exitcode else 'too late'}", self._outcome()
+        status, log = 0, self._folder / "err"
+        while status == 0:  # the run ended first
+            shutil.rmtree(self._store, ignore_errors=True)
+            log.write_text("")
+            process = self._start(*self._job())
+            time.sleep(self._seconds * self._random.random())
+            process.kill()
+            process.join()
+            status = process.exitcode
+        phase = "in the SCF" if "store: done" in log.read_text() else "before the store was whole"
+        return f"kill -9 {phase}", self._outcome()
 
     def corrupt(self) -> tuple[str, str]:
         shutil.rmtree(self._store)

@@ -35,7 +35,7 @@ def figures(molecule: str, ranks: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("molecule", nargs="?", default="ala:6")
+    parser.add_argument("molecule", nargs="?", default="ala:8")
     molecule = parser.parse_args().molecule
     command("run", "water:1")
     rounds = [(figures(molecule, 1), figures(molecule, 2)) for _ in range(3)]
