@@ -31,11 +31,12 @@ def replacing(path: Path) -> Iterator[Path]:
             partial.unlink()
 
 
-def write_durably(path: Path, data: bytes) -> None:
+def write_whole(path: Path, data: bytes, sync: bool) -> None:
     with replacing(path) as partial, partial.open("wb") as file:
         file.write(data)
         file.flush()
-        os.fsync(file.fileno())
+        if sync:
+            os.fsync(file.fileno())
 
 
 def read_header(path: Path) -> tuple[Header, Label]:

@@ -14,7 +14,7 @@ from lsfock_gpu.store.files import (
     read_header,
     slab_numbers,
     slab_path,
-    write_durably,
+    write_whole,
 )
 from lsfock_gpu.store.locks import Lock
 from lsfock_gpu.store.manifest import MANIFEST, Identity, Manifest, read_manifest
@@ -149,10 +149,11 @@ class KeptStore:
     def record(self, manifest: Manifest, plan: bytes | None = None) -> None:
         """Write the manifest and a new plan. Raises OSError if the disk refuses."""
         if self.writable and manifest != self.manifest:
-            write_durably(self.folder / MANIFEST, manifest.to_bytes())
+            # Syncing at the end would wait for every slab, and a lost manifest loses none of them.
+            write_whole(self.folder / MANIFEST, manifest.to_bytes(), sync=plan is not None)
             self.manifest = manifest
         if self.writable and plan is not None:
-            write_durably(self.folder / PLAN, plan)
+            write_whole(self.folder / PLAN, plan, sync=True)
 
     def stop_writing(self) -> None:
         if self._writer:
