@@ -17,6 +17,7 @@ _SYSTEMS = {
     "Li sheet": ("li-sheet:40x{}", "sto-3g", (1, 2, 3, 5, 10, 20, 40)),
     "Polyalanine": ("ala:{}", "6-31g", (5, 10, 20, 40, 80, 170, 400, 790)),
 }
+_LARGEST = 80, 170, 400, 790
 _CUTOFFS = 1e-2, 1e-3, 1e-4, 1e-6, 1e-8
 
 
@@ -27,9 +28,9 @@ def _count(key: tuple[str, float], size: int) -> tuple[int, int, int]:
     return size, int(mol.nao), int(counts.sum())
 
 
-def _largest() -> None:
+def _largest() -> list[tuple[int, int, int]]:
     command("count", "water:1")
-    runs = [command("count", f"ala:{n}", "--cutoffs", "1e-2") for n in (80, 170, 400, 790)]
+    runs = [command("count", f"ala:{n}", "--cutoffs", "1e-2") for n in _LARGEST]
     sizes, last = [run["basis_functions"] for run in runs], runs[-1]
     counts = [run["counts"][0]["integrals"] for run in runs]
     rows = [
@@ -43,6 +44,7 @@ def _largest() -> None:
         ("figure", "measured", "target"),
         ((name, f"{x:.3g}", f"{limit}: {verdict(x < limit)}") for name, x, limit in rows),
     )
+    return list(zip(_LARGEST, sizes, counts, strict=True))
 
 
 def draw(series: list[tuple[str, float, list]]) -> None:
@@ -61,10 +63,10 @@ def draw(series: list[tuple[str, float, list]]) -> None:
 
 def reproduce(allowance: float, full: bool) -> None:
     start = time.perf_counter()
-    if full:
-        _largest()
+    largest = _largest() if full else []
     sizes = {(name, x): system[2] for name, system in _SYSTEMS.items() for x in _CUTOFFS}
     results = grow(sizes, _count, allowance - (time.perf_counter() - start))
+    results["Polyalanine", 1e-2] = sorted({*results["Polyalanine", 1e-2], *largest})
     series, rows = [(*key, points) for key, points in results.items()], []
     (RESULTS / "counts.json").write_text(json.dumps(series))
     draw(series)

@@ -64,8 +64,7 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
         "--screening",
         type=float,
         metavar="E",
-        help="skip integrals whose product with the density is below E "
-        "(default: the threshold, or less)",
+        help="skip integrals whose product with the density is below E (default: 1e-10, or less)",
     )
     add(
         "--algorithm",

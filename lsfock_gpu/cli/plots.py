@@ -78,7 +78,7 @@ def draw_growth(
             axis.text(
                 0.5, 0.5, "needs molecules of two sizes", ha="center", transform=axis.transAxes
             )
-    totals.legend(fontsize="small")
+    totals.legend(fontsize="small", title="fit over all sizes", title_fontsize="small")
 
 
 def count_figure(results: list[dict[str, Any]]) -> Any:

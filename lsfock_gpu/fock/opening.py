@@ -122,9 +122,8 @@ class Storage:
         with team.together():
             plan = self._recorded_plan = self._read_plan()
         holders = team.gather(plan is not None)
-        with team.together():
-            if not any(holders):  # rank 0's counts, but planning sets up every rank's engine too
-                plan = self._recipe.new_plan()
+        if not any(holders):
+            plan = self._recipe.new_plan(team)
         plan = team.broadcast(plan, holders.index(True) if any(holders) else 0)
         assert plan is not None
         self._recipe.follow(plan)

@@ -152,7 +152,8 @@ def survey_batch(source: Source, work: Traced, batch: int, cutoff: float) -> tup
     return tiles[totals[:, _ROWS] > 0], rows, bits * WIDTH / 8 + 2 * rows, cost
 
 
-def make_plan(source: Source, threshold: float, crew: Crew) -> Plan:
+def cut_into_slabs(source: Source, threshold: float, crew: Crew, batches: range) -> list[tuple]:
+    """Each slab's batch, first and end tile, most bytes and cost."""
     arrangement, sites, own = source.arrangement, source.sites, threading.local()
 
     def slabs_of(batch: int) -> Iterator[tuple[float, ...]]:
@@ -172,7 +173,11 @@ def make_plan(source: Source, threshold: float, crew: Crew) -> Plan:
             yield batch, *ends, size[run].sum() + overhead, cost[run].sum() + 1e5
 
     source.tiles_near(0, threshold)  # fills its caches before the threads ask
-    slabs = list(chain(*crew.map(lambda batch: list(slabs_of(batch)), range(source.batches))))
-    columns = np.array(slabs or [(0, 0, 0, 4096, 1)], np.int64).T.copy()
+    return list(chain(*crew.map(lambda batch: list(slabs_of(batch)), batches)))
+
+
+def make_plan(source: Source, slabs: list[tuple]) -> Plan:
+    arrangement, sites = source.arrangement, source.sites
+    columns = np.array(sorted(slabs) or [(0, 0, 0, 4096, 1)], np.int64).T.copy()
     lanes = order_lanes(sites, source.pairs, arrangement.batch_starts)
     return Plan(*arrangement, lanes, *columns)

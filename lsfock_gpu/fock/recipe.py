@@ -4,6 +4,7 @@ import hashlib
 import threading
 from collections import Counter
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from pyscf import gto
@@ -11,7 +12,7 @@ from pyscf import gto
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.fock.densities import Blocking
 from lsfock_gpu.fock.making import TOLERANCE, Maker
-from lsfock_gpu.fock.plan import Panels, Plan, make_plan
+from lsfock_gpu.fock.plan import Panels, Plan, cut_into_slabs, make_plan
 from lsfock_gpu.integrals.pairs import largest_bound
 from lsfock_gpu.integrals.sites import find_sites
 from lsfock_gpu.integrals.source import Source
@@ -19,6 +20,7 @@ from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.manifest import Identity
 from lsfock_gpu.store.memory import Allocator, page_aligned
 from lsfock_gpu.store.slab import Slab
+from lsfock_gpu.team import Team
 from lsfock_gpu.threads import Crew
 
 
@@ -85,9 +87,17 @@ class Recipe:
         self._maker: Maker | None = None
         self._lock = threading.Lock()
 
-    def new_plan(self) -> Plan:
-        self._source = Source.arrange(self.mol, self.threshold, TOLERANCE * self.threshold)
-        self.plan = make_plan(self._source, self.threshold, self.crew)
+    def new_plan(self, team: Team | None = None) -> Plan:
+        """Collective. Ranks share the survey, unless their CPUs arrange the pairs differently."""
+        team = team or Team()
+        with team.together():
+            source = Source.arrange(self.mol, self.threshold, TOLERANCE * self.threshold)
+        digest = hashlib.sha256(b"".join(x.tobytes() for x in source.arrangement)).digest()
+        sharing = team if len(set(team.gather(digest))) == 1 else Team()
+        with team.together():
+            batches = range(sharing.rank, source.batches, sharing.size)
+            slabs = cut_into_slabs(source, self.threshold, self.crew, batches)
+        self._source, self.plan = source, make_plan(source, list(chain(*sharing.gather(slabs))))
         return self.plan
 
     def follow(self, plan: Plan) -> None:

@@ -23,6 +23,9 @@ from lsfock_gpu.units import time_text
 
 JK = tuple[np.ndarray | None, np.ndarray | None]
 
+# Screening a change more coarsely than this would put a floor under the SCF's gradient.
+_SHARE_OF_CHANGE = 1e-5
+
 
 class Build(NamedTuple):
     seconds: float
@@ -179,7 +182,10 @@ class StoredIntegrals:
     def _contract(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         recipe, start = self.recipe, time.perf_counter()
         with self._team.together():
-            densities = prepare(recipe.blocking, request, self.screening, recipe.step)
+            screening = self.screening
+            if request.is_change:
+                screening = min(screening, _SHARE_OF_CHANGE * np.abs(request.matrices).max())
+            densities = prepare(recipe.blocking, request, screening, recipe.step)
             if densities.classes:
                 outcome = self.device.contract(densities)
                 self.shelf.report_damage()

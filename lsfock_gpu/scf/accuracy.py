@@ -39,7 +39,7 @@ def judge_options(mol: gto.Mole, options: Options, reporter: Reporter) -> Option
         )
     threshold = _judge_threshold(options.threshold, smallest, reporter)
     # Rounding is the same in every cycle. Screening is not, and its noise would stall the SCF.
-    screening = min(threshold, _DEFAULT_RATIO * smallest)
+    screening = min(threshold, DEFAULT_THRESHOLD, _DEFAULT_RATIO * smallest)
     if options.screening is not None:
         screening = options.screening
     return replace(options, threshold=threshold, screening=screening)

@@ -64,6 +64,12 @@ def test_a_coarse_threshold_in_a_diffuse_basis_costs_no_cycles():
     assert coarse.converged and coarse.cycles <= fine.cycles + 1
 
 
+def test_screening_puts_no_floor_under_the_gradient():
+    tight = {"conv_tol": 1e-12, "conv_tol_grad": 1e-7}
+    screened, whole = (apply(scf.RHF(make("ala:1")), screening=x).run(**tight) for x in (1e-9, 0))
+    assert screened.converged and screened.cycles <= whole.cycles + 2
+
+
 def test_linear_dependence_as_in_pyscf():
     mol = make("He 0 0 0; He 0 0 1", {"He": [[0, [x, 1]] for x in (6, 1, 1.0001, 0.3)]})
     ours, theirs = apply(scf.RHF(mol)).run(), scf.RHF(mol).run()
