@@ -6,6 +6,8 @@ a real SCF of Ala10, repeated along the helix. Screening sees only their sizes.
 
 import json
 import time
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
 from common import RESULTS, molecule, seconds, table
@@ -22,7 +24,7 @@ from paper_parts.tables import scf_densities
 # The paper's 3-21SP is in no installed library. 3-21G has the same pattern of contraction.
 _BASES = "sto-3g", "3-21g", "6-31g"
 _THRESHOLDS = 1e-2, 1e-3, 1e-4, 1e-6, 1e-10
-_RESIDUES = 10, 20, 30, 50, 70, 100
+_RESIDUES = 10, 20, 35, 50, 70, 100
 _SCREENING = 1e-3  # of the threshold
 _FIELDS = "residues", "functions", "I", "II", "dense"
 
@@ -40,18 +42,39 @@ def _repeated(small: np.ndarray, residues: int, basis: str) -> np.ndarray:
     return large.reshape((residues + 2) * size, -1)[kept, kept]
 
 
-def _contraction_seconds(stored: StoredIntegrals, dm: np.ndarray, is_change: bool) -> float:
-    """The kernel alone, on one thread, into sums that already exist. The best of some runs."""
+def _contraction(stored: StoredIntegrals, dm: np.ndarray, is_change: bool) -> Callable[[], None]:
+    """The kernel alone, on one thread, into sums that already exist."""
     recipe, slabs, panels = stored.recipe, stored.shelf.cached, stored.recipe.panels
     request = Request(dm[None], 1, True, is_change)
     densities = prepare(recipe.blocking, request, stored.screening, recipe.step)
-    sums, times = new_sums(densities), []
-    while len(times) < 2 or (sum(times[1:]) < 1 and len(times) < 12):
-        start = time.perf_counter()
+    sums = new_sums(densities)
+
+    def contract() -> None:
         for number, slab in slabs.items():
             contract_slab(slab, panels.slots[panels.of_slab[number]], densities, sums)
-        times.append(time.perf_counter() - start)
-    return min(times)
+
+    contract()
+    return contract
+
+
+@cache
+def _yardstick() -> tuple[Callable[[], None], float]:
+    """A fixed contraction and its usual time."""
+    mol = molecule("ala:10", "6-31g")
+    stored = FockBuilder(mol, threshold=1e-2, screening=0, disk=0, device="cpu")._stored
+    contract = _contraction(stored, np.ones((mol.nao, mol.nao)), False)
+    return contract, seconds(contract, 21)
+
+
+def _steady_seconds(work: Callable[[], None]) -> float:
+    """Timed in turns with the yardstick, since the machine's speed drifts."""
+    (yardstick, usual), start = _yardstick(), time.perf_counter()
+    ratios, before = [], seconds(yardstick)
+    while not ratios or (len(ratios) < 5 and time.perf_counter() - start < 2):
+        own, after = seconds(work), seconds(yardstick)
+        ratios.append(2 * own / (before + after))
+        before = after
+    return usual * float(np.median(ratios))
 
 
 def _measure(key: tuple[str, float], residues: int) -> dict[str, float] | None:
@@ -63,7 +86,7 @@ def _measure(key: tuple[str, float], residues: int) -> dict[str, float] | None:
         stored = builder._stored
         if stored.shelf.missing():
             return None
-        times = [_contraction_seconds(stored, dm, dm is change) for dm in (total, change)]
+        times = [_steady_seconds(_contraction(stored, dm, dm is change)) for dm in (total, change)]
         stored.shelf.numbers, stored.shelf.cached = [], {}  # what is left is the dense work
         dense = seconds(lambda: builder.jk(total))
     return dict(zip(_FIELDS, (residues, int(mol.nao), *times, dense), strict=True))
@@ -92,7 +115,11 @@ def reproduce(allowance: float, full: bool) -> None:
     for basis in bases:
         scf_densities(10, basis)
     sizes = {(basis, x): _RESIDUES for basis in bases for x in _THRESHOLDS}
-    results = grow(sizes, _measure, allowance - (time.perf_counter() - start))
+    # The paper's claim is about the coarsest threshold, so a full run takes that all the way.
+    results = grow({key: x for key, x in sizes.items() if full and key[1] == 1e-2}, _measure, 1e9)
+    rest = {key: x for key, x in sizes.items() if key not in results}
+    results |= grow(rest, _measure, allowance - (time.perf_counter() - start))
+    results = {key: results[key] for key in sizes}
     series, rows = [(*key, points) for key, points in results.items() if points], []
     (RESULTS / "fock.json").write_text(json.dumps(series))
     draw(series)

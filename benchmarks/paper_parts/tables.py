@@ -32,11 +32,11 @@ _DENSITY = {
 
 @cache
 def scf_densities(residues: int, basis: str) -> tuple[np.ndarray, np.ndarray]:
-    """The converged RHF density of a helix, and its change in the SCF's middle cycle."""
+    """The converged RHF density of a helix, and its change three cycles earlier."""
     mf, history = lsfock_gpu.apply(molecule(f"ala:{residues}", basis).RHF(), threshold=1e-8), []
     mf.run(conv_tol=1e-8, callback=lambda state: history.append(np.array(state["dm"])))
     assert mf.converged
-    return history[-1], history[len(history) // 2] - history[len(history) // 2 - 1]
+    return history[-1], history[-4] - history[-5]
 
 
 def _two_centre(distance: float) -> list[str]:
