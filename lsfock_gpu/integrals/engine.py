@@ -39,8 +39,8 @@ _SUM = WIDTH * POSITION[tuple(np.moveaxis(_PAIR_TRIPLES[:, None] + _PAIR_TRIPLES
 
 # The shares of the tolerance that dropped primitives and single precision may use.
 DROPPED_SHARE, SINGLE_SHARE = 0.6, 0.3
-# A bound on the error of single precision over the Schwarz bound, by total order: twice the
-# worst seen against libcint. Past order 8, cancellation makes it useless.
+# The error allowed for single precision over the Schwarz bound, by total order. It is not proved,
+# but the tests against libcint hold it to account. Past order 8, cancellation makes it useless.
 _SINGLE_ERROR = np.array([3, 3, 3, 3, 4, 6, 8, 12, 16] + [1e300] * (MAX_ORDER - 8)) * 1e-7
 # The least 1 / exponent whose powers stay in the range of single precision.
 _SINGLE_SPREAD = 2 * 1e-20 ** (1 / (np.arange(MAX_ORDER + 1) + 0.5))
