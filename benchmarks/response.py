@@ -78,6 +78,19 @@ def tdhf(job: tuple[str, str], patience: float) -> list[Row]:
     return rows
 
 
+def iteration(mol: Any) -> list[Row]:
+    """A short stand-in for `tdhf`: the J and K of its first iteration, on the same vectors."""
+    from pyscf import scf
+
+    mf, calls = lsfock_gpu.apply(mol.RHF()).run(), Calls()
+    record(mf, "get_jk", calls.append)
+    mf.TDHF().run(nstates=5, max_cycle=1)
+    (ours, dms), direct = calls[0], scf.hf.SCF(mol).set(direct_scf_tol=1e-10)
+    theirs = seconds(lambda: direct.get_jk(mol, dms, hermi=0))
+    label = f"first TDHF iteration, {len(dms)} trial vectors: ours, direct (s)"
+    return [(label, f"{ours:.1f}, {theirs:.0f}", ""), ("ratio", f"{theirs / ours:.1f}", "")]
+
+
 def b3lyp(mol: Any) -> list[Row]:
     from pyscf import scf
 
@@ -111,7 +124,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("molecule", nargs="?", default="ala:2")
     parser.add_argument("--basis", default="def2-svp")
-    parser.add_argument("--parts", default="stack,b3lyp,tdhf")
+    parser.add_argument("--parts", default="stack,b3lyp,tdhf", help="or iteration")
     parser.add_argument(
         "--patience", type=float, default=11, help="stop PySCF's TDHF at this multiple of our time"
     )
@@ -119,6 +132,7 @@ def main() -> None:
     job = arguments.molecule, arguments.basis
     parts = {
         "stack": lambda: stack(molecule(*job)),
+        "iteration": lambda: iteration(molecule(*job)),
         "b3lyp": lambda: b3lyp(molecule(*job)),
         "tdhf": lambda: tdhf(job, arguments.patience),
     }
