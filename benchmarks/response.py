@@ -79,15 +79,15 @@ def tdhf(job: tuple[str, str], patience: float) -> list[Row]:
 
 
 def iteration(mol: Any) -> list[Row]:
-    """A short stand-in for `tdhf`: the J and K of its first iteration, on the same vectors."""
+    """A short stand-in for `tdhf`: the J and K of its second iteration, on the same vectors."""
     from pyscf import scf
 
     mf, calls = lsfock_gpu.apply(mol.RHF()).run(), Calls()
     record(mf, "get_jk", calls.append)
-    mf.TDHF().run(nstates=5, max_cycle=1)
-    (ours, dms), direct = calls[0], scf.hf.SCF(mol).set(direct_scf_tol=1e-10)
+    mf.TDHF().run(nstates=5, max_cycle=2)
+    (ours, dms), direct = calls[-1], scf.hf.SCF(mol).set(direct_scf_tol=1e-10)
     theirs = seconds(lambda: direct.get_jk(mol, dms, hermi=0))
-    label = f"first TDHF iteration, {len(dms)} trial vectors: ours, direct (s)"
+    label = f"second TDHF iteration, {len(dms)} trial vectors: ours, direct (s)"
     return [(label, f"{ours:.1f}, {theirs:.0f}", ""), ("ratio", f"{theirs / ours:.1f}", "")]
 
 
