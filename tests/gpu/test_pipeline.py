@@ -53,19 +53,21 @@ def test_every_row_width_and_class(card):
     assert seen >= every - {(4, 1)} | {(0, 8), (0, 16)}
 
 
-@pytest.mark.parametrize(
-    "tiers",
-    [
-        DISK,
-        HOST,
-        VIDEO,
-        DISK | {"disk": 0},
-        {"gpu_cache": "40kB", "cache": "40kB", "disk": "120kB"},
-    ],
-)
-def test_tiers(card, tiers):
+@pytest.mark.parametrize("tiers", [DISK, HOST, VIDEO, DISK | {"disk": 0}])
+def test_one_tier(card, tiers):
     build = compare(make("water:2"), densities(make("water:2")), **tiers)
-    assert (build.bytes_read > 0) == (tiers.get("cache") is not None and tiers.get("disk") != 0)
+    assert (build.bytes_read > 0) == (tiers == DISK)
+
+
+def test_all_tiers_in_one_build(card):
+    # The threads' order decides which slab goes where. In any order, each cache has room for one
+    # or two of the five small slabs, and the disk for a middling one but not for the largest.
+    mol, limits = make("water:3"), {"gpu_cache": "45kB", "cache": "45kB", "disk": "350kB"}
+    with FockBuilder(mol, device="gpu", **limits) as builder:
+        assert np.abs(builder.jk(dm := densities(mol)) - exact_jk(mol, dm)).max() < 1e-8
+        shelf = builder._stored.shelf
+        assert shelf.in_video and shelf.cached and shelf.streamed() and shelf.missing()
+        assert builder._stored.builds[0].bytes_read > 0
 
 
 @pytest.mark.parametrize("parts", [(True, True), (True, False), (False, True)])
