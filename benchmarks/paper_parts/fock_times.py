@@ -14,9 +14,9 @@ from common import RESULTS, molecule, seconds, table
 
 from lsfock_gpu import FockBuilder
 from lsfock_gpu.cli import plots
-from lsfock_gpu.fock.contraction import new_sums
 from lsfock_gpu.fock.cpu import contract_slab
 from lsfock_gpu.fock.densities import Request, prepare
+from lsfock_gpu.fock.panel import new_sums
 from lsfock_gpu.fock.stored import StoredIntegrals
 from paper_parts.growth import grow
 from paper_parts.tables import scf_densities
@@ -45,7 +45,7 @@ def _repeated(small: np.ndarray, residues: int, basis: str) -> np.ndarray:
 def _contraction(stored: StoredIntegrals, dm: np.ndarray, is_change: bool) -> Callable[[], None]:
     """The kernel alone, on one thread, into sums that already exist."""
     recipe, slabs, panels = stored.recipe, stored.shelf.cached, stored.recipe.panels
-    request = Request(dm[None], 1, True, is_change)
+    request = Request(np.ascontiguousarray(dm)[None], 1, True, is_change)
     densities = prepare(recipe.blocking, request, stored.screening, recipe.step)
     sums = new_sums(densities)
 

@@ -41,6 +41,7 @@ def _dispatch() -> int:
 
     from lsfock_gpu import machine
     from lsfock_gpu.cli import process
+    from lsfock_gpu.cli.deferring import defer_imports
     from lsfock_gpu.cli.terminal import Terminal
 
     for stream in (sys.stdout, sys.stderr):
@@ -53,6 +54,7 @@ def _dispatch() -> int:
         return 0
     try:
         gc.disable()  # the imports make a million objects and no garbage
+        defer_imports()
         command = import_module(f"lsfock_gpu.cli.{arguments.command}")
         process.announce_compilation(terminal)
         gc.freeze()

@@ -75,8 +75,18 @@ def configured_method(arguments: Namespace, mol: Any) -> tuple[Any, str]:
     return mf, name
 
 
-def _start(mf: Any, guess: np.ndarray | None) -> np.ndarray:
-    return mf.get_init_guess(mf.mol, mf.init_guess) if guess is None else guess
+def _open_store(mf: Any, with_guess: bool) -> tuple[StoredIntegrals, np.ndarray | None]:
+    """The core Hamiltonian and the guess are made meanwhile: the set-up leaves cores idle."""
+    aside = ThreadPoolExecutor(1)
+    try:
+        hcore = aside.submit(mf.get_hcore)
+        guess = aside.submit(mf.get_init_guess, mf.mol, mf.init_guess) if with_guess else None
+        stored = mf._stored(mf.mol, 0.0)
+        known = hcore.result()
+        mf.get_hcore = lambda *_: known
+        return stored, guess.result() if guess else None
+    finally:
+        aside.shutdown(cancel_futures=True)
 
 
 def _solve(arguments: Namespace, terminal: Terminal, depot: Depot) -> int:
@@ -88,23 +98,19 @@ def _solve(arguments: Namespace, terminal: Terminal, depot: Depot) -> int:
     )
     mf = attach(mf, depot, arguments.algorithm, arguments.refine)
     mf._holding(mol)  # any refusal of the threshold or the size comes first
-    with ThreadPoolExecutor(1) as aside:  # while the store's set-up leaves cores idle
-        hcore, start = aside.submit(mf.get_hcore), aside.submit(_start, mf, guess)
-        stored = mf._stored(mol, 0.0)
-    mf.get_hcore, guess = lambda *_: hcore.result(), start.result()
+    folder = for_rank(depot.options, 0).store
+    last = LastDensity(folder, mf, f"{method} {arguments.grid}", terminal) if folder else None
+    resumable = last if last and not arguments.guess else None
+    stored, fresh = _open_store(mf, guess is None and not (resumable and resumable.exists()))
     if any(share.reused for share in stored.shares):
         terminal.note(f"Reusing the store in {depot.options.store}.")
-
-    last = None
-    if folder := for_rank(depot.options, 0).store:
-        last = LastDensity(folder, mf, f"{method} {arguments.grid}", terminal)
-        if not arguments.guess and (kept := last.read()) is not None:
-            guess = kept
-        if not (stored.storage.kept and stored.storage.kept.writable):
-            last = None
+    if resumable:
+        guess = resumable.read()
+    if not (stored.storage.kept and stored.storage.kept.writable):
+        last = None
     mf.callback = cycles = _Cycles(mf, terminal, last)
     try:
-        mf.kernel(guess)
+        mf.kernel(fresh if guess is None else guess)
     except np.linalg.LinAlgError as error:
         raise LsfockError(
             f"the SCF broke down ({error}). Try another --guess or a --level-shift."

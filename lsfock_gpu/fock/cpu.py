@@ -4,8 +4,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lsfock_gpu.fock.contraction import Piece, Sums, contract, new_sums
+from lsfock_gpu.fock.contraction import Piece, contract_one, contract_stack
 from lsfock_gpu.fock.densities import Densities
+from lsfock_gpu.fock.panel import Sums, new_sums
 from lsfock_gpu.fock.shelf import Shelf
 from lsfock_gpu.fock.streaming import Stream
 from lsfock_gpu.store.slab import Slab
@@ -35,12 +36,12 @@ def contract_slab(slab: Slab, slots: np.ndarray, densities: Densities, sums: Sum
     if not slab.indices:
         return 0
     piece = Piece(slab.addresses, slab.indices[0], slab.header.panels, slab.header.tiles, slots)
-    return contract(piece, densities, sums)
+    return (contract_one if densities.stack == 1 else contract_stack)(piece, densities, sums)
 
 
 def bytes_per_density(slots: int, threads: int) -> int:
     """Memory for one density of a stack, with `slots` functions after padding."""
-    return slots * (slots * (44 + 16 * threads) + 1536 * threads)
+    return slots**2 * (44 + 16 * threads)
 
 
 class Cpu:

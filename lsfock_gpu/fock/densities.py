@@ -1,13 +1,19 @@
 """Density matrices as the kernels take them, and the screening decision for both devices."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from lsfock_gpu.integrals.sites import DOMAIN
-from lsfock_gpu.simd.jit import aligned
+from lsfock_gpu.simd.control import span
+from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.values import Traced
 from lsfock_gpu.store import format as fmt
+
+# Screening a change more coarsely than this would put a floor under the SCF's gradient.
+_SHARE_OF_CHANGE = 1e-5
 
 
 class Request(NamedTuple):
@@ -40,45 +46,72 @@ class Densities(NamedTuple):
     classes: int  # how many classes any element is large enough for
 
 
-class Blocking:
-    """Converts between PySCF's order of functions and padded blocks of domains."""
+class Blocking(NamedTuple):
+    """Where element [i, j], in PySCF's order, lies among the blocks: at rows[i] + columns[j]."""
 
-    def __init__(self, slots: np.ndarray, domains: int) -> None:
-        self.domains = domains
-        domain, place = np.divmod(slots, DOMAIN)
-        self._rows = (domain * domains * DOMAIN + place) * DOMAIN
-        self._columns = domain * DOMAIN * DOMAIN + place
+    domains: int
+    functions: int
+    rows: np.ndarray
+    columns: np.ndarray
 
-    def block(self, matrices: np.ndarray) -> np.ndarray:
-        shape = len(matrices), self.domains, self.domains, DOMAIN, DOMAIN
-        blocked = _aligned_zeros(shape, np.float64)
-        where = self._rows[:, None] + self._columns
-        for target, matrix in zip(blocked, matrices, strict=True):
-            target.reshape(-1)[where] = matrix
-        return blocked
-
-    def unblock(self, blocked: np.ndarray) -> np.ndarray:
-        flat = blocked.reshape(len(blocked), (self.domains * DOMAIN) ** 2)
-        return flat.take(self._rows[:, None] + self._columns, axis=1)
+    @classmethod
+    def of_slots(cls, slots: np.ndarray, domains: int) -> "Blocking":
+        domain, place = np.divmod(slots.astype(np.int64), DOMAIN)
+        rows = (domain * domains * DOMAIN + place) * DOMAIN
+        return cls(domains, len(slots), rows, domain * DOMAIN * DOMAIN + place)
 
 
-def _aligned_zeros(shape: tuple[int, ...], dtype: type) -> np.ndarray:
-    return aligned(math.prod(shape), dtype).reshape(shape)
+def _elements(blocking: Traced) -> Iterator[tuple[Traced, Traced]]:
+    """Each element's offset in a plain matrix and in a blocked one."""
+    for i in span(blocking.functions):
+        row = blocking.rows[i]
+        for j in span(blocking.functions):
+            yield i * blocking.functions + j, row + blocking.columns[j]
+
+
+@kernel
+def _block(
+    blocking: Traced, matrix: Traced, factor: Traced, double: Traced, single: Traced, peaks: Traced
+) -> None:
+    for plain, blocked in _elements(blocking):
+        double[blocked] = matrix[plain] * factor
+    for n in span(blocking.domains * blocking.domains * DOMAIN):
+        single.set_row(n, (row := double.row(n)).to(np.float32))
+        peaks[n] = abs(row).reduce("fmax")
+
+
+@kernel
+def _unblock(blocking: Traced, sums: Traced, factor: Traced, matrix: Traced) -> None:
+    for plain, blocked in _elements(blocking):
+        matrix[plain] = sums[blocked] * factor
+
+
+def unblock(
+    blocking: Blocking, densities: Densities, step: float, *stacks: np.ndarray
+) -> np.ndarray:
+    """Stacks of a device's sums, as one stack of plain matrices in hartree."""
+    parts = [part for stack in stacks for part in zip(stack, densities.scale, strict=False)]
+    plain = np.empty((len(parts), blocking.functions, blocking.functions))
+    for matrix, (sums, scale) in zip(plain, parts, strict=True):
+        _unblock(blocking, sums, step * scale, matrix)
+    return plain
 
 
 def prepare(blocking: Blocking, request: Request, screening: float, step: float) -> Densities:
     matrices, coulomb_count, with_k, is_change = request
-    double = blocking.block(matrices)
-    by_row = np.array([np.maximum(m.max(-1), -m.min(-1)) for m in double])  # [n, a, b, k]
-    largest = by_row.max((1, 2, 3))
+    largest = np.maximum(matrices.max((1, 2)), -matrices.min((1, 2)))
     scale = np.ldexp(1.0, np.frexp(largest)[1].clip(-900, 900))
+    shape = len(matrices), blocking.domains, blocking.domains, DOMAIN, DOMAIN
+    double, single = (aligned(math.prod(shape), x).reshape(shape) for x in (np.float64, np.float32))
+    by_row = np.empty(shape[:-1])  # the largest element of each
+    for n, matrix in enumerate(matrices):
+        _block(blocking, matrix, 1 / scale[n], double[n], single[n], by_row[n])
     # A small density that is not a change to a large one, such as a trial vector, keeps its
     # relative precision.
-    boost = np.ones_like(scale) if is_change else 1 / np.minimum(scale, 1)
-    by_row *= boost[:, None, None, None]
-    double /= scale[:, None, None, None, None]
-    single = _aligned_zeros(double.shape, np.float32)
-    single[:] = double
+    weight = scale if is_change else np.maximum(scale, 1)
+    by_row *= weight[:, None, None, None]
+    if is_change:
+        screening = min(screening, _SHARE_OF_CHANGE * largest.max())
     limits = np.maximum(
         screening / step / 2.0 ** (np.array(fmt.MOST_WIDTH) - 1), np.finfo(float).tiny
     )
@@ -90,7 +123,7 @@ def prepare(blocking: Blocking, request: Request, screening: float, step: float)
         double=double,
         single=single,
         scale=scale,
-        weight=scale * boost,
+        weight=weight,
         peaks=np.ascontiguousarray(by_row.max(0).transpose(0, 2, 1) * with_k),
         between=by_row[:coulomb_count].max((0, 3), initial=0.0),
         limits=limits,
@@ -98,35 +131,3 @@ def prepare(blocking: Blocking, request: Request, screening: float, step: float)
         first_single=0 if is_change and largest.max() * 2.0**-24 < min(screening, step) else 1,
         classes=int((limits <= by_row.max()).sum()),
     )
-
-
-class RealParts:
-    """Any matrices [n, N, N] as real symmetric ones, followed by real antisymmetric ones.
-
-    An antisymmetric part has no J, so it is left out unless K is wanted.
-    """
-
-    def __init__(self, dm: np.ndarray, hermi: int, with_k: bool) -> None:
-        self._like, parts = dm, []
-        self._origins: list[tuple[int, complex, int]] = []  # matrix, factor and symmetry
-        for sign in (1, -1) if with_k else (1,):
-            for n, matrix in enumerate(dm):
-                pieces = (
-                    [(1, matrix.real), (1j, matrix.imag)] if np.iscomplexobj(dm) else [(1, matrix)]
-                )
-                # `hermi` only excuses rounding noise: a wrong one must not give a wrong K.
-                noise = np.abs(matrix).max() * (1e-12 if hermi else 0)
-                for factor, piece in pieces:
-                    part = (piece + sign * piece.T) / 2
-                    if np.abs(part).max() > noise:
-                        parts.append(part)
-                        self._origins.append((n, factor, sign))
-        self.matrices = np.array(parts, np.float64).reshape(len(parts), *dm.shape[1:])
-        self.symmetric = sum(sign == 1 for _, _, sign in self._origins)
-
-    def combine(self, halves: list[np.ndarray]) -> np.ndarray:
-        """Results for the original matrices, from unsymmetrised ones for the first parts."""
-        total = np.zeros(self._like.shape, self._like.dtype)
-        for half, (n, factor, sign) in zip(halves, self._origins, strict=False):
-            total[n] += factor * (half + sign * half.T)
-        return total

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.fock.contraction import new_sums
 from lsfock_gpu.fock.cpu import contract_slab
 from lsfock_gpu.fock.densities import Request, prepare
+from lsfock_gpu.fock.panel import new_sums
 from lsfock_gpu.fock.plan import survey_batch
 from lsfock_gpu.fock.recipe import Recipe
 from lsfock_gpu.store import format as fmt

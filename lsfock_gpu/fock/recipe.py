@@ -110,7 +110,7 @@ class Recipe:
 
     @cached_property
     def blocking(self) -> Blocking:
-        return Blocking(self.sites.function_slots(self.plan.site_slots), self.plan.domains)
+        return Blocking.of_slots(self.sites.function_slots(self.plan.site_slots), self.plan.domains)
 
     @property
     def maker(self) -> Maker:

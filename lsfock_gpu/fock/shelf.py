@@ -6,6 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol
 
+import numpy as np
+
 from lsfock_gpu.errors import DamageError
 from lsfock_gpu.fock.recipe import Recipe
 from lsfock_gpu.reporting import Reporter
@@ -116,6 +118,13 @@ class Shelf:
     def _memory_room(self) -> int:
         return max(self.cache_room, self.video.room if self.video else 0)
 
+    def checked(self, number: int, header: Header, image: np.ndarray, classes: int) -> Slab:
+        """The slab in bytes that were just read. Raises `DamageError`."""
+        vetted = self.vetted.get(number, 0)
+        slab = Slab.from_image(header, image, classes, self.recipe.plan.domains, vetted)
+        self.vetted[number] = max(vetted, classes)
+        return slab
+
     def load_caches(self) -> None:
         """Fill the caches from the disk now. The CPU does so during its first build instead."""
 
@@ -125,7 +134,7 @@ class Shelf:
                 image = page_aligned(header.file_bytes)
                 try:
                     self.files.read(number, image)
-                    slab = Slab.from_image(header, image, CLASSES, self.recipe.plan.domains)
+                    slab = self.checked(number, header, image, CLASSES)
                 except DamageError as error:
                     self.mend(number, error)
                 else:
@@ -168,7 +177,7 @@ class Shelf:
                 done += plan.cost[number]
                 self._reporter.progress(_TASK, done / total)
 
-        self.recipe.crew.map(self.recipe.warm_up, todo[:1])
+        self.recipe.crew.map(self.recipe.warm_up, todo[:1])  # so that compiling is not timed
         self._reporter.progress(_TASK, 0)
         start = time.perf_counter()
         with ThreadPoolExecutor(_WRITERS, "lsfock-write") as writers:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lsfock_gpu.fock.cpu import Device
-from lsfock_gpu.fock.densities import Request, prepare
+from lsfock_gpu.fock.densities import Request, prepare, unblock
 from lsfock_gpu.fock.shelf import Shelf
 from lsfock_gpu.fock.streaming import READERS
 from lsfock_gpu.reporting import Reporter
@@ -29,7 +29,7 @@ class Stages:
     def __init__(self, shelf: Shelf, dm: np.ndarray) -> None:
         assert shelf.files is not None
         self._shelf, self._files = shelf, shelf.files
-        self._request = Request(dm[None], 1, True, False)
+        self._request = Request(np.ascontiguousarray(dm)[None], 1, True, False)
 
     def shelf(self, on_disk: bool, cache: int = 0, fitting: int | None = None) -> Shelf:
         """Another view of the store: all of it, or a random part of at most `fitting` bytes."""
@@ -80,9 +80,8 @@ class Stages:
         recipe = shelf.recipe
 
         def build() -> None:
-            outcome = device.contract(prepare(recipe.blocking, self._request, 0.0, recipe.step))
-            for sums in outcome[:2]:
-                recipe.blocking.unblock(sums)
+            densities = prepare(recipe.blocking, self._request, 0.0, recipe.step)
+            unblock(recipe.blocking, densities, recipe.step, *device.contract(densities)[:2])
 
         def once() -> float:
             drop_from_page_cache(self._files, list(shelf.streamed()))

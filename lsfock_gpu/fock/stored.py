@@ -10,8 +10,9 @@ from pyscf import gto
 from lsfock_gpu.errors import InputError, LsfockError
 from lsfock_gpu.fock.budget import memory_budget
 from lsfock_gpu.fock.cpu import Outcome
-from lsfock_gpu.fock.densities import RealParts, Request, prepare
+from lsfock_gpu.fock.densities import Request, prepare, unblock
 from lsfock_gpu.fock.opening import Storage, for_rank
+from lsfock_gpu.fock.parts import RealParts
 from lsfock_gpu.fock.recipe import Recipe, check_molecule
 from lsfock_gpu.gpu.choice import choose_device
 from lsfock_gpu.options import DEFAULT_THRESHOLD, Options
@@ -22,9 +23,6 @@ from lsfock_gpu.threads import Crew
 from lsfock_gpu.units import time_text
 
 JK = tuple[np.ndarray | None, np.ndarray | None]
-
-# Screening a change more coarsely than this would put a floor under the SCF's gradient.
-_SHARE_OF_CHANGE = 1e-5
 
 
 class Build(NamedTuple):
@@ -150,11 +148,11 @@ class StoredIntegrals:
             self._team.order(Pass(self.key, request[1:]))
             self._team.broadcast_array(matrices)
             sums, more = self._contract(request)
-            coulomb += list(2 * sums[:coulomb_count])
+            coulomb += list(sums[:coulomb_count])
             exchange += list(sums[coulomb_count:])
             counts += more
-        j = parts.combine(coulomb).reshape(dm.shape) if with_j else None
-        k = parts.combine(exchange).reshape(dm.shape) if with_k else None
+        j = parts.combine(coulomb, 2.0).reshape(dm.shape) if with_j else None
+        k = parts.combine(exchange, 1.0).reshape(dm.shape) if with_k else None
         (read, used, size), now = counts.tolist(), time.perf_counter()
         self.builds.append(Build(now - start, read, used, size, now))
         return j, k
@@ -182,10 +180,7 @@ class StoredIntegrals:
     def _contract(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         recipe, start = self.recipe, time.perf_counter()
         with self._team.together():
-            screening = self.screening
-            if request.is_change:
-                screening = min(screening, _SHARE_OF_CHANGE * np.abs(request.matrices).max())
-            densities = prepare(recipe.blocking, request, screening, recipe.step)
+            densities = prepare(recipe.blocking, request, self.screening, recipe.step)
             if densities.classes:
                 outcome = self.device.contract(densities)
                 self.shelf.report_damage()
@@ -194,13 +189,7 @@ class StoredIntegrals:
                 outcome = Outcome(
                     nothing[: densities.coulomb_count], nothing[: densities.exchange_count], 0, 0
                 )
-            sums = np.concatenate(
-                [
-                    recipe.blocking.unblock(x)
-                    * (recipe.step * densities.scale[: len(x), None, None])
-                    for x in (outcome.coulomb, outcome.exchange)
-                ]
-            )
+            sums = unblock(recipe.blocking, densities, recipe.step, *outcome[:2])
             self._busy_seconds += time.perf_counter() - start
         self._team.add_up(sums)
         needed = sum(

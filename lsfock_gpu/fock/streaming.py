@@ -80,14 +80,12 @@ class Stream:
             return read
 
     def _checked(self, read: _Read) -> Slab:
-        shelf, domains = self._shelf, self._shelf.recipe.plan.domains
-        vetted = shelf.vetted.get(read.number, 0)
+        shelf = self._shelf
         try:
             read.done.result()
-            slab = Slab.from_image(read.header, read.buffer, read.classes, domains, vetted)
+            slab = shelf.checked(read.number, read.header, read.buffer, read.classes)
         except DamageError as error:
             return shelf.mend(read.number, error)
-        shelf.vetted[read.number] = max(vetted, read.classes)
         if read.for_cache:
             shelf.cached[read.number] = slab
         return slab

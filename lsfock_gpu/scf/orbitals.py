@@ -121,8 +121,11 @@ class LastDensity:
         self.path = folder / f"lsfock-density-{self._problem}.arrays"
         self._shape = _shaped_for(mf, np.zeros((2, mol.nao, mol.nao), bool)).shape
 
+    def exists(self) -> bool:
+        return os.path.exists(self.path)
+
     def read(self) -> np.ndarray | None:
-        if not self.path.exists():
+        if not self.exists():
             return None
         try:
             dm = arrays.read_arrays(self.path).get(self._problem)

@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from tests.integrals.test_bounds_and_counts import brute
-from tests.support.commands import run
+from tests.support.commands import python, run
 from tests.support.molecules import make
 
 PNG = b"\x89PNG"
@@ -82,3 +82,17 @@ def test_doctor():
     assert facts["gpu"]["reason"]
     assert facts["gpu"]["usable"] != any("No GPU" in remedy for remedy in facts["remedies"])
     assert "GPUDirect" in run("doctor").out
+
+
+def test_deferred_modules_load_when_they_are_used():
+    code = """
+import sys
+from lsfock_gpu.cli.deferring import defer_imports
+defer_imports()
+import lsfock_gpu.cli.run, numpy, scipy.optimize
+print("scipy.optimize._minimize" in sys.modules)
+numpy.testing.assert_equal(1, 1)
+from scipy.spatial.transform import Rotation
+print(round(scipy.optimize.bisect(lambda x: x - 0.3, 0, 1), 6), Rotation.identity().magnitude())
+"""
+    assert python(code).out.split() == ["False", "0.3", "0.0"]

@@ -10,7 +10,7 @@ from pyscf import scf
 from pyscf.pbc import gto as periodic
 
 from lsfock_gpu import FockBuilder, LsfockError
-from lsfock_gpu.fock import making, plan
+from lsfock_gpu.fock import making, panel, plan
 from tests.support import damage
 from tests.support.molecules import densities, exact_jk, make
 
@@ -51,8 +51,17 @@ def test_the_size_of_a_density_does_not_matter(builder, factor):
 
 
 def test_a_wrong_hermi_and_odd_array_types_give_the_right_result(builder):
-    for dm in (densities(MOL, symmetric=False).T, np.eye(MOL.nao, dtype=int), DM.astype("f4")):
+    odd = [DM.astype(kind) for kind in ("f4", ">f8", np.longdouble)]
+    odd += [densities(MOL, symmetric=False).T, np.eye(MOL.nao, dtype=int)]
+    for dm in (*odd, np.broadcast_to(0.5, DM.shape)):
         assert np.abs(builder.jk(dm, hermi=1) - exact_jk(MOL, dm)).max() < CLOSE
+
+
+@pytest.mark.parametrize("rows", [1, 300])
+def test_a_stack_whose_panels_are_decoded_in_several_goes(builder, monkeypatch, rows):
+    monkeypatch.setattr(panel, "_HELD_ROWS", rows)
+    dm = densities(MOL, 3, symmetric=False)
+    assert np.abs(builder.jk(dm, 0) - exact_jk(MOL, dm)).max() < CLOSE
 
 
 def test_callers_on_several_threads():

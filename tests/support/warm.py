@@ -7,3 +7,4 @@ import lsfock_gpu.cli.run
 
 with lsfock_gpu.FockBuilder(gto.M(atom="He", verbose=0), device="cpu", disk=0) as builder:
     builder.jk(np.eye(1))
+    builder.jk(np.ones((2, 1, 1)))

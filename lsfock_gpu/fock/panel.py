@@ -1,0 +1,184 @@
+"""A CPU thread's sums, and the rows of D and K that it keeps beside each panel's lanes."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsfock_gpu.fock.densities import Densities
+from lsfock_gpu.integrals.sites import DOMAIN
+from lsfock_gpu.simd.control import Cell, continue_if, span, when
+from lsfock_gpu.simd.jit import aligned
+from lsfock_gpu.simd.values import (
+    REGISTER_BYTES,
+    WIDTH,
+    Pointer,
+    Traced,
+    maximum,
+    select,
+    splat,
+    transpose,
+)
+from lsfock_gpu.store import format as fmt
+
+# Each function n has four rows of lanes, gathered once for each panel.
+D_I, D_J, K_I, K_J, NEAR_ROWS = range(5)
+MOST_ROWS = fmt.CLASSES * fmt.SEGMENT_ROWS + WIDTH
+RUN_FIELDS = 4
+
+Tile = tuple[Traced, Traced]  # its two domains
+
+
+_HELD_ROWS = 16384  # most panels have fewer
+
+
+class Room(NamedTuple):
+    near: np.ndarray  # [slot, NEAR_ROWS, lane], of one density
+    gathered: np.ndarray  # [domain]: whether `near` holds it
+    d_ij: np.ndarray  # [density, lane]
+    products: np.ndarray  # [row, one register]: v D[i,j], not yet summed over the lanes
+    decoded: np.ndarray  # [row, lane], for a stack of densities
+    headers: np.ndarray  # of the decoded rows
+
+
+class Sums(NamedTuple):
+    """One thread's j and k, blocked as the densities are, and its room."""
+
+    coulomb: np.ndarray
+    exchange: np.ndarray
+    double: Room
+    single: Room
+    j_ij: np.ndarray
+    reach: np.ndarray  # [domain]: the panel's largest |D| with it, or -1 if not yet known
+    runs: np.ndarray  # zeros, then each decoded tile's domains and where its rows end in each room
+    hold: int  # rows of a stack are contracted once so many are decoded
+
+
+def new_sums(densities: Densities) -> Sums:
+    domains, shape = densities.domains, densities.double.shape[1:]
+
+    held = (_HELD_ROWS + MOST_ROWS) * (densities.stack > 1)
+
+    def room(dtype: Any) -> Room:
+        return Room(
+            near=aligned(domains * DOMAIN * NEAR_ROWS * WIDTH, dtype),
+            gathered=np.zeros(domains, np.uint8),
+            d_ij=aligned(densities.stack * WIDTH, dtype),
+            products=aligned(MOST_ROWS * REGISTER_BYTES // np.dtype(dtype).itemsize, dtype),
+            decoded=aligned(held * WIDTH, dtype),
+            headers=np.zeros(held, np.uint16),
+        )
+
+    coulomb, exchange = (
+        aligned(count * math.prod(shape)).reshape(count, *shape)
+        for count in (densities.coulomb_count, densities.exchange_count)
+    )
+    j_ij, runs = aligned(densities.stack * WIDTH), np.zeros((held, RUN_FIELDS), np.int64)
+    return Sums(
+        coulomb,
+        exchange,
+        room(np.float64),
+        room(np.float32),
+        j_ij,
+        np.zeros(domains),
+        runs,
+        _HELD_ROWS,
+    )
+
+
+class Panel:
+    """Traced: 32 pairs (i, j), and the rows of D and K that belong to them."""
+
+    def __init__(self, slots: Pointer, densities: Traced, sums: Traced) -> None:
+        self.slots, self.densities, self.sums = slots, densities, sums
+        domains = densities.domains
+        self.matrix = domains * domains * fmt.TILE
+        self.row_starts = Pointer.local(np.int64, 2 * WIDTH)
+        for n in span(2 * WIDTH):
+            self.row_starts[n] = (
+                slots[n] // DOMAIN * domains * DOMAIN + slots[n] % DOMAIN
+            ) * DOMAIN
+        self.weights = Pointer.local(np.float64, WIDTH)
+        self.weights.set_row(0, select(slots.row(0) == slots.row(1), splat(0.5, np.float64), 1.0))
+        own = Cell(0.0)
+        for d in span(densities.coulomb_count):
+            for lane in span(WIDTH):
+                value = densities.double[d * self.matrix + self._own_element(lane)]
+                own.value = maximum(own.value, abs(value) * densities.weight[d])
+                for room in (sums.double, sums.single):
+                    room.d_ij[WIDTH * d + lane] = value * self.weights[lane]
+            sums.j_ij.set_row(d, 0)
+        self.own = own.value
+        for domain in span(domains):
+            sums.reach[domain] = -1
+
+    def _own_element(self, lane: Traced) -> Traced:
+        j = self.slots[WIDTH + lane]
+        return self.row_starts[lane] + j // DOMAIN * fmt.TILE + j % DOMAIN
+
+    def peak(self, a: Traced, b: Traced) -> Traced:
+        """The largest |D| that any row of tile (a, b) meets."""
+        densities, reach = self.densities, self.sums.reach
+        for domain in _both(a, b):
+            with when(reach[domain] < 0):
+                largest = Cell(0.0)
+                for n in span(2 * WIDTH):
+                    peak = densities.peaks[self.slots[n] * densities.domains + domain]
+                    largest.value = maximum(largest.value, peak)
+                reach[domain] = largest.value
+        coulomb = maximum(self.own, densities.between[a * densities.domains + b])
+        return maximum(coulomb, maximum(reach[a], reach[b]))
+
+    def near(self, room: Traced, domain: Traced) -> Pointer:
+        return room.near + domain * (DOMAIN * NEAR_ROWS * WIDTH)
+
+    def _squares(self, room: Traced, d: Traced, domain: Traced) -> Iterator[tuple[Any, ...]]:
+        """Squares that tile D[i or j, domain]: matrix offsets, place in `near`, and first lane."""
+        size = REGISTER_BYTES // room.near.dtype.itemsize
+        for first in span(0, 2 * WIDTH, size):
+            for n in span(0, DOMAIN, size):
+                start = d * self.matrix + domain * fmt.TILE + n
+                offsets = [start + self.row_starts[first + lane] for lane in range(size)]
+                near = self.near(room, domain) + (n * NEAR_ROWS * WIDTH + first)
+                yield offsets, near, first % WIDTH
+
+    def gather(self, room: Traced, d: Traced, tile: Tile) -> None:
+        density = self.densities.double  # for both rooms, so that the second finds it in the cache
+        for domain in _both(*tile):
+            continue_if((room.gathered[domain] != 0) | (d >= self.densities.exchange_count))
+            room.gathered[domain] = 1
+            for offsets, near, lane in self._squares(room, d, domain):
+                size = len(offsets)
+                weights = self.weights.load(lane, size).to(near.dtype)
+                rows = [density.load(x, size).to(near.dtype) for x in offsets]
+                for n, column in enumerate(transpose(rows)):
+                    near.store(n * NEAR_ROWS * WIDTH, column * weights)
+                    near.store((n * NEAR_ROWS + K_I) * WIDTH, splat(0, near.dtype, size))
+
+    def scatter_exchange(self, d: Traced) -> None:
+        for domain in span(self.densities.domains):
+            for room in (self.sums.double, self.sums.single):
+                with when(room.gathered[domain] != 0):
+                    room.gathered[domain] = 0
+                    self._scatter(room, d, domain)
+
+    def _scatter(self, room: Traced, d: Traced, domain: Traced) -> None:
+        exchange = self.sums.exchange
+        for offsets, near, _ in self._squares(room, d, domain):
+            size = len(offsets)
+            rows = [near.load((n * NEAR_ROWS + K_I) * WIDTH, size) for n in range(size)]
+            for offset, row in zip(offsets, transpose(rows), strict=True):
+                exchange.store(offset, exchange.load(offset, size) + row.to(np.float64))
+
+    def scatter_coulomb(self) -> None:
+        sums = self.sums
+        for d in span(self.densities.coulomb_count):
+            for lane in span(WIDTH):
+                share = sums.j_ij[WIDTH * d + lane] * self.weights[lane]
+                sums.coulomb[d * self.matrix + self._own_element(lane)] += share
+
+
+def _both(a: Traced, b: Traced) -> Iterator[Traced]:
+    for n in span(2):
+        yield select(n == 0, a, b)
