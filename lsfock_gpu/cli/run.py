@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+from pyscf import lib
 
 from lsfock_gpu.cli import ranks
 from lsfock_gpu.cli.job import describe_molecule, molecule_of, options_of
@@ -75,9 +76,14 @@ def configured_method(arguments: Namespace, mol: Any) -> tuple[Any, str]:
     return mf, name
 
 
+def _leave_one_core() -> None:
+    if (threads := lib.num_threads()) > 1:
+        lib.num_threads(threads - 1)  # OpenMP keeps this for the calling thread alone
+
+
 def _open_store(mf: Any, with_guess: bool) -> tuple[StoredIntegrals, np.ndarray | None]:
     """The core Hamiltonian and the guess are made meanwhile: the set-up leaves cores idle."""
-    aside = ThreadPoolExecutor(1)
+    aside = ThreadPoolExecutor(1, initializer=_leave_one_core)
     try:
         hcore = aside.submit(mf.get_hcore)
         guess = aside.submit(mf.get_init_guess, mf.mol, mf.init_guess) if with_guess else None
