@@ -26,7 +26,7 @@ _BASES = "sto-3g", "3-21g", "6-31g"
 _THRESHOLDS = 1e-2, 1e-3, 1e-4, 1e-6, 1e-10
 _RESIDUES = 10, 20, 35, 50, 70, 100
 _SCREENING = 1e-3  # of the threshold
-_FIELDS = "residues", "functions", "I", "II", "dense"
+_ALGORITHMS, _ROUNDS = ("I", "II"), 9
 
 
 def _repeated(small: np.ndarray, residues: int, basis: str) -> np.ndarray:
@@ -77,7 +77,8 @@ def _steady_seconds(work: Callable[[], None]) -> float:
     return usual * float(np.median(ratios))
 
 
-def _measure(key: tuple[str, float], residues: int) -> dict[str, float] | None:
+def _set_up(key: tuple[str, float], residues: int) -> tuple[dict[str, float], list] | None:
+    """A point without its times, and the contractions of Algorithms I and II."""
     basis, threshold = key
     mol = molecule(f"ala:{residues}", basis)
     total, change = (_repeated(x, residues, basis) for x in scf_densities(10, basis))
@@ -86,16 +87,33 @@ def _measure(key: tuple[str, float], residues: int) -> dict[str, float] | None:
         stored = builder._stored
         if stored.shelf.missing():
             return None
-        times = [_steady_seconds(_contraction(stored, dm, dm is change)) for dm in (total, change)]
+        contractions = [_contraction(stored, dm, dm is change) for dm in (total, change)]
         stored.shelf.numbers, stored.shelf.cached = [], {}  # what is left is the dense work
-        dense = seconds(lambda: builder.jk(total))
-    return dict(zip(_FIELDS, (residues, int(mol.nao), *times, dense), strict=True))
+        dense = seconds(lambda: builder.jk(total), 3)
+    return {"residues": residues, "functions": int(mol.nao), "dense": dense}, contractions
+
+
+def _measure(key: tuple[str, float], residues: int) -> dict[str, float] | None:
+    if not (found := _set_up(key, residues)):
+        return None
+    return found[0] | dict(zip(_ALGORITHMS, map(_steady_seconds, found[1]), strict=True))
+
+
+def _in_turns(key: tuple[str, float]) -> list[dict[str, float]]:
+    """A whole series held at once, so that every size meets the same drift."""
+    found = list(filter(None, (_set_up(key, residues) for residues in _RESIDUES)))
+    rounds = [[[seconds(x) for x in both] for _, both in found] for _ in range(_ROUNDS)]
+    times = np.median(rounds, axis=0).tolist()
+    return [
+        point | dict(zip(_ALGORITHMS, both, strict=True))
+        for (point, _), both in zip(found, times, strict=True)
+    ]
 
 
 def draw(series: list[tuple[str, float, list]]) -> None:
     for basis in dict.fromkeys(basis for basis, _, _ in series):
         figure = plots.new_figure(10, 7.6)
-        for axes, algorithm in zip(figure.subplots(2, 2), ("I", "II"), strict=True):
+        for axes, algorithm in zip(figure.subplots(2, 2), _ALGORITHMS, strict=True):
             lines = {
                 f"{threshold:.0e} Eh": [[p[x] for p in points] for x in ("functions", algorithm)]
                 for its, threshold, points in series
@@ -116,7 +134,7 @@ def reproduce(allowance: float, full: bool) -> None:
         scf_densities(10, basis)
     sizes = {(basis, x): _RESIDUES for basis in bases for x in _THRESHOLDS}
     # The paper's claim is about the coarsest threshold, so a full run takes that all the way.
-    results = grow({key: x for key, x in sizes.items() if full and key[1] == 1e-2}, _measure, 1e9)
+    results = {key: _in_turns(key) for key in sizes if full and key[1] == 1e-2}
     rest = {key: x for key, x in sizes.items() if key not in results}
     results |= grow(rest, _measure, allowance - (time.perf_counter() - start))
     results = {key: results[key] for key in sizes}
@@ -128,7 +146,7 @@ def reproduce(allowance: float, full: bool) -> None:
         fitted = [p for p in points if p["residues"] >= min(50, last["residues"] / 2)]
         exponents = (
             plots.growth_exponent([p["functions"] for p in fitted], [p[x] for p in fitted])
-            for x in ("I", "II")
+            for x in _ALGORITHMS
         )
         span = f"Ala{fitted[0]['residues']} to Ala{last['residues']}"
         figures = *(f"{x:.2f}" if x else "" for x in exponents), f"{last['I']:.3g}"
