@@ -54,7 +54,7 @@ def test_a_wrong_hermi_and_odd_array_types_give_the_right_result(builder):
     odd = [DM.astype(kind) for kind in ("f4", ">f8", np.longdouble)]
     odd += [densities(MOL, symmetric=False).T, np.eye(MOL.nao, dtype=int)]
     for dm in (*odd, np.broadcast_to(0.5, DM.shape)):
-        assert np.abs(builder.jk(dm, hermi=1) - exact_jk(MOL, dm)).max() < CLOSE
+        assert np.abs(builder.jk(dm, hermi=1) - exact_jk(MOL, dm.astype(float))).max() < CLOSE
 
 
 @pytest.mark.parametrize("rows", [1, 300])
