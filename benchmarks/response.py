@@ -50,6 +50,7 @@ def tdhf(job: tuple[str, str], patience: float) -> list[Row]:
     solver = mf.TDHF().set(nstates=5)
     ours = seconds(solver.kernel)
     assert all(solver.converged)
+    print(f"Ours took {ours:.0f} s. PySCF may take {patience:g} times that.", flush=True)
     orbitals = {name: getattr(mf, name) for name in ("mo_coeff", "mo_energy", "mo_occ", "e_tot")}
     context, done, energies = multiprocessing.get_context("spawn"), [], None
     pipe, other_end = context.Pipe()

@@ -42,6 +42,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("molecule", nargs="?", default="ala:4")
     parser.add_argument("--basis", default="6-31g")
+    parser.add_argument("--rounds", type=int, default=3, help="of density fitting")
     arguments = parser.parse_args()
     mol = molecule(arguments.molecule, arguments.basis)
 
@@ -52,24 +53,36 @@ def main() -> None:
     command("run", "water:1")
     water = statistics.median(command("run", "water:1")["wall"] for _ in range(3))
     plain = {k: v for k, v in os.environ.items() if not k.startswith(("OMP_W", "OPENBLAS_T"))}
-    peers, runs, builds = {}, [], []
+    job = "run", arguments.molecule, "--basis", arguments.basis, "--device", "cpu"
+    runs, rounds = [command(*job) for _ in range(2)], {}
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "mol.json").write_text(mol.dumps())
-        for mode in ("in-core", "fitted", "direct"):
-            line = [sys.executable, "-c", _PEER, mode, folder, str(time.time())]
-            peers[mode] = json.loads(subprocess.check_output(line, env=plain))
-            # Ours runs between the peers, so that both meet the same noise.
-            job = "run", arguments.molecule, "--basis", arguments.basis, "--device", "cpu"
-            runs += [command(*job) for _ in range(2)]
+
+        def our_build() -> float:
             dm = np.load(Path(folder, "dm.npy"))
             with FockBuilder(mol, screening=0, device="cpu") as builder:
-                builds.append(seconds(lambda dm=dm: builder.jk(dm), 5))
-    whole, build = statistics.median(run["wall"] for run in runs), statistics.median(builds)
+                return seconds(lambda: builder.jk(dm), 9)
+
+        # The machine drifts, so a peer is held against our runs just before and after it.
+        for mode in ("in-core", *["fitted"] * arguments.rounds, "direct"):
+            line = [sys.executable, "-c", _PEER, mode, folder, str(time.time())]
+            peer = json.loads(subprocess.check_output(line, env=plain))
+            if mode != "fitted":
+                rounds[mode, "jk"] = [(our_build(), peer["jk"], 0)]
+            if mode != "direct":
+                runs += [command(*job) for _ in range(2)]
+                ours = statistics.median(run["wall"] for run in runs[-4:])
+                rounds.setdefault((mode, "wall"), []).append((ours, peer["wall"], peer["energy"]))
+    ratios = [theirs / ours for ours, theirs, _ in rounds["fitted", "wall"]]
+    middle = {
+        key: sorted(found, key=lambda x: x[1] / x[0])[(len(found) - 1) // 2]
+        for key, found in rounds.items()
+    }
     rows = [
-        ("whole command", "in-core SCF", whole, peers["in-core"]["wall"], 12),
-        ("whole command", "density-fitted SCF", whole, peers["fitted"]["wall"], 8),
-        ("one unscreened J and K", "direct, screened at 1e-10", build, peers["direct"]["jk"], 150),
-        ("one unscreened J and K", "in-core", build, peers["in-core"]["jk"], 15),
+        ("whole command", "in-core SCF", *middle["in-core", "wall"][:2], 12),
+        ("whole command", "density-fitted SCF", *middle["fitted", "wall"][:2], 8),
+        ("one unscreened J and K", "direct, screened at 1e-10", *middle["direct", "jk"][:2], 150),
+        ("one unscreened J and K", "in-core", *middle["in-core", "jk"][:2], 15),
     ]
     table(
         f"{Path(arguments.molecule).stem}, {arguments.basis}, {mol.nao} functions",
@@ -79,13 +92,14 @@ def main() -> None:
             for a, b, x, y, aim in rows
         ),
     )
-    exact, walls = peers["in-core"]["energy"], [run["wall"] for run in runs]
+    exact, walls = middle["in-core", "wall"][2], [run["wall"] for run in runs]
     table(
         "Details",
         ("figure", "value"),
         [
             ("our error (Eh)", f"{runs[0]['energy'] - exact:.1e}"),
-            ("density fitting's error (Eh)", f"{peers['fitted']['energy'] - exact:.1e}"),
+            ("density fitting's error (Eh)", f"{middle['fitted', 'wall'][2] - exact:.1e}"),
+            ("each ratio to density fitting", ", ".join(f"{x:.1f}" for x in ratios)),
             ("range of our whole command (s)", f"{min(walls):.1f} to {max(walls):.1f}"),
             ("of it, making the store (s)", f"{runs[-1]['seconds']['store']:.1f}"),
             ("of it, Fock builds (s)", f"{runs[-1]['seconds']['fock']:.1f}"),

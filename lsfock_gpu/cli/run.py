@@ -76,14 +76,12 @@ def configured_method(arguments: Namespace, mol: Any) -> tuple[Any, str]:
     return mf, name
 
 
-def _leave_one_core() -> None:
-    if (threads := lib.num_threads()) > 1:
-        lib.num_threads(threads - 1)  # OpenMP keeps this for the calling thread alone
-
-
 def _open_store(mf: Any, with_guess: bool) -> tuple[StoredIntegrals, np.ndarray | None]:
     """The core Hamiltonian and the guess are made meanwhile: the set-up leaves cores idle."""
-    aside = ThreadPoolExecutor(1, initializer=_leave_one_core)
+    if (spare := lib.num_threads() - 1) < 1:
+        return mf._stored(mf.mol, 0.0), None
+    # OpenMP keeps a thread count for the calling thread alone.
+    aside = ThreadPoolExecutor(1, initializer=lib.num_threads, initargs=(spare,))
     try:
         hcore = aside.submit(mf.get_hcore)
         guess = aside.submit(mf.get_init_guess, mf.mol, mf.init_guess) if with_guess else None
