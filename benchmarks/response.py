@@ -66,10 +66,11 @@ def tdhf(job: tuple[str, str], patience: float) -> list[Row]:
     peer.kill()
     ratio, vectors = theirs / ours, sum(len(dm) for _, dm in calls)
     state = "finished" if energies else f"stopped after {sum(n for _, n in done)} trial vectors"
+    outcome = verdict(ratio >= 10) if energies or ratio >= 10 else "undecided"
     rows = [
         (f"five TDHF states, {vectors} trial vectors: ours (s)", f"{ours:.0f}", ""),
         (f"PySCF direct, {state} (s)", f"{theirs:.0f}", ""),
-        ("ratio" + ", at least" * (not energies), f"{ratio:.1f}", f"10: {verdict(ratio >= 10)}"),
+        ("ratio" + ", at least" * (not energies), f"{ratio:.1f}", f"10: {outcome}"),
     ]
     if done:
         same = sum(time for time, _ in done) / sum(time for time, _ in calls[: len(done)])
@@ -77,19 +78,6 @@ def tdhf(job: tuple[str, str], patience: float) -> list[Row]:
     if energies:
         rows.append(("largest difference (Eh)", f"{abs(solver.e - energies).max():.0e}", ""))
     return rows
-
-
-def iteration(mol: Any) -> list[Row]:
-    """A short stand-in for `tdhf`: the J and K of its second iteration, on the same vectors."""
-    from pyscf import scf
-
-    mf, calls = lsfock_gpu.apply(mol.RHF()).run(), Calls()
-    record(mf, "get_jk", calls.append)
-    mf.TDHF().run(nstates=5, max_cycle=2)
-    (ours, dms), direct = calls[-1], scf.hf.SCF(mol).set(direct_scf_tol=1e-10)
-    theirs = seconds(lambda: direct.get_jk(mol, dms, hermi=0))
-    label = f"second TDHF iteration, {len(dms)} trial vectors: ours, direct (s)"
-    return [(label, f"{ours:.1f}, {theirs:.0f}", ""), ("ratio", f"{theirs / ours:.1f}", "")]
 
 
 def b3lyp(mol: Any) -> list[Row]:
@@ -125,7 +113,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("molecule", nargs="?", default="ala:2")
     parser.add_argument("--basis", default="def2-svp")
-    parser.add_argument("--parts", default="stack,b3lyp,tdhf", help="or iteration")
+    parser.add_argument("--parts", default="stack,b3lyp,tdhf")
     parser.add_argument(
         "--patience", type=float, default=11, help="stop PySCF's TDHF at this multiple of our time"
     )
@@ -133,7 +121,6 @@ def main() -> None:
     job = arguments.molecule, arguments.basis
     parts = {
         "stack": lambda: stack(molecule(*job)),
-        "iteration": lambda: iteration(molecule(*job)),
         "b3lyp": lambda: b3lyp(molecule(*job)),
         "tdhf": lambda: tdhf(job, arguments.patience),
     }
