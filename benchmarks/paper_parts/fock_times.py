@@ -1,4 +1,4 @@
-"""The time of one contraction for Ala10 to Ala100, with Algorithms I and II.
+"""The time of one contraction for Ala5 to Ala100, with Algorithms I and II.
 
 No SCF is feasible at these thresholds. The densities are guesses: the blocks between residues of
 a real SCF of Ala10, repeated along the helix. Screening sees only their sizes.
@@ -24,7 +24,7 @@ from paper_parts.tables import scf_densities
 # The paper's 3-21SP is in no installed library. 3-21G has the same pattern of contraction.
 _BASES = "sto-3g", "3-21g", "6-31g"
 _THRESHOLDS = 1e-2, 1e-3, 1e-4, 1e-6, 1e-10
-_RESIDUES = 10, 20, 35, 50, 70, 100
+_RESIDUES = 5, 10, 20, 35, 50, 70, 100
 _SCREENING = 1e-3  # of the threshold
 _ALGORITHMS, _ROUNDS = ("I", "II"), 9
 
@@ -136,8 +136,11 @@ def reproduce(allowance: float, full: bool) -> None:
     # The paper's claim is about the coarsest threshold, so a full run takes that all the way.
     results = {key: _in_turns(key) for key in sizes if full and key[1] == 1e-2}
     rest = {key: x for key, x in sizes.items() if key not in results}
-    results |= grow(rest, _measure, allowance - (time.perf_counter() - start))
-    results = {key: results[key] for key in sizes}
+    results |= grow(rest, _measure, allowance - (time.perf_counter() - start), least=2)
+    report({key: results[key] for key in sizes})
+
+
+def report(results: dict[tuple[str, float], list]) -> None:
     series, rows = [(*key, points) for key, points in results.items() if points], []
     (RESULTS / "fock.json").write_text(json.dumps(series))
     draw(series)

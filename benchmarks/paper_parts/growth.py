@@ -8,9 +8,12 @@ Key = TypeVar("Key", bound=Hashable)
 
 
 def grow(
-    sizes: dict[Key, Sequence[int]], measure: Callable[[Key, int], Any], allowance: float
+    sizes: dict[Key, Sequence[int]],
+    measure: Callable[[Key, int], Any],
+    allowance: float,
+    least: int = 1,
 ) -> dict[Key, list[Any]]:
-    """Each series' results, as far as it got. A result of None ends its series."""
+    """Each series' results, as far as it got: `least` sizes or more, unless a result of None ends it."""
     results: dict[Key, list[Any]] = {key: [] for key in sizes}
     expected, end = dict.fromkeys(sizes, 0.0), time.perf_counter() + allowance
     while expected:
@@ -21,5 +24,6 @@ def grow(
         if (result := measure(key, size)) is not None:
             results[key].append(result)
             if later:
-                expected[key] = (time.perf_counter() - start) * (later[0] / size) ** 1.7
+                guess = (time.perf_counter() - start) * (later[0] / size) ** 1.7
+                expected[key] = guess if len(results[key]) >= least else 0.0
     return results
