@@ -13,7 +13,7 @@ def grow(
     allowance: float,
     least: int = 1,
 ) -> dict[Key, list[Any]]:
-    """Each series' results, as far as it got: `least` sizes or more, unless a result of None ends it."""
+    """Each series' results, for `least` sizes or more. A result of None ends its series."""
     results: dict[Key, list[Any]] = {key: [] for key in sizes}
     expected, end = dict.fromkeys(sizes, 0.0), time.perf_counter() + allowance
     while expected:
