@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# The tests start hundreds of processes: compile each module that is used, once.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: run test lint
 
 run: $(VENV)/installed
@@ -24,7 +27,7 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 
 # A CUDA extra that is already there serves the GPU tests as it is.
 $(VENV)/installed-tests: pyproject.toml tests/gpu/requirements.txt | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[test]'
+	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
 	[ "$$(uname)" != Linux ] || $(BIN)/pip list | grep -q ^cupy || \
-		$(BIN)/pip install --quiet --no-deps -r tests/gpu/requirements.txt
+		$(BIN)/pip install --quiet --no-compile --no-deps -r tests/gpu/requirements.txt
 	touch $@
