@@ -105,8 +105,9 @@ def test_what_is_no_molecule_is_refused():
             FockBuilder(thing)
 
 
+# The threads' order decides which slabs are kept. The disk always gets more than the cache.
 @pytest.mark.parametrize("store", [None, "store"])
-@pytest.mark.parametrize("cache", [0, "400kB", None])
+@pytest.mark.parametrize("cache", [0, "100kB", None])
 @pytest.mark.parametrize("disk", [0, 500_000, None])
 def test_every_mix_of_cache_disk_and_recomputing(store, cache, disk, scratch):
     with FockBuilder(MOL, store=store, cache=cache, disk=disk, device="cpu", threads=3) as builder:
