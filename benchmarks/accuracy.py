@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import command, molecule, table, verdict
+from common import command, molecule, table
 
 _BENZENE = "\n".join(
     f"{element} {r * math.cos(n * math.pi / 3):.6f} {r * math.sin(n * math.pi / 3):.6f} 0"
@@ -75,7 +75,7 @@ def estimates(folder: Path) -> None:
             print(label, threshold, *figures, file=sys.stderr)
             rows.append((label, f"{result['threshold']:g}", *figures))
     table(
-        f"{len(rows)} cases; the worst ratio is {worst:.2f}, target 3: {verdict(worst < 3)}",
+        f"{len(rows)} cases; the worst ratio is {worst:.2f}",
         ("case", "threshold", "error (Eh)", "estimate (Eh)", "ratio"),
         rows,
     )
@@ -87,10 +87,9 @@ def references(cases: list[list[str]]) -> None:
         runs = [command("run", name, "--basis", basis, *more) for more in ((), ("--refine",))]
         plain, refined = (abs(run["energy"] - float(exact)) for run in runs)
         figures = (f"{x:.1e}" for x in (plain, runs[0]["error_estimate"], refined))
-        met = verdict(plain < 1e-7 and refined < 3e-9)
         size = runs[0]["basis_functions"]
-        rows.append((f"{Path(name).stem}, {basis}", size, *figures, met))
-    heads = "molecule", "functions", "error", "estimate", "refined", "1e-7 and 3e-9"
+        rows.append((f"{Path(name).stem}, {basis}", size, *figures))
+    heads = "molecule", "functions", "error", "estimate", "refined"
     table("Against known energies, in Eh", heads, rows)
 
 

@@ -18,6 +18,13 @@ os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 RESULTS = Path(__file__).with_name("results")
 COMMAND = [sys.executable, "-m", "lsfock_gpu"]
+_PEER = """
+import json, os, runpy, sys, pyscf.lib, threadpoolctl
+kernels = {pool.get("architecture") for pool in threadpoolctl.threadpool_info()}
+assert "Prescott" not in kernels, "PySCF's BLAS does not fit this CPU"
+sys.path.insert(0, os.path.dirname(sys.argv[1]))
+print(json.dumps(runpy.run_path(sys.argv[1])[sys.argv[2]](*json.load(sys.stdin))))
+"""
 
 
 def command(*words: object, launcher: Sequence[str] = ()) -> dict[str, Any]:
@@ -33,9 +40,32 @@ def command(*words: object, launcher: Sequence[str] = ()) -> dict[str, Any]:
     return json.loads(output) | {"wall": time.perf_counter() - start, "peak": usage.ru_maxrss << 10}
 
 
+def peer(function: Callable[..., Any], *args: Any) -> Any:
+    """Call a benchmark's function in a new process, set up as is best for plain PySCF.
+
+    Its wheel bundles an old OpenBLAS that takes newer CPUs for a Prescott, so the kernel is named.
+    """
+    flags = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("OMP_W", "OPENBLAS_T"))}
+    if kernel := "SkylakeX" if "avx512f" in flags else "Haswell" if "avx2" in flags else None:
+        environment["OPENBLAS_CORETYPE"] = kernel
+    line = [sys.executable, "-c", _PEER, function.__code__.co_filename, function.__name__]
+    start = time.perf_counter()
+    output = subprocess.check_output(line, input=json.dumps(args), text=True, env=environment)
+    return json.loads(output.splitlines()[-1]) | {"wall": time.perf_counter() - start}
+
+
+def plain(name: str, basis: str, method: str = "hf") -> Any:
+    """A PySCF object that may use all the memory."""
+    import psutil
+
+    mol = molecule(name, basis).set(max_memory=psutil.virtual_memory().available / 1e6)
+    return mol.RHF() if method == "hf" else mol.RKS(xc=method)
+
+
 def molecule(name: str, basis: str, **settings: Any) -> Any:
     from lsfock_gpu.molecule.loading import Specification, load_molecule
-    from lsfock_gpu.reporting import Reporter
+    from lsfock_gpu.runtime.reporting import Reporter
 
     return load_molecule(Specification(name, basis, **settings), Reporter())
 
@@ -60,7 +90,3 @@ def table(title: str, heads: Sequence[str], rows: Iterable[Sequence[object]]) ->
     RESULTS.mkdir(exist_ok=True)
     with (RESULTS / f"{Path(sys.argv[0]).stem}.md").open("a") as file:
         file.write(text)
-
-
-def verdict(met: bool) -> str:
-    return "met" if met else "MISSED"

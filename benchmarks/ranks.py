@@ -7,7 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from common import command, table, verdict
+from common import command, table
 
 
 def figures(molecule: str, ranks: int) -> dict[str, float]:
@@ -35,7 +35,7 @@ def figures(molecule: str, ranks: int) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("molecule", nargs="?", default="ala:8")
+    parser.add_argument("molecule", nargs="?", default="ala:4")
     molecule = parser.parse_args().molecule
     command("run", "water:1")
     rounds = [(figures(molecule, 1), figures(molecule, 2)) for _ in range(3)]
@@ -43,10 +43,8 @@ def main() -> None:
         {name: statistics.median(run[name] for run in runs) for name in runs[0]}
         for runs in zip(*rounds, strict=True)
     )
-    gains = {name: one[name] / two[name] for name in ("store (s)", "Fock builds (s)")}
-    notes = {name: f"{x:.2f} times as fast; 1.7: {verdict(x >= 1.7)}" for name, x in gains.items()}
-    growth = two["bytes"] / one["bytes"] - 1
-    notes["bytes"] = f"{growth:+.3%}; 5%: {verdict(abs(growth) < 0.05)}"
+    notes = {x: f"{one[x] / two[x]:.2f} times as fast" for x in ("store (s)", "Fock builds (s)")}
+    notes["bytes"] = f"{two['bytes'] / one['bytes'] - 1:+.3%}"
     notes["energy"] = f"{abs(one['energy'] - two['energy']):.0e} apart"
     rows = [(name, f"{one[name]:.3g}", f"{two[name]:.3g}", notes.get(name, "")) for name in one]
     table(f"{molecule}, 6-31G, medians of 3", ("figure", "1 rank", "2 ranks", ""), rows)

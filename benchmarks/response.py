@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from common import molecule, seconds, table, verdict
+from common import molecule, seconds, table
 
 import lsfock_gpu
 
@@ -83,7 +83,7 @@ def tdhf(job: tuple[str, str], patience: float) -> list[Row]:
 def b3lyp(mol: Any) -> list[Row]:
     from pyscf import scf
 
-    from lsfock_gpu import machine
+    from lsfock_gpu.runtime import machine
 
     rows, builds = [], Calls()
     for name, wrap in (

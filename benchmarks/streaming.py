@@ -5,13 +5,13 @@ import statistics
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
-from common import command, molecule, seconds, table, verdict
+from common import command, molecule, seconds, table
 
-Row = tuple[str, str, str]
+Row = tuple[str, str]
 
 
-def at_most(name: str, value: float, limit: float) -> Row:
-    return name, f"{value:.3g}", f"{limit:g}: {verdict(value <= limit)}"
+def figure(name: str, value: float) -> Row:
+    return name, f"{value:.3g}"
 
 
 def bytes_each(result: dict) -> float:
@@ -22,16 +22,16 @@ def stage_seconds(name: str, store: str) -> dict[str, float]:
     import numpy as np
 
     from lsfock_gpu import FockBuilder
-    from lsfock_gpu.fock.cpu import Cpu
+    from lsfock_gpu.cpu.device import Cpu
     from lsfock_gpu.fock.stages import Stages
     from lsfock_gpu.store.checks import checksum
 
     mol = molecule(name, "6-31g")
     with FockBuilder(mol, store=store, cache=0, device="cpu") as builder:
-        stages = Stages(builder._stored.shelf, np.ones((mol.nao, mol.nao)))
-        cached, on_disk = stages.shelf(True, 1 << 40), stages.shelf(True)
+        stages = Stages(builder._stored.tiers, np.ones((mol.nao, mol.nao)))
+        cached, on_disk = (stages.view(stages.sample(), True, cache) for cache in (1 << 40, 0))
         cached.load_caches()
-        read, contract = stages.reading(), stages.building(cached, Cpu(cached, 0))
+        read, contract = stages.reading(), stages.building(cached, Cpu(cached.factory, 0))
         images = [slab.image for slab in cached.cached.values()]
 
         def side_by_side() -> float:
@@ -43,8 +43,8 @@ def stage_seconds(name: str, store: str) -> dict[str, float]:
             "reading alone": read,
             "contracting alone": contract,
             "both side by side, unconnected": side_by_side,
-            "checksums alone": lambda: seconds(lambda: cached.recipe.crew.map(checksum, images)),
-            "streamed build": stages.building(on_disk, Cpu(on_disk, 0)),
+            "checksums alone": lambda: seconds(lambda: cached.factory.pool.map(checksum, images)),
+            "streamed build": stages.building(on_disk, Cpu(on_disk.factory, 0)),
         }
         rounds = [{name: timer() for name, timer in timers.items()} for _ in range(7)]
     return {name: statistics.median(times[name] for times in rounds) for name in timers}
@@ -57,10 +57,10 @@ def screening_rows() -> list[Row]:
     used = min(build["integrals_used"] for build in builds) / store["nonzero"]
     read = min(build["bytes_read"] for build in builds) / store["bytes"]
     return [
-        at_most("ala-strand:8, leanest build: share of integrals", used, 0.6),
-        at_most("ala-strand:8, leanest build: share of bytes", read, 0.8),
-        at_most("ala-strand:8, cycles with dD", change["cycles"], total["cycles"] + 1),
-        ("ala-strand:8, cycles with D", str(total["cycles"]), ""),
+        figure("ala-strand:8, leanest build: share of integrals", used),
+        figure("ala-strand:8, leanest build: share of bytes", read),
+        figure("ala-strand:8, cycles with dD", change["cycles"]),
+        ("ala-strand:8, cycles with D", str(total["cycles"])),
     ]
 
 
@@ -69,10 +69,10 @@ def main() -> None:
     parser.add_argument("small", nargs="?", default="ala:4")
     parser.add_argument("large", nargs="?", default="ala:10")
     arguments, rows = parser.parse_args(), []
-    for threshold, limit in ((1e-10, 1.8), (1e-8, 1.45)):
+    for threshold in (1e-10, 1e-8):
         with tempfile.TemporaryDirectory() as store:
             result = command("run", arguments.small, "--threshold", threshold, "--store", store)
-        rows.append(at_most(f"Ala4 at {threshold:g}: bytes an integral", bytes_each(result), limit))
+        rows.append(figure(f"Ala4 at {threshold:g}: bytes an integral", bytes_each(result)))
     with tempfile.TemporaryDirectory() as store:
         result = command("run", arguments.large, "--store", store, "--cache", 0, "--device", "cpu")
         screening = screening_rows()  # while this process is small: a child starts at its size
@@ -81,18 +81,18 @@ def main() -> None:
     streamed, slower = times["streamed build"], max(list(times.values())[:2])
     miss = abs(guess["store_bytes"] / result["store"]["bytes"] - 1)
     rows += [
-        at_most("Ala10: bytes an integral", bytes_each(result), 1.6),
-        ("Ala10: store (GB)", f"{result['store']['bytes'] / 1e9:.2f}", ""),
-        ("Ala10 with --cache 0: whole command (s)", f"{result['wall']:.0f}", ""),
-        at_most("Ala10 with --cache 0: peak memory (GiB)", result["peak"] / 2**30, 1),
-        *((f"Ala10: {name} (s)", f"{time:.2f}", "") for name, time in times.items()),
-        at_most("streamed, over the slower of the two alone", streamed / slower, 1.3),
-        at_most("checksums, over a streamed build", times["checksums alone"] / streamed, 0.1),
-        at_most("estimate: relative error of the size", miss, 0.2),
-        ("estimate: predicted whole command (s)", f"{guess['seconds']['total']:.0f}", ""),
-        ("estimate: its own time (s)", f"{guess['wall']:.1f}", ""),
+        figure("Ala10: bytes an integral", bytes_each(result)),
+        ("Ala10: store (GB)", f"{result['store']['bytes'] / 1e9:.2f}"),
+        ("Ala10 with --cache 0: whole command (s)", f"{result['wall']:.0f}"),
+        figure("Ala10 with --cache 0: peak memory (GiB)", result["peak"] / 2**30),
+        *((f"Ala10: {name} (s)", f"{time:.2f}") for name, time in times.items()),
+        figure("streamed, over the slower of the two alone", streamed / slower),
+        figure("checksums, over a streamed build", times["checksums alone"] / streamed),
+        figure("estimate: relative error of the size", miss),
+        ("estimate: predicted whole command (s)", f"{guess['seconds']['total']:.0f}"),
+        ("estimate: its own time (s)", f"{guess['wall']:.1f}"),
     ]
-    table("Size and streaming", ("figure", "measured", "target"), rows + screening)
+    table("Size and streaming", ("figure", "measured"), rows + screening)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-// Contract slabs with densities; fock/contraction.py states the formulas.
+// Contract slabs with densities; cpu/contraction.py states the formulas.
 //
 // A thread block takes one panel and a run of tiles, a warp takes a row, and a thread takes a
 // lane, so that each thread keeps one pair (i, j) throughout. Compile-time parameters:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.units import parse_size
+from lsfock_gpu.runtime.units import parse_size
 
 DEFAULT_THRESHOLD = 1e-10
 THRESHOLD_RANGE = 1e-14, 1.0

@@ -3,13 +3,13 @@
 import json
 import time
 
-from common import RESULTS, command, molecule, table, verdict
+from common import RESULTS, command, molecule, table
 
-from lsfock_gpu import machine
 from lsfock_gpu.cli import plots
 from lsfock_gpu.integrals.counting import count_integrals
-from lsfock_gpu.reporting import Reporter
-from lsfock_gpu.threads import Crew
+from lsfock_gpu.runtime import machine
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.threads import ThreadPool
 from paper_parts.growth import grow
 
 _SYSTEMS = {
@@ -24,7 +24,7 @@ _CUTOFFS = 1e-2, 1e-3, 1e-4, 1e-6, 1e-8
 def _count(key: tuple[str, float], size: int) -> tuple[int, int, int]:
     name, basis, _ = _SYSTEMS[key[0]]
     mol = molecule(name.format(size), basis)
-    counts = count_integrals(mol, [key[1]], Crew(machine.usable_cores()), Reporter())
+    counts = count_integrals(mol, [key[1]], ThreadPool(machine.usable_cores()), Reporter())
     return size, int(mol.nao), int(counts.sum())
 
 

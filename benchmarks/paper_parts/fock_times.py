@@ -14,9 +14,9 @@ from common import RESULTS, molecule, seconds, table
 
 from lsfock_gpu import FockBuilder
 from lsfock_gpu.cli import plots
-from lsfock_gpu.fock.cpu import contract_slab
-from lsfock_gpu.fock.densities import Request, prepare
-from lsfock_gpu.fock.panel import new_sums
+from lsfock_gpu.cpu.device import contract_slab
+from lsfock_gpu.cpu.panel import new_sums
+from lsfock_gpu.densities.blocked import Request, prepare
 from lsfock_gpu.fock.stored import StoredIntegrals
 from paper_parts.growth import grow
 from paper_parts.tables import scf_densities
@@ -44,9 +44,9 @@ def _repeated(small: np.ndarray, residues: int, basis: str) -> np.ndarray:
 
 def _contraction(stored: StoredIntegrals, dm: np.ndarray, is_change: bool) -> Callable[[], None]:
     """The kernel alone, on one thread, into sums that already exist."""
-    recipe, slabs, panels = stored.recipe, stored.shelf.cached, stored.recipe.panels
+    factory, slabs, panels = stored.factory, stored.tiers.cached, stored.factory.panels
     request = Request(np.ascontiguousarray(dm)[None], 1, True, is_change)
-    densities = prepare(recipe.blocking, request, stored.screening, recipe.step)
+    densities = prepare(factory.blocking, request, stored.screening, factory.step)
     sums = new_sums(densities)
 
     def contract() -> None:
@@ -85,10 +85,10 @@ def _set_up(key: tuple[str, float], residues: int) -> tuple[dict[str, float], li
     options = {"threshold": threshold, "screening": threshold * _SCREENING, "device": "cpu"}
     with FockBuilder(mol, disk=0, **options) as builder:
         stored = builder._stored
-        if stored.shelf.missing():
+        if stored.tiers.missing():
             return None
         contractions = [_contraction(stored, dm, dm is change) for dm in (total, change)]
-        stored.shelf.numbers, stored.shelf.cached = [], {}  # what is left is the dense work
+        stored.tiers.numbers, stored.tiers.cached = [], {}  # what is left is the dense work
         dense = seconds(lambda: builder.jk(total), 3)
     return {"residues": residues, "functions": int(mol.nao), "dense": dense}, contractions
 

@@ -12,18 +12,19 @@ import numpy as np
 from pyscf import gto, scf
 
 from lsfock_gpu.cli import plots
-from lsfock_gpu.cli.job import describe_molecule, molecule_of, options_of
+from lsfock_gpu.cli.inputs import describe_molecule, molecule_of, options_of
 from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.cpu.device import Cpu
 from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.fock.budget import memory_budget, store_place
 from lsfock_gpu.fock.builder import FockBuilder
-from lsfock_gpu.fock.cpu import Cpu
+from lsfock_gpu.fock.choice import choose_gpu, find_gpu
 from lsfock_gpu.fock.stages import Stages, Timer, timed
 from lsfock_gpu.fock.stored import StoredIntegrals
-from lsfock_gpu.gpu.choice import choose_device, find_gpu
 from lsfock_gpu.options import Options, check_range
-from lsfock_gpu.team import Team
-from lsfock_gpu.units import size_text, time_text
+from lsfock_gpu.runtime.ranks import Ranks
+from lsfock_gpu.runtime.units import size_text, time_text
+from lsfock_gpu.slabs.factory import SlabFactory
 
 _STAGE_SECONDS = 10  # a stage is not repeated past this
 _SCF_BUILDS = 15
@@ -57,46 +58,47 @@ def _density(mol: gto.Mole, stored: StoredIntegrals) -> np.ndarray:
 
 def _cpu_timers(stages: Stages, cache: int) -> Iterator[tuple[str, Timer]]:
     yield "read", stages.reading()
-    cached = stages.shelf(True, 2 * cache, fitting=cache)
+    cached = stages.view(stages.sample(cache), True, 2 * cache)
     cached.load_caches()
     yield "checks", stages.checking(cached)
-    for name, shelf in (
+    for name, tiers in (
         ("memory", cached),
-        ("disk", stages.shelf(True)),
-        ("recompute", stages.shelf(False)),
+        ("disk", stages.view(stages.sample(), True)),
+        ("recompute", stages.view(stages.sample(), False)),
     ):
-        yield name, stages.building(shelf, Cpu(shelf, 0))
+        yield name, stages.building(tiers, Cpu(tiers.factory, 0))
 
 
-def _gpu_timers(stages: Stages, cache: int) -> Iterator[tuple[str, Timer]]:
+def _gpu_timers(stages: Stages, factory: SlabFactory, cache: int) -> Iterator[tuple[str, Timer]]:
     from lsfock_gpu.gpu.device import Gpu
 
     card = find_gpu(0).card
     with card.current():
         video = card.free_bytes() // 2
-    for name, shelf, limit in (
-        ("gpu_memory", stages.shelf(True, fitting=video), None),
-        ("gpu_host", stages.shelf(True, 2 * cache, fitting=cache), 0),
-        ("gpu_disk", stages.shelf(True), 0),
-        ("gpu_recompute", stages.shelf(False), 0),
+    for name, numbers, on_disk, in_host, in_video in (
+        ("gpu_memory", stages.sample(video), True, 0, None),
+        ("gpu_host", stages.sample(cache), True, 2 * cache, 0),
+        ("gpu_disk", stages.sample(), True, 0, 0),
+        ("gpu_recompute", stages.sample(), False, 0, 0),
     ):
-        gpu = Gpu(card, shelf, limit, 1, 1)
-        yield name, stages.building(shelf, gpu)
+        gpu = Gpu(card, factory, numbers, in_video, 1, 1)
+        tiers = stages.view(numbers, on_disk, in_host, gpu.video)
+        yield name, stages.building(tiers, gpu)
         gpu.close()
-        shelf.cached.clear()
+        tiers.cached.clear()
 
 
 def _timers(
     mol: gto.Mole, stored: StoredIntegrals, options: Options, gpu: bool, terminal: Terminal
 ) -> Iterator[tuple[str, Timer]]:
-    dm, cache = _density(mol, stored), memory_budget(mol.nao, options, Team(), terminal).cache // 2
-    stages = Stages(stored.shelf, dm)
+    dm, cache = _density(mol, stored), memory_budget(mol.nao, options, Ranks(), terminal).cache // 2
+    stages = Stages(stored.tiers, dm)
     yield from _cpu_timers(stages, cache)
     direct = scf.hf.SCF(mol)
     direct.direct_scf_tol = stored.threshold
     yield "libcint", lambda: timed(lambda: direct.get_jk(mol, dm))
     if gpu:
-        yield from _gpu_timers(stages, cache)
+        yield from _gpu_timers(stages, stored.factory, cache)
     if gpu and find_spec("gpu4pyscf"):
         try:
             from lsfock_gpu.gpu.peer import direct_build
@@ -183,12 +185,12 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     check_range("--repeats", arguments.repeats, 1, 1000, whole=True)
     plots.check(arguments.plot)
     options, mol = options_of(arguments), molecule_of(arguments, terminal)
-    gpu = choose_device(options, Team(), terminal) is not Cpu
+    gpu = choose_gpu(options, Ranks(), terminal) is not None
     with FockBuilder(gto.M(atom="He", verbose=0), device="cpu", disk=0) as warm_up:
         warm_up.jk(np.eye(1))  # so that no stage pays for compiling
-    stored = StoredIntegrals(mol, replace(options, cache=0, device="cpu"), Team(), terminal)
-    (share,), stages = stored.shares, {}
-    if stored.shelf.missing():
+    stored = StoredIntegrals(mol, replace(options, cache=0, device="cpu"), Ranks(), terminal)
+    (part,), stages = stored.statistics, {}
+    if stored.tiers.missing():
         raise LsfockError(
             f"the store does not fit in {store_place(options)}. Use a smaller molecule, "
             "or another --scratch."
@@ -209,20 +211,20 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     result = {
         "molecule": describe_molecule(mol),
         "basis_functions": int(mol.nao),
-        "threads": share.threads,
+        "threads": part.threads,
         "store": {
-            "nonzero": share.nonzero,
-            "bytes": share.bytes,
-            "seconds": share.store_seconds,
+            "nonzero": part.nonzero,
+            "bytes": part.bytes,
+            "seconds": part.store_seconds,
             "folder": str(store_place(options)),
         },
-        "rates": {name: share.nonzero / time for name, time in seconds.items()},
+        "rates": {name: part.nonzero / time for name, time in seconds.items()},
         "stages": stages,
         "predicted_build_seconds": {
             "disk": seconds.get("gpu_disk", seconds["disk"]),
             "memory": seconds.get("gpu_memory", seconds["memory"]),
         },
-        "verdict": _verdict(seconds, share.store_seconds, share.bytes),
+        "verdict": _verdict(seconds, part.store_seconds, part.bytes),
     }
     if arguments.json:
         terminal.json(result)

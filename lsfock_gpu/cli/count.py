@@ -8,15 +8,15 @@ from typing import Any
 
 from pyscf import gto
 
-from lsfock_gpu import machine
 from lsfock_gpu.cli import plots
-from lsfock_gpu.cli.job import molecule_of, options_of
+from lsfock_gpu.cli.inputs import molecule_of, options_of
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.integrals.counting import MOST_CENTRES, count_integrals
 from lsfock_gpu.molecule.text import as_real
 from lsfock_gpu.options import check_range
-from lsfock_gpu.threads import Crew
+from lsfock_gpu.runtime import machine
+from lsfock_gpu.runtime.threads import ThreadPool
 
 _MOST_CUTOFFS = 100
 
@@ -32,12 +32,12 @@ def _cutoffs(text: str) -> list[float]:
 
 
 def _count(
-    name: str, mol: gto.Mole, cutoffs: list[float], crew: Crew, terminal: Terminal
+    name: str, mol: gto.Mole, cutoffs: list[float], pool: ThreadPool, terminal: Terminal
 ) -> dict[str, Any]:
     start = time.perf_counter()
     decades = [x for n in range(0, -15, -1) if (x := float(f"1e{n}")) >= min(cutoffs)]
     levels = sorted({*cutoffs, *decades})
-    counts = dict(zip(levels, count_integrals(mol, levels, crew, terminal).tolist(), strict=True))
+    counts = dict(zip(levels, count_integrals(mol, levels, pool, terminal).tolist(), strict=True))
     edges = [math.inf, *sorted({*decades, min(cutoffs)}, reverse=True)]
     return {
         "molecule": name,
@@ -83,12 +83,12 @@ def _print(result: dict[str, Any], terminal: Terminal) -> None:
 
 def main(arguments: Namespace, terminal: Terminal) -> int:
     cutoffs = _cutoffs(arguments.cutoffs)
-    crew = Crew(options_of(arguments).threads or machine.usable_cores())
+    pool = ThreadPool(options_of(arguments).threads or machine.usable_cores())
     plots.check(arguments.plot)
     molecules = [molecule_of(arguments, terminal, name) for name in arguments.molecules]
     results = []
     for name, mol in zip(arguments.molecules, molecules, strict=True):
-        results.append(_count(name, mol, cutoffs, crew, terminal))
+        results.append(_count(name, mol, cutoffs, pool, terminal))
         if not arguments.json:
             _print(results[-1], terminal)
     if arguments.json:  # the same keys for one molecule or many: those of the last, and a list

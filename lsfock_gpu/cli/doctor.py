@@ -10,19 +10,20 @@ from typing import Any
 import numpy as np
 from pyscf import gto, scf
 
-from lsfock_gpu import __version__, machine
-from lsfock_gpu.cli.job import options_of
+from lsfock_gpu import __version__
+from lsfock_gpu.cli.inputs import options_of
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.fock.budget import store_place
 from lsfock_gpu.fock.builder import FockBuilder
-from lsfock_gpu.gpu.choice import Finding, find_gpu
+from lsfock_gpu.fock.choice import Finding, find_gpu
+from lsfock_gpu.runtime import machine
+from lsfock_gpu.runtime.units import size_text
 from lsfock_gpu.simd.jit import cpu_has
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.files import SlabFiles
 from lsfock_gpu.store.memory import page_aligned
 from lsfock_gpu.store.scratch import Scratch
 from lsfock_gpu.store.slab import Header, Slab
-from lsfock_gpu.units import size_text
 
 _PACKAGES = {
     **{name: [name] for name in ("numpy", "numba", "pyscf", "zstandard", "mpi4py", "matplotlib")},

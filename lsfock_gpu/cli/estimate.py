@@ -6,18 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from lsfock_gpu import machine
-from lsfock_gpu.cli.job import describe_molecule, molecule_of, options_of
-from lsfock_gpu.cli.run import configured_method
+from lsfock_gpu.cli.inputs import describe_molecule, job_of, molecule_of, options_of
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
 from lsfock_gpu.fock.forecast import forecast
-from lsfock_gpu.fock.recipe import Recipe
+from lsfock_gpu.runtime import machine
+from lsfock_gpu.runtime.ranks import Ranks
+from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.runtime.units import size_text, time_text
 from lsfock_gpu.scf.accuracy import judge_options
+from lsfock_gpu.scf.methods import make_method
+from lsfock_gpu.slabs.factory import SlabFactory
+from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
-from lsfock_gpu.team import Team
-from lsfock_gpu.threads import Crew
-from lsfock_gpu.units import size_text, time_text
 
 _BUILDS = 15
 _START_UP_BYTES = 300_000_000  # Python, numba and PySCF
@@ -33,14 +34,16 @@ def _dense_seconds(functions: int) -> float:
 
 def main(arguments: Namespace, terminal: Terminal) -> int:
     options, mol = options_of(arguments), molecule_of(arguments, terminal)
-    mf, method = configured_method(arguments, mol)
+    job = job_of(arguments)
+    mf, method = make_method(mol, job.method, job.grid)
     spins = 1 if method.startswith(("RHF", "RKS")) else 2
-    budget = memory_budget(mol.nao, options, Team(), terminal, spins)
+    budget = memory_budget(mol.nao, options, Ranks(), terminal, spins)
     threshold = judge_options(mol, options, terminal).threshold
     assert threshold is not None
-    recipe = Recipe(mol, threshold, Crew(budget.threads))
-    recipe.new_plan()
-    predicted = forecast(recipe, time_build=True)
+    factory = SlabFactory.with_new_plan(
+        StoreSpecification.of(mol, threshold), ThreadPool(budget.threads)
+    )
+    predicted = forecast(factory, time_build=True)
     # A range-separated functional has a second store, of about the same size.
     stores = 2 if "KS" in method and mf._numint.rsh_coeff(mf.xc)[0] else 1
     size, room = stores * predicted.store_bytes, disk_budget(options, budget)
@@ -53,7 +56,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     build = max(stores * spins * predicted.build_seconds, reading) + recomputed * making
     result: dict[str, Any] = {
         "basis_functions": int(mol.nao),
-        "threshold": recipe.threshold,
+        "threshold": factory.threshold,
         "nonzero": stores * predicted.nonzero,
         "store_bytes": size,
         "memory_bytes": _START_UP_BYTES + budget.needed + cached,
@@ -75,7 +78,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
             (
                 "Store",
                 f"about {size_text(size)}: {result['nonzero']:.2e} integrals at threshold "
-                f"{recipe.threshold:g}",
+                f"{factory.threshold:g}",
             ),
             (
                 "Placed",

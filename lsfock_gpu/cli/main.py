@@ -39,10 +39,10 @@ def _dispatch() -> int:
             print(f"Error: {error}", file=sys.stderr)
         return error.exit_status
 
-    from lsfock_gpu import machine
     from lsfock_gpu.cli import process
     from lsfock_gpu.cli.deferring import defer_imports
     from lsfock_gpu.cli.terminal import Terminal
+    from lsfock_gpu.runtime import machine
 
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

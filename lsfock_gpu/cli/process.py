@@ -60,7 +60,10 @@ def stop_on_signals(terminal: Terminal) -> None:
 
 
 def announce_compilation(terminal: Terminal) -> None:
-    from numba.core import event
+    try:
+        from numba.core import event
+    except ImportError:
+        return
 
     class Announcer(event.Listener):
         def on_start(self, _: Any) -> None:

@@ -4,8 +4,8 @@ from argparse import Namespace
 from typing import Any
 
 from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.runtime.units import size_text
 from lsfock_gpu.store.inspection import inspect
-from lsfock_gpu.units import size_text
 
 _MOST_SHOWN = 20
 

@@ -6,27 +6,22 @@ import numpy as np
 from pyscf.data import nist
 
 from lsfock_gpu.cli.terminal import Terminal
-from lsfock_gpu.fock.recipe import formula
-from lsfock_gpu.fock.stored import StoredIntegrals
-from lsfock_gpu.units import size_text, time_text
+from lsfock_gpu.runtime.units import size_text, time_text
+from lsfock_gpu.scf.job import Result
+from lsfock_gpu.slabs.specification import formula
 
 
-def summarise(
-    mf: Any, method: str, stores: list[StoredIntegrals], last_change: float, seconds: float
-) -> dict[str, Any]:
-    mol, shares = mf.mol, [share for stored in stores for share in stored.shares]
+def summarise(result: Result, seconds: float) -> dict[str, Any]:
+    mf, builds, mol = result.mf, result.builds, result.mf.mol
+    parts = [part for of_store in result.statistics for part in of_store]
     energies, filled = np.ravel(mf.mo_energy), np.ravel(mf.mo_occ) > 0
-    builds = sorted(
-        (build for stored in stores for build in stored.builds), key=lambda b: b.finished
-    )
-    nonzero = sum(share.nonzero for share in shares)
-    by_rank = list(zip(*(stored.shares for stored in stores), strict=True))
+    nonzero = sum(part.nonzero for part in parts)
+    by_rank = list(zip(*result.statistics, strict=True))
     return {
         "energy": float(mf.e_tot),
         "converged": bool(mf.converged),
-        # What is left to converge is about the last change; sums of doubles set a floor.
-        "error_estimate": float(mf.error_estimate + last_change + 4e-15 * abs(mf.e_tot)),
-        "method": method,
+        "error_estimate": result.error_estimate,
+        "method": result.method,
         "formula": formula(mol),
         "basis": mol.basis_name,
         "cartesian": bool(mol.cart),
@@ -37,18 +32,17 @@ def summarise(
         "homo": float(energies[filled].max()),
         "lumo": float(energies[~filled].min()) if not filled.all() else None,
         "spin_squared": float(mf.spin_square()[0]) if np.ndim(mf.make_rdm1()) == 3 else None,
-        "threshold": stores[0].threshold,
-        "device": shares[0].device,
+        "threshold": result.threshold,
+        "device": parts[0].device,
         "store": {
             "nonzero": nonzero,
-            "bytes": sum(share.bytes for share in shares),
-            "reused": any(share.reused for share in shares),
-            "recomputed_fraction": sum(share.recomputed_nonzero for share in shares)
-            / max(nonzero, 1),
+            "bytes": sum(part.bytes for part in parts),
+            "reused": any(part.reused for part in parts),
+            "recomputed_fraction": sum(part.recomputed_nonzero for part in parts) / max(nonzero, 1),
         },
         "seconds": {
             "total": seconds,
-            "store": sum(max(share.store_seconds for share in stored.shares) for stored in stores),
+            "store": sum(max(part.store_seconds for part in ranks) for ranks in result.statistics),
             "fock": sum(build.seconds for build in builds),
         },
         "fock_builds": [
@@ -59,10 +53,10 @@ def summarise(
             {
                 "device": own[0].device,
                 "threads": own[0].threads,
-                "slabs": sum(share.slabs for share in own),
-                "nonzero": sum(share.nonzero for share in own),
-                "store_seconds": sum(share.making_seconds for share in own),
-                "fock_seconds": sum(share.build_seconds for share in own),
+                "slabs": sum(part.slabs for part in own),
+                "nonzero": sum(part.nonzero for part in own),
+                "store_seconds": sum(part.making_seconds for part in own),
+                "fock_seconds": sum(part.build_seconds for part in own),
             }
             for own in by_rank
         ],

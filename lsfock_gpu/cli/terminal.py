@@ -12,8 +12,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
-from lsfock_gpu.reporting import Reporter
-from lsfock_gpu.units import time_text
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.units import time_text
 
 _LOG_INTERVAL = 5.0  # seconds between progress lines in a log, at least
 

@@ -1,1 +1,1 @@
-"""J and K from stored integrals: the plan, the supply of slabs and the CPU contraction."""
+"""J and K: opens a store, chooses the device and runs the builds."""

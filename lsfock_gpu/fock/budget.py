@@ -3,14 +3,15 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from lsfock_gpu import machine
+from lsfock_gpu.cpu.device import bytes_per_density
+from lsfock_gpu.cpu.panel import stack_buffer_bytes
 from lsfock_gpu.errors import LsfockError
-from lsfock_gpu.fock.cpu import bytes_per_density
-from lsfock_gpu.fock.streaming import READERS
 from lsfock_gpu.options import Options
-from lsfock_gpu.reporting import Reporter
-from lsfock_gpu.team import Team
-from lsfock_gpu.units import size_text
+from lsfock_gpu.runtime import machine
+from lsfock_gpu.runtime.ranks import Ranks
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.units import size_text
+from lsfock_gpu.slabs.streaming import READERS
 
 _SLAB_BYTES = 20_000_000  # a large one
 _SCF_MATRICES = 36  # DIIS keeps 16; the rest are PySCF's, LAPACK's and the history of builds
@@ -27,15 +28,16 @@ def memory_needed(functions: int, threads: int, spins: int) -> int:
     """With `spins` 0, for builds alone; otherwise for an SCF with that many densities."""
     builds = max(spins, 1) * bytes_per_density(int(1.2 * functions) + 32, threads)
     buffers = min(_SLAB_BYTES, functions**4) * (READERS + 2 + 3 * threads)
+    buffers += threads * stack_buffer_bytes()
     return builds + buffers + 8 * functions**2 * _SCF_MATRICES * spins
 
 
 def memory_budget(
-    functions: int, options: Options, team: Team, reporter: Reporter, spins: int = 0
+    functions: int, options: Options, ranks: Ranks, reporter: Reporter, spins: int = 0
 ) -> Budget:
-    threads, free = options.threads or team.cores(), machine.free_memory()
-    needed = memory_needed(functions, threads, spins * (team.rank == 0))
-    others = (team.local_size - 1) * memory_needed(functions, threads, 0)
+    threads, free = options.threads or ranks.cores(), machine.free_memory()
+    needed = memory_needed(functions, threads, spins * (ranks.rank == 0))
+    others = (ranks.local_size - 1) * memory_needed(functions, threads, 0)
     if needed + others > free:
         raise LsfockError(
             f"the matrices for {functions:,} basis functions need about "
@@ -43,8 +45,8 @@ def memory_budget(
             f"of memory, and {size_text(free)} is free. Use a smaller basis, fewer threads or a "
             "machine with more memory."
         )
-    left = int(0.9 * (free - needed - others)) // team.local_size
-    cache = min(free // 2 // team.local_size, left) if options.cache is None else options.cache
+    left = int(0.9 * (free - needed - others)) // ranks.local_size
+    cache = min(free // 2 // ranks.local_size, left) if options.cache is None else options.cache
     if cache > left:
         reporter.note(f"The cache is held to {size_text(left)}, since no more memory is free.")
         cache = left

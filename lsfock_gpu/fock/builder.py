@@ -6,8 +6,8 @@ from pyscf import gto
 
 from lsfock_gpu.fock.stored import StoredIntegrals
 from lsfock_gpu.options import Options
-from lsfock_gpu.reporting import Reporter
-from lsfock_gpu.team import team_of
+from lsfock_gpu.runtime.ranks import ranks_of
+from lsfock_gpu.runtime.reporting import Reporter
 
 
 class FockBuilder:
@@ -19,9 +19,9 @@ class FockBuilder:
     """
 
     def __init__(self, mol: gto.Mole, *, comm: Any = None, **options: Any) -> None:
-        self._team = team_of(comm)
-        mol = self._team.broadcast(mol)
-        self._stored = StoredIntegrals(mol, Options.parse(**options), self._team, Reporter())
+        self._ranks = ranks_of(comm)
+        mol = self._ranks.broadcast(mol)
+        self._stored = StoredIntegrals(mol, Options.parse(**options), self._ranks, Reporter())
 
     def jk(
         self, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True
@@ -31,7 +31,7 @@ class FockBuilder:
         J[k,l] = sum (ij|kl) D[j,i] and K[i,l] = sum (ij|kl) D[j,k]. Densities may be complex
         or non-symmetric. With `comm`, rank 0's density counts and every rank gets the result.
         """
-        return self._team.lead(
+        return self._ranks.lead(
             lambda: self._stored.jk(dm, hermi, bool(with_j), bool(with_k)),
             self._stored.serve,
         )

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.fock.cpu import contract_slab
-from lsfock_gpu.fock.densities import Request, prepare
-from lsfock_gpu.fock.panel import new_sums
-from lsfock_gpu.fock.plan import survey_batch
-from lsfock_gpu.fock.recipe import Recipe
+from lsfock_gpu.cpu.device import contract_slab
+from lsfock_gpu.cpu.panel import new_sums
+from lsfock_gpu.densities.blocked import Request, prepare
+from lsfock_gpu.slabs.factory import SlabFactory
+from lsfock_gpu.slabs.plan import survey_batch
 from lsfock_gpu.store import format as fmt
 
 _SAMPLES = 96
@@ -20,13 +20,13 @@ _SAMPLE_BYTES = 4e6  # of one sample's upper estimate, at most
 class Forecast(NamedTuple):
     store_bytes: int
     nonzero: int
-    store_seconds: float  # of all the crew's threads at work
+    store_seconds: float  # of all the pool's threads at work
     build_seconds: float  # one unscreened J and K on the CPU, from memory; 0 if not timed
 
 
-def forecast(recipe: Recipe, time_build: bool = False) -> Forecast:
+def forecast(factory: SlabFactory, time_build: bool = False) -> Forecast:
     """Slabs are drawn in proportion to their upper estimates, which the samples then scale."""
-    plan, source, random = recipe.plan, recipe.maker.source, np.random.default_rng(0)
+    plan, source, random = factory.plan, factory.packer.source, np.random.default_rng(0)
     total = plan.most_bytes.sum()
     draws = (np.arange(_SAMPLES) + 0.5) * total / _SAMPLES
     numbers, repeats = np.unique(
@@ -34,8 +34,8 @@ def forecast(recipe: Recipe, time_build: bool = False) -> Forecast:
     )
     aim, work, samples = min(_SHARE * total / _SAMPLES, _SAMPLE_BYTES), source.new_work(), []
     for number, repeat in zip(numbers, repeats, strict=True):
-        tiles, _, sizes, costs = survey_batch(source, work, plan.batch[number], recipe.threshold)
-        own = np.flatnonzero(np.isin(tiles, recipe.tiles(number)))
+        tiles, _, sizes, costs = survey_batch(source, work, plan.batch[number], factory.threshold)
+        own = np.flatnonzero(np.isin(tiles, factory.tiles(number)))
         if len(own):
             count = np.clip(round(len(own) * aim * repeat / sizes[own].sum()), 1, len(own))
             chosen = np.sort(random.choice(own, count, replace=False))
@@ -45,35 +45,38 @@ def forecast(recipe: Recipe, time_build: bool = False) -> Forecast:
 
     def measure(sample: tuple) -> tuple[float, ...]:
         number, tiles, weight, by_size, by_cost = sample
-        batch, lanes = plan.batch[number], recipe.lanes(number)
-        recipe.warm_up(number)
+        batch, lanes = plan.batch[number], factory.lanes(number)
+        factory.warm_up(number)
         start = time.perf_counter()
-        slab = recipe.maker.make(batch, tiles, lanes, keep=True)
+        slab = factory.packer.make(batch, tiles, lanes, keep=True)
         seconds, blocks = time.perf_counter() - start, slab.header.blocks
         content = sum(block.content_bytes for block in blocks)
         size = content * by_size + fmt.PAGE * (1 + len(blocks) / 2)
         return weight * size, weight * by_size * slab.header.nonzero, weight * by_cost * seconds
 
-    size, nonzero, seconds = np.sum([(0.0, 0.0, 0.0), *recipe.crew.map(measure, samples)], axis=0)
+    size, nonzero, seconds = np.sum([(0.0, 0.0, 0.0), *factory.pool.map(measure, samples)], axis=0)
     size += plan.lanes.size * 2 + fmt.PAGE  # the plan and the manifest
-    per_integral = _seconds_per_integral(recipe) if time_build else 0.0
-    return Forecast(int(size), int(nonzero), seconds / recipe.crew.size, nonzero * per_integral)
+    per_integral = _seconds_per_integral(factory) if time_build else 0.0
+    return Forecast(int(size), int(nonzero), seconds / factory.pool.size, nonzero * per_integral)
 
 
-def _seconds_per_integral(recipe: Recipe) -> float:
+def _seconds_per_integral(factory: SlabFactory) -> float:
     """Timed on whole slabs: a panel's set-up would weigh too much on a few tiles."""
-    plan, functions, panels = recipe.plan, len(recipe.sites.functions), recipe.panels
+    plan, functions, panels = factory.plan, len(factory.sites.functions), factory.panels
     order = np.argsort(plan.most_bytes)
     draws = np.array([0.15, 0.35, 0.55]) * plan.most_bytes.sum()
     numbers = order[np.searchsorted(plan.most_bytes[order].cumsum(), draws)]
     densities = prepare(
-        recipe.blocking, Request(np.ones((1, functions, functions)), 1, True, False), 0, recipe.step
+        factory.blocking,
+        Request(np.ones((1, functions, functions)), 1, True, False),
+        0,
+        factory.step,
     )
     sums, seconds, used = new_sums(densities), 0.0, 0
-    for number, slab in zip(numbers, recipe.crew.map(recipe.make, numbers), strict=True):
+    for number, slab in zip(numbers, factory.pool.map(factory.make, numbers), strict=True):
         slots = panels.slots[panels.of_slab[number]]
         contract_slab(slab, slots, densities, sums)
         start = time.perf_counter()
         used += contract_slab(slab, slots, densities, sums)
         seconds += time.perf_counter() - start
-    return seconds / max(used, 1) / recipe.crew.size
+    return seconds / max(used, 1) / factory.pool.size

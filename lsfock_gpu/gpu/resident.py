@@ -4,13 +4,21 @@ import threading
 
 import numpy as np
 
-from lsfock_gpu.gpu.driver import Buffer, Card, Stream
+from lsfock_gpu.gpu.driver import Buffer, Card, Pinned, Stream
 from lsfock_gpu.gpu.tables import Placed, index_starts, make_table
 from lsfock_gpu.gpu.workspace import Workspace
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.slab import Header, Slab
 
 _CHUNK_BYTES = 256 << 20
+
+
+class _PinnedSlab(Slab):
+    """The device inflates the indices itself, so only the stored bytes are kept."""
+
+    def __init__(self, slab: Slab) -> None:
+        super().__init__(slab.header, slab.image, [])
+        self._pinned = Pinned(slab.image)
 
 
 def resident_bytes(header: Header) -> int:
@@ -61,6 +69,10 @@ class Resident:
             self._left, self._table = self._left - size, None
             return True
 
+    def pin(self, slab: Slab) -> Slab:
+        with self._card.current():
+            return _PinnedSlab(slab)
+
     def contract(self, panels_of: list[slice], workspace: Workspace) -> None:
         if not self._slabs:
             return
@@ -72,3 +84,7 @@ class Resident:
         self._stream.wait_for(workspace.ready)
         workspace.contract(self._stream, self._table.address, len(self._slabs), self._items)
         workspace.stream.wait_for(self._stream.record())
+
+    def close(self) -> None:
+        self._chunks, self._slabs, self._table = [], [], None
+        self._left = self._unallocated = 0

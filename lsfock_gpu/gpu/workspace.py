@@ -2,23 +2,23 @@
 
 import numpy as np
 
-from lsfock_gpu.fock.cpu import Outcome
-from lsfock_gpu.fock.densities import Densities
-from lsfock_gpu.fock.recipe import Recipe
+from lsfock_gpu.cpu.device import Outcome
+from lsfock_gpu.densities.blocked import Densities
 from lsfock_gpu.gpu import kernels
 from lsfock_gpu.gpu.driver import Buffer, Card, Stream
+from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.store import format as fmt
 
 _MATRICES = {"double_": 8, "single": 4, "coulomb": 8, "exchange": 8}  # bytes an element
 
 
-def bytes_per_density(recipe: Recipe) -> int:
-    return sum(_MATRICES.values()) * recipe.plan.slots**2
+def bytes_per_density(factory: SlabFactory) -> int:
+    return sum(_MATRICES.values()) * factory.plan.slots**2
 
 
 class Workspace:
-    def __init__(self, card: Card, recipe: Recipe, most_densities: int) -> None:
-        plan, self.stream = recipe.plan, Stream(card)
+    def __init__(self, card: Card, factory: SlabFactory, most_densities: int) -> None:
+        plan, self.stream = factory.plan, Stream(card)
         self.domains, self._slabs = plan.domains, len(plan)
         sizes = {
             name: size * most_densities * plan.slots**2 for name, size in _MATRICES.items()
@@ -26,7 +26,7 @@ class Workspace:
             "weight": 8 * most_densities,
             "peaks": 8 * plan.slots * plan.domains,
             "between": 8 * plan.domains**2,
-            "slots": recipe.panels.slots.nbytes,
+            "slots": factory.panels.slots.nbytes,
             "record": kernels.DENSITIES.itemsize,
             "unsound": 4 * len(plan),
             "used": 8,
@@ -34,7 +34,7 @@ class Workspace:
         self._buffers = {name: Buffer(size) for name, size in sizes.items()}
         self._at = {name: buffer.address for name, buffer in self._buffers.items()}
         self.unsound = self._at["unsound"]
-        self.stream.upload(self._at["slots"], recipe.panels.slots)
+        self.stream.upload(self._at["slots"], factory.panels.slots)
         self.stream.finish()
 
     def begin(self, densities: Densities) -> None:

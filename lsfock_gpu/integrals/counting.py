@@ -9,11 +9,11 @@ from pyscf import gto
 from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, span
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, minimum, select
-from lsfock_gpu.threads import Crew
 
 MOST_CENTRES = 4
 # Tolerances, over the lowest cutoff. A block is computed roughly, and again if that leaves any of
@@ -90,7 +90,7 @@ def _count_batch(tables: Traced, work: Traced, job: Traced) -> None:
 
 
 def count_integrals(
-    mol: gto.Mole, cutoffs: list[float], crew: Crew, reporter: Reporter
+    mol: gto.Mole, cutoffs: list[float], pool: ThreadPool, reporter: Reporter
 ) -> np.ndarray:
     """[cutoff, number of centres - 1], for cutoffs in rising order."""
     lowest, levels = cutoffs[0], np.array(cutoffs, float)
@@ -103,16 +103,16 @@ def count_integrals(
         for batch in batches:
             tiles = source.tiles_near(batch, lowest * (1 - _ROUGH))
             job = _Job(
-                batch, tiles, len(tiles), source.sites.atom, levels, len(levels), counts, crew.stop
+                batch, tiles, len(tiles), source.sites.atom, levels, len(levels), counts, pool.stop
             )
             _count_batch(source.tables, work, job)
-            crew.check()
+            pool.check()
             with lock:
                 done += batch + 1  # a batch meets all earlier ones
                 reporter.progress(_TASK, done / (source.batches * (source.batches + 1) / 2 + 1))
         return counts[0]
 
     reporter.progress(_TASK, 0)
-    total = np.sum(crew.run(count), axis=0)
+    total = np.sum(pool.run(count), axis=0)
     reporter.progress(_TASK, 1)
     return total

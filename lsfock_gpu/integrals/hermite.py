@@ -1,5 +1,4 @@
-"""Hermite expansions of Gaussian products (McMurchie-Davidson), and the index tables that are
-compiled into the engine."""
+"""Hermite expansions of Gaussian products (McMurchie-Davidson), and the engine's index tables."""
 
 from functools import cache
 from itertools import product

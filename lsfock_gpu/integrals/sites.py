@@ -9,6 +9,7 @@ from pyscf import gto
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.integrals.hermite import MAX_MOMENTUM, Momenta
+from lsfock_gpu.runtime.compatibility import unsupported_pyscf
 from lsfock_gpu.simd.values import WIDTH
 
 DOMAIN = WIDTH  # functions in a domain at most, so that a tile fits a GPU block's shared memory
@@ -57,6 +58,22 @@ def starts_of(counts: np.ndarray | list[int]) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
 
 
+def contraction_coefficients(mol: gto.Mole, shell: int) -> np.ndarray:
+    """[primitive, contraction], as libcint reads them."""
+    start, depth, count = mol._bas[shell, [gto.PTR_COEFF, gto.NPRIM_OF, gto.NCTR_OF]]
+    return mol._env[start : start + depth * count].reshape(count, depth).T
+
+
+def _check_layout(mol: gto.Mole) -> None:
+    """If PySCF's private tables meant something else, every integral would be wrong."""
+    for shell in np.unique(mol._bas[:, gto.PTR_COEFF], return_index=True)[1].tolist():
+        exponents, first = mol.bas_exp(shell), contraction_coefficients(mol, shell)[:, 0]
+        overlaps = gto.gaussian_int(2 * mol.bas_angular(shell) + 2, exponents[:, None] + exponents)
+        norm = mol.intor_by_shell("int1e_ovlp_sph", (shell, shell))[0, 0]
+        if not np.isclose(first @ overlaps @ first, norm, 1e-6, 0):
+            raise unsupported_pyscf("it lays out or normalises basis functions differently")
+
+
 def find_sites(mol: gto.Mole) -> Sites:
     first = mol.ao_loc
     groups: dict[tuple[int, bytes], list[list[tuple[int, range, np.ndarray]]]] = defaultdict(list)
@@ -69,12 +86,13 @@ def find_sites(mol: gto.Mole) -> Sites:
                 "(6 if Cartesian). Use a smaller basis."
             )
         parts = groups[mol.bas_atom(shell), mol.bas_exp(shell).tobytes()]
-        for n, column in enumerate(mol._libcint_ctr_coeff(shell).T):
+        for n, column in enumerate(contraction_coefficients(mol, shell).T):
             if not parts or sum(len(item[1]) for item in parts[-1]) + size > _SITE_FUNCTIONS:
                 parts.append([])
             start = first[shell] + n * size
             parts[-1].append((momentum, range(start, start + size), column))
 
+    _check_layout(mol)
     numbers: dict[tuple, int] = {}
     kinds: list[Kind] = []
     kind, atoms, functions = [], [], []

@@ -14,6 +14,7 @@ from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.nwchem import read_basis_file
 from lsfock_gpu.molecule.text import quoted
 from lsfock_gpu.options import nearest
+from lsfock_gpu.runtime.compatibility import unsupported_pyscf
 
 ByElement = dict[str, Any]
 
@@ -66,6 +67,8 @@ def _attempt(load: Callable[[str, str], Any], name: str, element: str) -> Any:
 def _exchange_ecp(name: str, element: str) -> Any:
     from pyscf.gto.basis import bse
 
+    if not hasattr(bse, "_ecp_basis"):
+        raise unsupported_pyscf("it cannot take core potentials from the Basis Set Exchange")
     return bse._ecp_basis(bse.basis_set_exchange.get_basis(name, elements=element))[element]
 
 

@@ -16,7 +16,7 @@ from lsfock_gpu.molecule.geometry import Geometry, check
 from lsfock_gpu.molecule.molfile import read_molfile
 from lsfock_gpu.molecule.text import Line, read_lines
 from lsfock_gpu.molecule.xyz import read_xyz
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.reporting import Reporter
 
 _FORMATS = {
     ".xyz": "xyz",

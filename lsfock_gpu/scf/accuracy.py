@@ -8,7 +8,7 @@ from pyscf.scf import hf
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.options import DEFAULT_THRESHOLD, Options
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.reporting import Reporter
 
 # Rounding reaches the orbitals divided by the smallest overlap eigenvalue. These are the largest
 # ratios of the threshold to that eigenvalue: for the default, and for any SCF at all.
@@ -74,8 +74,8 @@ def squared_size(dm: np.ndarray, functions: int) -> float:
     return float(np.vdot(dm, dm).real)
 
 
-def rounding_error(dm: np.ndarray, functions: int, threshold: float, screening: float) -> float:
-    """The likely error of a density's energy.
+def rounding_error(dm: np.ndarray, functions: int, size: float, precision: float) -> float:
+    """The likely error of the energy of a density with this `squared_size`.
 
     Integrals that symmetry makes equal are rounded alike, so their errors do not average out.
     Equal diagonal elements tell how many are alike.
@@ -84,7 +84,7 @@ def rounding_error(dm: np.ndarray, functions: int, threshold: float, screening: 
     values, counts = np.unique(diagonal.round(5), return_counts=True)
     weights = counts * values**2
     alike = np.clip(weights @ counts / (weights.sum() or 1), 1, _MOST_ALIKE)
-    return float(1.5 * np.sqrt(alike) * max(threshold, screening) * squared_size(dm, functions))
+    return float(1.5 * np.sqrt(alike) * precision * size)
 
 
 def judge_outcome(size: float, electrons: int, error: float, reporter: Reporter) -> None:

@@ -9,14 +9,15 @@ from pyscf.lib import logger
 from pyscf.scf import ghf, hf, uhf
 
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.fock.recipe import check_molecule
 from lsfock_gpu.fock.stored import JK, StoredIntegrals
 from lsfock_gpu.options import ALGORITHMS, Options, check_choice
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.compatibility import SOLVER_NAMES, require_names
+from lsfock_gpu.runtime.ranks import ranks_of
+from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
-from lsfock_gpu.scf.depot import REFINED, Depot, Holding
 from lsfock_gpu.scf.increments import Increments
-from lsfock_gpu.team import team_of
+from lsfock_gpu.scf.registry import REFINED, GeometryStores, StoreRegistry
+from lsfock_gpu.slabs.specification import check_molecule
 
 _RESULTS = "converged", "e_tot", "mo_energy", "mo_coeff", "mo_occ", "cycles", "scf_summary"
 _REFUSED = {
@@ -44,7 +45,7 @@ class _Log(Reporter):
 
 @dataclass(frozen=True)
 class _Settings:
-    depot: Depot
+    registry: StoreRegistry
     algorithm: str
     refine: bool
     log: _Log
@@ -59,29 +60,31 @@ class StoredSCF:
     mol: Any
     error_estimate: float | None = None  # of e_tot, from rounding and screening, in hartree
     _lsfock: _Settings
-    _lsfock_holding: Holding | None = None
+    _lsfock_geometry: GeometryStores | None = None
     _lsfock_mode = "plain"  # or, within get_veff, "first", "next" or "unrounded"
 
     def _reporter(self) -> Reporter:
         self._lsfock.log.log = logger.new_logger(self)
-        return self._lsfock.depot.reporter or self._lsfock.log
+        return self._lsfock.registry.reporter or self._lsfock.log
 
     def _spins(self) -> int:
         if isinstance(self, ghf.GHF):
             return 4
         return 2 if self.mol.spin or isinstance(self, uhf.UHF) else 1
 
-    def _holding(self, mol: Any) -> Holding:
-        if self._lsfock_holding is None or not self._lsfock_holding.matches(mol):
-            self._lsfock_holding = None  # its memory and disk are free before more is taken
-            self._lsfock_holding = self._lsfock.depot.hold(mol, self._spins(), self._reporter())
-        return self._lsfock_holding
+    def lsfock_stores(self, mol: Any) -> GeometryStores:
+        if self._lsfock_geometry is None or not self._lsfock_geometry.matches(mol):
+            self._lsfock_geometry = None  # its memory and disk are free before more is taken
+            self._lsfock_geometry = self._lsfock.registry.stores_for(
+                mol, self._spins(), self._reporter()
+            )
+        return self._lsfock_geometry
 
-    def _stored(self, mol: Any, omega: float) -> StoredIntegrals:
-        depot, holding = self._lsfock.depot, self._holding(mol)
+    def lsfock_integrals(self, mol: Any, omega: float) -> StoredIntegrals:
+        registry, geometry = self._lsfock.registry, self.lsfock_stores(mol)
         if self._lsfock_mode == "unrounded":
-            return depot.unrounded(holding, omega, self._reporter())
-        return depot.stored(holding, omega, self._spins(), self._reporter())
+            return registry.unrounded(geometry, omega, self._reporter())
+        return registry.stored(geometry, omega, self._spins(), self._reporter())
 
     def get_jk(
         self,
@@ -100,7 +103,7 @@ class StoredSCF:
 
         def work() -> JK:
             _refuse_custom_integrals(self)
-            stored = self._stored(mol, omega)
+            stored = self.lsfock_integrals(mol, omega)
 
             def build(matrix: np.ndarray, is_change: bool) -> JK:
                 def blocks(_: Any, stack: np.ndarray, hermi: int, *__: Any) -> JK:
@@ -113,12 +116,12 @@ class StoredSCF:
             in_scf = self._lsfock_mode in ("first", "next") and hermi == 1
             if not in_scf or self._lsfock.algorithm == "total":
                 return build(dm.astype(np.result_type(dm, float), copy=False), False)
-            history = self._holding(mol).histories.setdefault(
+            history = self.lsfock_stores(mol).histories.setdefault(
                 (omega, parts), Increments(stored.threshold)
             )
             return history.jk(dm, self._lsfock_mode == "first", build)
 
-        return self._lsfock.depot.team.lead(work, self._lsfock.depot.obey)
+        return self._lsfock.registry.ranks.lead(work, self._lsfock.registry.obey)
 
     def get_veff(
         self,
@@ -137,30 +140,32 @@ class StoredSCF:
 
     def reset(self, mol: Any = None) -> Any:
         super().reset(mol)  # type: ignore[misc]
-        if self._lsfock_holding and not self._lsfock_holding.matches(self.mol):
-            self._lsfock_holding = None
+        if self._lsfock_geometry and not self._lsfock_geometry.matches(self.mol):
+            self._lsfock_geometry = None
         return self
 
     def scf(self, *args: Any, **kwargs: Any) -> Any:
-        depot, solve = self._lsfock.depot, super().scf  # type: ignore[misc]
+        registry, solve = self._lsfock.registry, super().scf  # type: ignore[misc]
 
         def work() -> dict[str, Any]:
-            if self._lsfock_holding and not self._lsfock_holding.matches(self.mol):
+            if self._lsfock_geometry and not self._lsfock_geometry.matches(self.mol):
                 self.reset(self.mol)  # an edit in place: grids and solvents must follow it too
-            self._holding(self.mol)  # any refusal comes before the guess
+            self.lsfock_stores(self.mol)  # any refusal comes before the guess
             solve(*args, **kwargs)
             return {name: getattr(self, name, None) for name in (*_RESULTS, "error_estimate")}
 
-        vars(self).update(results := depot.team.lead(work, depot.obey))
+        vars(self).update(results := registry.ranks.lead(work, registry.obey))
         return results["e_tot"]
 
     def _finalize(self: Any) -> Any:
-        holding, dm = self._lsfock_holding, self.make_rdm1()
+        geometry, dm = self._lsfock_geometry, self.make_rdm1()
         refining = self._lsfock.refine and self.converged
-        if holding and holding.stores:
-            stored = next(iter(holding.stores.values()))
+        if geometry and geometry.stores:
+            stored = next(iter(geometry.stores.values()))
             size = squared_size(dm, stored.functions)
-            error = rounding_error(dm, stored.functions, stored.threshold, stored.screening)
+            error = rounding_error(
+                dm, stored.functions, size, max(stored.threshold, stored.screening)
+            )
             self.error_estimate = error * REFINED if refining else error
             judge_outcome(size, self.mol.nelectron, self.error_estimate, self._reporter())
         if refining:
@@ -171,12 +176,12 @@ class StoredSCF:
     def _transfer_attrs_(self, other: Any) -> Any:
         """PySCF calls this from to_ks() and to_hf()."""
         other = super()._transfer_attrs_(other)  # type: ignore[misc]
-        return _wrap(other, self._lsfock, self._lsfock_holding)
+        return _wrap(other, self._lsfock, self._lsfock_geometry)
 
     def undo_lsfock(self) -> Any:
         """A copy that computes J and K as PySCF does."""
         plain = lib.view(self, lib.drop_class(type(self), StoredSCF))
-        for name in ("_lsfock", "_lsfock_holding", "_lsfock_mode", "error_estimate"):
+        for name in ("_lsfock", "_lsfock_geometry", "_lsfock_mode", "error_estimate"):
             vars(plain).pop(name, None)
         if isinstance(vars(plain).get("_scf"), StoredSCF):
             plain._scf = plain._scf.undo_lsfock()
@@ -195,23 +200,24 @@ def _refuse_custom_integrals(mf: Any) -> None:
             raise InputError("apply() cannot use custom integrals in mf._eri. Set it to None.")
 
 
-def _wrap(mf: Any, settings: _Settings, holding: Holding | None = None) -> Any:
+def _wrap(mf: Any, settings: _Settings, geometry: GeometryStores | None = None) -> Any:
     if isinstance(mf, StoredSCF):
         wrapped = lib.view(mf, type(mf))
     else:
         wrapped = lib.set_class(lib.view(mf, type(mf)), (StoredSCF, type(mf)))
-    wrapped._lsfock, wrapped._lsfock_holding, wrapped._eri = settings, holding, None
+    wrapped._lsfock, wrapped._lsfock_geometry, wrapped._eri = settings, geometry, None
     wrapped.scf_summary = dict(mf.scf_summary)
     if isinstance(vars(mf).get("_scf"), hf.SCF):  # a second-order solver holds its first-order one
-        wrapped._scf = _wrap(mf._scf, settings, holding)
+        wrapped._scf = _wrap(mf._scf, settings, geometry)
     return wrapped
 
 
-def attach(mf: Any, depot: Depot, algorithm: str, refine: bool) -> Any:
+def attach(mf: Any, registry: StoreRegistry, algorithm: str, refine: bool) -> Any:
     check_choice("algorithm", algorithm, ALGORITHMS)
     if not isinstance(mf, hf.SCF):
         raise InputError(f"apply() takes a PySCF mean-field object, not {type(mf).__name__}.")
     check_molecule(mf.mol)
+    require_names(mf, SOLVER_NAMES)
     for name, reason in _REFUSED.items():
         if _is(mf, name):
             raise InputError(f"apply() cannot use {reason}.")
@@ -220,7 +226,7 @@ def attach(mf: Any, depot: Depot, algorithm: str, refine: bool) -> Any:
     if "get_jk" in vars(mf) or "get_veff" in vars(mf):
         raise InputError("apply() cannot use an object with its own get_jk or get_veff. Remove it.")
     _refuse_custom_integrals(mf)
-    return _wrap(mf, _Settings(depot, algorithm, bool(refine), _Log(logger.new_logger(mf))))
+    return _wrap(mf, _Settings(registry, algorithm, bool(refine), _Log(logger.new_logger(mf))))
 
 
 def apply(
@@ -237,4 +243,4 @@ def apply(
     again when the molecule changes. After an SCF, `error_estimate` is set beside `e_tot`. With an
     mpi4py `comm`, every rank makes every call; rank 0 runs the SCF and all get its results.
     """
-    return attach(mf, Depot(Options.parse(**options), team_of(comm)), algorithm, refine)
+    return attach(mf, StoreRegistry(Options.parse(**options), ranks_of(comm)), algorithm, refine)

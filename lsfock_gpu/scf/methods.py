@@ -85,10 +85,11 @@ class _Lean:
     __name_mixin__ = ""
     gcp = None  # or looking for it imports all of PySCF
 
-    def _eigh(self, h: np.ndarray, s: np.ndarray, overwrite: bool = False, x: Any = None) -> Any:
+    def _eigh(self, h: np.ndarray, s: np.ndarray, *args: Any, **kwargs: Any) -> Any:
         # NumPy's divide and conquer is thrice as fast as SciPy's default, and frees the GIL.
-        if x is None:
-            return scf.hf.eig(h, s)
+        x = args[1] if len(args) == 2 else kwargs.get("x")
+        if x is None or not hasattr(scf.hf, "_adjust_phase_"):
+            return super()._eigh(h, s, *args, **kwargs)  # type: ignore[misc]
         energies, vectors = np.linalg.eigh(x.T @ h @ x)
         return energies, scf.hf._adjust_phase_(x @ vectors)
 

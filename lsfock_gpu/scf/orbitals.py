@@ -13,7 +13,7 @@ from pyscf import gto, scf
 
 from lsfock_gpu.errors import DamageError, InputError, LsfockError
 from lsfock_gpu.options import nearest
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.store import arrays
 from lsfock_gpu.store.files import replacing
 

@@ -7,7 +7,6 @@ from contextvars import ContextVar
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 
 from lsfock_gpu.simd.values import I64, Pointer, Traced, Value, call, convert, emitter, unify
 
@@ -116,7 +115,7 @@ def call_address(address: Value, *args: ir.Value) -> None:
     emit.call(emit.inttoptr(address.ir, signature.as_pointer()), args)
 
 
-NULL = cgutils.voidptr_t(None)
+NULL = ir.IntType(8).as_pointer()(None)
 
 
 @contextmanager

@@ -1,9 +1,7 @@
 """Turn a traced function into a cached numba function that releases the GIL."""
 
-import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 from types import FunctionType, SimpleNamespace
 from typing import Any
@@ -12,28 +10,17 @@ import numpy as np
 from llvmlite import binding
 from numba import config, njit, types
 from numba.extending import intrinsic
-from numba.np.numpy_support import as_dtype
 
 from lsfock_gpu.simd.control import denormals_flushed
+from lsfock_gpu.simd.sources import sources_digest
 from lsfock_gpu.simd.values import F64, I64, Pointer, Traced, Value, convert, emitter
 
+_LEAN = {"no_cfunc_wrapper": True, "_nrt": False}  # they only shorten the compilation
 _body: Any = None  # each kernel's copy of _shell sees its own
 
 
 def _shell(*args: Any) -> int:
     return _body(args)
-
-
-@cache
-def _sources_digest() -> str:
-    """Names the compiled code, since numba's cache misses changes in imported files."""
-    package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for folder in ("simd", "integrals", "store", "fock"):
-        for path in sorted((package / folder).glob("*.py")):
-            source = path.read_bytes()
-            if folder == "simd" or b"lsfock_gpu.simd" in source or b"compiled into" in source:
-                digest.update(source)
-    return digest.hexdigest()[:12]
 
 
 def cpu_has(feature: str) -> bool:
@@ -49,7 +36,7 @@ def _traced(context: Any, kind: Any, value: Any) -> Traced:
     if isinstance(kind, types.Array):
         if kind.layout != "C":
             raise TypeError("kernels take C-contiguous arrays")
-        return Pointer(context.make_array(kind)(context, emit, value).data, as_dtype(kind.dtype))
+        return Pointer(context.make_array(kind)(context, emit, value).data, str(kind.dtype))
     if isinstance(kind, types.BaseTuple):
         items = [
             _traced(context, item, emit.extract_value(value, n)) for n, item in enumerate(kind)
@@ -75,14 +62,34 @@ def kernel(function: Callable[..., Traced]) -> Callable[..., int]:
 
     body = intrinsic(lambda _, args: (types.int64(args), lower))
     shell = FunctionType(_shell.__code__, {**globals(), "_body": body})
-    shell.__qualname__ = f"{function.__name__}_{_sources_digest()}"
-    compiled = njit(nogil=True, no_cfunc_wrapper=True, _nrt=False)(shell)
-    with suppress(RuntimeError):  # no folder is writable: compile in every run
-        compiled.enable_caching()
-        # Loading would first import all of numba's library, for half a second. No kernel uses it.
-        cache = compiled._cache
-        cache.load_overload = getattr(cache, "_load_overload", cache.load_overload)
+    path, line = Path(function.__code__.co_filename), function.__code__.co_firstlineno
+    shell.__qualname__ = f"{function.__name__}_{line}_{sources_digest(path)}"
+    try:
+        from numba.core.compiler import Flags
+
+        compiled = njit(nogil=True, **_LEAN)(shell)
+        compiled.targetdescr.options.parse_as_flags(Flags(), compiled.targetoptions)
+    except Exception:  # this numba has other private options
+        compiled = njit(nogil=True)(shell)
+    if path.is_file():
+        with suppress(RuntimeError):  # no folder is writable: compile in every run
+            compiled.enable_caching()
+            _load_without_imports(compiled)
     return compiled
+
+
+def _load_without_imports(compiled: Any) -> None:
+    """Loading would first import all of numba's library, for half a second. No kernel uses it."""
+    with suppress(AttributeError):
+        cache, usual = compiled._cache, compiled._cache.load_overload
+
+        def load(*args: Any) -> Any:
+            try:
+                return cache._load_overload(*args)
+            except Exception:
+                return usual(*args)
+
+        cache.load_overload = load
 
 
 def aligned(count: int, dtype: Any = np.float64, alignment: int = 64) -> np.ndarray:

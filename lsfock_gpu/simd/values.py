@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 
 Traced = Any  # a kernel argument, or anything computed from one
 
@@ -70,7 +69,7 @@ def unify(*operands: Traced) -> list[ir.Value]:
 def call(name: str, result: ir.Type, *args: ir.Value, **options: Any) -> Value:
     emit = emitter.get()
     signature = ir.FunctionType(result, [arg.type for arg in args])
-    function = cgutils.get_or_insert_function(emit.module, signature, name)
+    function = emit.module.globals.get(name) or ir.Function(emit.module, signature, name)
     return Value(emit.call(function, args, **options))
 
 
@@ -232,8 +231,11 @@ class Pointer:
     @classmethod
     def constant(cls, table: np.ndarray) -> Pointer:
         """A table compiled into the kernel."""
-        data = cgutils.make_bytearray(np.ascontiguousarray(table).tobytes())
-        variable = cgutils.global_constant(emitter.get().module, "table", data)
+        module, data = emitter.get().module, bytearray(np.ascontiguousarray(table).tobytes())
+        kind = ir.ArrayType(ir.IntType(8), len(data))
+        variable = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
+        variable.linkage, variable.global_constant = "internal", True
+        variable.initializer = ir.Constant(kind, data)
         variable.align = REGISTER_BYTES
         return cls(variable, table.dtype)
 

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from lsfock_gpu.errors import DamageError, InputError, LsfockError
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.store.files import (
     PARTIAL_NAME,
     SLAB_NAME,

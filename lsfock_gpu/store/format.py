@@ -1,4 +1,4 @@
-"""The slab format: each fact once, compiled into the CPU and the GPU kernels alike."""
+"""The slab format: each fact once, for the CPU and the GPU kernels alike."""
 
 from typing import Any, NamedTuple
 

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lsfock_gpu.errors import DamageError, InputError
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.arrays import read_arrays
 from lsfock_gpu.store.files import SlabFiles, slab_numbers

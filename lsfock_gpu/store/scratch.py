@@ -56,9 +56,12 @@ class Scratch:
         unnamed = self.folder / f"lsfock-{secrets.token_hex(8)}.partial"
         lock = Lock(unnamed, os.O_RDWR | os.O_CREAT)
         lock.take()
-        self.close = weakref.finalize(self, _release, self.folder, lock, os.getpid())
+        self._release = weakref.finalize(self, _release, self.folder, lock, os.getpid())
         unnamed.rename(self.folder / _OWNER)
         _live.add(self)
+
+    def close(self) -> None:
+        self._release()
 
 
 def remove_all() -> None:

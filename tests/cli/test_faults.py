@@ -10,7 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from lsfock_gpu import FockBuilder, machine
+from lsfock_gpu import FockBuilder
+from lsfock_gpu.runtime import machine
 from tests.support import damage
 from tests.support.commands import ROOT, finish, read_until, run, start, wait_until
 from tests.support.molecules import exact_energy, make

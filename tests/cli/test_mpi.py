@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 import pytest
 
-from lsfock_gpu.team import share_out
+from lsfock_gpu.runtime.ranks import share_out
 from tests.support import damage
 from tests.support.commands import COMMAND, ROOT, finish, read_until, run, start
 from tests.support.molecules import exact_energy
@@ -113,7 +113,7 @@ import numpy
 from pyscf import scf
 assert abs(energy - mol.RKS(xc="b3lyp").kernel()) < 1e-8
 assert abs(numpy.subtract((j, k), scf.hf.get_jk(mol, dm))).max() < 1e-8
-assert 0 < len(builder._stored.shelf.numbers) < len(builder._stored.recipe.plan)
+assert 0 < len(builder._stored.tiers.numbers) < len(builder._stored.factory.plan)
 """
     finished = finish(launch(2, "-c", example + checks, program=[sys.executable, "-m", "mpi4py"]))
     assert finished.status == 0, finished.err

@@ -10,7 +10,8 @@ from pyscf import scf
 from pyscf.pbc import gto as periodic
 
 from lsfock_gpu import FockBuilder, LsfockError
-from lsfock_gpu.fock import making, panel, plan
+from lsfock_gpu.cpu import panel
+from lsfock_gpu.slabs import making, plan
 from tests.support import damage
 from tests.support.molecules import densities, exact_jk, make
 
@@ -58,9 +59,9 @@ def test_a_wrong_hermi_and_odd_array_types_give_the_right_result(builder):
 
 
 @pytest.mark.parametrize("rows", [1, 300])
-def test_a_stack_whose_panels_are_decoded_in_several_goes(builder, monkeypatch, rows):
+def test_a_stack_whose_panels_are_decoded_in_several_goes(monkeypatch, rows):
     monkeypatch.setattr(panel, "_HELD_ROWS", rows)
-    dm = densities(MOL, 3, symmetric=False)
+    dm, builder = densities(MOL, 3, symmetric=False), FockBuilder(MOL, device="cpu", disk=0)
     assert np.abs(builder.jk(dm, 0) - exact_jk(MOL, dm)).max() < CLOSE
 
 
@@ -116,22 +117,22 @@ def test_every_mix_of_cache_disk_and_recomputing(store, cache, disk, scratch):
         written = sum(path.stat().st_size for path in scratch.parent.rglob("*.slab"))
         assert disk is None or written <= disk
         assert (builder._stored.builds[-1].bytes_read > 0) == (cache is not None and disk != 0)
-        assert bool(builder._stored.shelf.missing()) == (None not in (cache, disk))
+        assert bool(builder._stored.tiers.missing()) == (None not in (cache, disk))
     assert not os.listdir(scratch)
 
 
 def test_a_short_disk_keeps_the_dearest_slabs():
     with FockBuilder(make("water:3", "cc-pvdz"), cache=0, disk="3MB", device="cpu") as builder:
-        shelf, plan = builder._stored.shelf, builder._stored.recipe.plan
+        tiers, plan = builder._stored.tiers, builder._stored.factory.plan
         price = plan.cost / plan.most_bytes
-        assert np.median(price[list(shelf.on_disk)]) > np.quantile(price[shelf.missing()], 0.75)
+        assert np.median(price[list(tiers.on_disk)]) > np.quantile(price[tiers.missing()], 0.75)
 
 
 def test_batches_cut_into_slabs_and_an_arena_that_must_grow(monkeypatch):
     monkeypatch.setattr(plan, "SLAB_ROWS", 300)
     monkeypatch.setattr(making, "_FIRST_ARENA_ROWS", 8)
     with FockBuilder(MOL, cache=0, device="cpu") as builder:
-        assert np.bincount(builder._stored.recipe.plan.batch).max() > 1
+        assert np.bincount(builder._stored.factory.plan.batch).max() > 1
         assert np.abs(builder.jk(DM) - EXACT).max() < CLOSE
 
 
@@ -142,7 +143,7 @@ def test_screening_skips_reads_and_a_stack_shares_one():
         small = stored.jk(DM * 1e-5, 1, True, True, is_change=True)
     whole, stack, lean = stored.builds
     assert stack.bytes_read == whole.bytes_read > lean.bytes_read > 0
-    assert whole.integrals_used == stored.shares[0].nonzero > lean.integrals_used
+    assert whole.integrals_used == stored.statistics[0].nonzero > lean.integrals_used
     assert np.abs(small - EXACT * 1e-5).max() < CLOSE
 
 
@@ -155,7 +156,7 @@ def test_a_file_system_that_refuses_direct_reads(monkeypatch):
     monkeypatch.setattr(os, "open", refusing)
     with FockBuilder(MOL, cache=0, device="cpu") as builder:
         assert np.abs(builder.jk(DM) - EXACT).max() < CLOSE
-        assert builder._stored.builds[0].bytes_read and not builder._stored.shelf.damage
+        assert builder._stored.builds[0].bytes_read and not builder._stored.tiers.damage
 
 
 def test_damage_between_two_builds_is_found(caplog):

@@ -2,7 +2,7 @@ from importlib.util import find_spec
 
 import pytest
 
-from lsfock_gpu.gpu.choice import find_gpu
+from lsfock_gpu.fock.choice import find_gpu
 from tests.gpu.emulator import emulated
 
 

@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 from lsfock_gpu import FockBuilder, LsfockError
-from lsfock_gpu.gpu import choice
+from lsfock_gpu.fock import choice
 from lsfock_gpu.options import Options
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.reporting import Reporter
 from tests.gpu.emulator import native, standins
 from tests.gpu.test_pipeline import DISK, SMALL
 from tests.support.commands import ROOT, finish, start
@@ -35,7 +35,7 @@ def one_slab_a_group(emulator, monkeypatch):
 def test_a_ring_of_any_size_goes_round(emulator, one_slab_a_group, monkeypatch, slots):
     monkeypatch.setattr(import_module("lsfock_gpu.gpu.device"), "MOST_SLOTS", slots)
     with FockBuilder(MOL, device="gpu", gpu_cache=0, cache="60kB") as builder:
-        assert len(builder._stored.device._ring.slots) == slots < len(builder._stored.shelf.numbers)
+        assert len(builder._stored.device._ring.slots) == slots < len(builder._stored.tiers.numbers)
         emulator.timeline.log.clear()
         assert error_of(builder) < 1e-8
     if slots == 6:  # whenever the host waited, but at the end, other streams had work
@@ -78,7 +78,7 @@ def test_a_card_that_computes_wrongly_is_not_trusted(emulator, caplog):
 
 def test_auto_takes_the_card_of_its_local_rank(emulator):
     emulator.cards = 2
-    choice.choose_device(Options(), SimpleNamespace(local_rank=3), Reporter())
+    choice.choose_gpu(Options(), SimpleNamespace(local_rank=3), Reporter())
     assert emulator.selected == {1}
     with FockBuilder(SMALL) as builder:
         assert builder._stored.device.name == "gpu"

@@ -65,8 +65,8 @@ def test_all_tiers_in_one_build(card):
     mol, limits = make("water:3"), {"gpu_cache": "45kB", "cache": "45kB", "disk": "350kB"}
     with FockBuilder(mol, device="gpu", **limits) as builder:
         assert np.abs(builder.jk(dm := densities(mol)) - exact_jk(mol, dm)).max() < 1e-8
-        shelf = builder._stored.shelf
-        assert shelf.in_video and shelf.cached and shelf.streamed() and shelf.missing()
+        tiers = builder._stored.tiers
+        assert tiers.in_video and tiers.cached and tiers.streamed() and tiers.missing()
         assert builder._stored.builds[0].bytes_read > 0
 
 
@@ -90,7 +90,7 @@ def test_screening_skips_tiles_and_reads(card):
 
 def test_a_whole_scf(card):
     mf = apply(scf.RHF(make(basis="sto-3g")), device="gpu", **DISK).run()
-    assert mf._lsfock_holding.stores[0].device.name == "gpu"
+    assert mf._lsfock_geometry.stores[0].device.name == "gpu"
     assert mf.converged and mf.e_tot == pytest.approx(exact_energy(basis="sto-3g"), abs=1e-8)
 
 
@@ -106,9 +106,9 @@ def mends(caplog, spoil, words):
     with FockBuilder(SMALL, device="gpu", store="store", **DISK) as builder:
         whole = damage.contents("store")
         spoil()
-        shelf = builder._stored.shelf
+        tiers = builder._stored.tiers
         if "outside" in words:  # as if it was forged before the store was opened
-            shelf.on_disk = {number: shelf.files.header(number) for number in shelf.on_disk}
+            tiers.on_disk = {number: tiers.files.header(number) for number in tiers.on_disk}
         assert np.abs(builder.jk(dm := densities(SMALL)) - exact_jk(SMALL, dm)).max() < 3e-9
     return words in caplog.text and damage.contents("store") == whole
 

@@ -4,8 +4,8 @@ import pytest
 from lsfock_gpu import FockBuilder
 from lsfock_gpu.integrals.counting import count_integrals
 from lsfock_gpu.integrals.source import Source
-from lsfock_gpu.reporting import Reporter
-from lsfock_gpu.threads import Crew
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.threads import ThreadPool
 from tests.support import reader
 from tests.support.molecules import make
 
@@ -34,7 +34,9 @@ def test_the_distance_bound_drops_nothing_above_the_threshold(seed):
             assert np.abs(reader.integrals(builder) - exact).max() <= 1.5 * threshold
     # The count has no rounding to hide behind: one dropped integral changes it.
     for cutoff in (1e-2, 1e-4, 1e-7):
-        assert (count_integrals(mol, [cutoff], Crew(1), Reporter()) == brute(mol, [cutoff])).all()
+        assert (
+            count_integrals(mol, [cutoff], ThreadPool(1), Reporter()) == brute(mol, [cutoff])
+        ).all()
 
 
 def test_a_batch_meets_no_more_tiles_in_a_longer_chain():
@@ -68,4 +70,4 @@ def brute(mol, cutoffs):
 )
 def test_counts_equal_libcints(atoms, basis, cart):
     mol, cutoffs = make(atoms, basis, cart=cart), [1e-8, 1e-6, 1e-4, 3e-3, 1e-2, 1.0]
-    assert (count_integrals(mol, cutoffs, Crew(2), Reporter()) == brute(mol, cutoffs)).all()
+    assert (count_integrals(mol, cutoffs, ThreadPool(2), Reporter()) == brute(mol, cutoffs)).all()

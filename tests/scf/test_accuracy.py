@@ -37,7 +37,7 @@ def test_refining_makes_the_error_second_order():
 def test_a_diffuse_basis_tightens_the_default_and_refuses_a_coarse_threshold():
     mol = make(DIFFUSE, "aug-cc-pvdz")
     mf = apply(scf.RHF(mol)).run()
-    assert mf._lsfock_holding.options.threshold < 1e-10
+    assert mf._lsfock_geometry.options.threshold < 1e-10
     assert mf.e_tot == pytest.approx(exact_energy(DIFFUSE, "aug-cc-pvdz"), abs=1e-8)
     with pytest.raises(LsfockError, match="collapse") as refusal:
         apply(scf.RHF(mol), threshold=1e-6).run()
@@ -80,7 +80,7 @@ def test_linear_dependence_as_in_pyscf():
 def test_changes_use_fewer_integrals_in_as_many_cycles():
     runs = [apply(scf.RHF(make("water:6")), algorithm=x).run() for x in ("difference", "total")]
     lean, full = (
-        min(b.integrals_used for b in x._lsfock_holding.stores[0].builds[1:]) for x in runs
+        min(b.integrals_used for b in x._lsfock_geometry.stores[0].builds[1:]) for x in runs
     )
     assert lean < 0.6 * full and abs(runs[0].cycles - runs[1].cycles) <= 1
     assert runs[0].e_tot == pytest.approx(runs[1].e_tot, abs=5e-9)

@@ -20,7 +20,7 @@ from tests.support.molecules import exact_energy, make
 
 
 def stores(mf):
-    return mf._lsfock_holding.stores
+    return mf._lsfock_geometry.stores
 
 
 def test_the_original_is_untouched_and_can_be_had_back():
@@ -106,7 +106,7 @@ def test_only_a_store_from_this_run_is_overwritten(ours):
 def test_a_range_separated_store_is_kept_beside_the_first():
     for reused in (False, True):
         mf = apply(dft.RKS(make(), xc="cam-b3lyp"), store="store").run()
-        assert [x.shares[0].reused for x in stores(mf).values()] == [reused] * 2
+        assert [x.statistics[0].reused for x in stores(mf).values()] == [reused] * 2
     assert [path.name for path in Path("store").iterdir() if path.is_dir()] == ["lsfock-omega+0.33"]
 
 

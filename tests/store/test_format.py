@@ -88,7 +88,7 @@ def test_an_index_that_points_outside_is_mended(at, caplog):
 
 @pytest.mark.parametrize("name", ["site_slots", "a", "batch_starts", "lanes", "batch"])
 def test_a_resealed_plan_that_points_outside_is_replaced(name, caplog):
-    from lsfock_gpu.fock.plan import Plan
+    from lsfock_gpu.slabs.plan import Plan
     from lsfock_gpu.store.manifest import Manifest, read_manifest
 
     mol, store = make(), Path("store")

@@ -57,16 +57,16 @@ def rows(data):
 
 def integrals(builder):
     """The whole tensor (ij|kl) from the files of a builder's kept store."""
-    recipe, files = builder._stored.recipe, builder._stored.shelf.files
-    slots = recipe.sites.function_slots(recipe.plan.site_slots)
-    function = np.full(recipe.plan.slots, 10**6)
+    factory, files = builder._stored.factory, builder._stored.tiers.files
+    slots = factory.sites.function_slots(factory.plan.site_slots)
+    function = np.full(factory.plan.slots, 10**6)
     function[slots] = np.arange(len(slots))
     eri = np.zeros((len(slots),) * 4)
-    for number, own in enumerate(recipe.panels.of_slab):
+    for number, own in enumerate(factory.panels.of_slab):
         for _, panel, k, l, _, values in rows(files.path(number).read_bytes()):
-            i, j = function[recipe.panels.slots[own][panel]].transpose(1, 0, 2)
+            i, j = function[factory.panels.slots[own][panel]].transpose(1, 0, 2)
             where = i, j, function[k, None], function[l, None]
             np.add.at(eri, where, values * np.where(i == j, 0.5, 1))
     for order in ((1, 0, 2, 3), (0, 1, 3, 2), (2, 3, 0, 1)):
         eri = eri + eri.transpose(order)
-    return eri * 2 * recipe.threshold
+    return eri * 2 * factory.threshold

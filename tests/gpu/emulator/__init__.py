@@ -5,7 +5,7 @@ import os
 import sys
 from contextlib import contextmanager
 
-from . import native, standins
+from tests.gpu.emulator import native, standins
 
 _ABSENT = object()
 
@@ -17,7 +17,7 @@ def emulated(**settings):
     import kvikio  # noqa: F401  before the stand-ins, which it must not see
     import nvidia
 
-    from lsfock_gpu.gpu import choice
+    from lsfock_gpu.fock import choice
 
     def forget_product():
         gc.collect()

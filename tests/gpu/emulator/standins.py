@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import numpy as np
 import zstandard
 
-from .native import kernel_library
-from .timeline import Marker, Timeline
+from tests.gpu.emulator.native import kernel_library
+from tests.gpu.emulator.timeline import Marker, Timeline
 
 GARBAGE = 0xFF  # NaN in any float, and out of range in any index
 

@@ -2,8 +2,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lsfock_gpu import FockBuilder, LsfockError, machine
-from lsfock_gpu.units import parse_size, size_text
+from lsfock_gpu import FockBuilder, LsfockError
+from lsfock_gpu.runtime import machine
+from lsfock_gpu.runtime.units import parse_size, size_text
 from tests.support.molecules import make
 
 GROUPS = {
@@ -31,7 +32,7 @@ def test_control_groups_limit_memory_and_cores(membership, tmp_path, monkeypatch
     monkeypatch.setattr(machine, "_MEMBERSHIP", tmp_path / "self")
     assert (machine.free_memory(), machine.usable_cores()) == (200_000_000, 1)
     with FockBuilder(make(), cache="8GiB", device="cpu") as builder:
-        assert builder._stored.shelf.cache_room < 200_000_000
+        assert builder._stored.tiers.cache_room < 200_000_000
     with pytest.raises(LsfockError, match="200 MB is free"):
         FockBuilder(make("ala:40"))
 

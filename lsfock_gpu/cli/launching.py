@@ -2,23 +2,36 @@
 
 import time
 import traceback
+from argparse import Namespace
 from collections.abc import Callable
 from typing import NoReturn
 
+from lsfock_gpu.cli.inputs import options_of
 from lsfock_gpu.cli.launcher import launcher
 from lsfock_gpu.cli.main import describe
 from lsfock_gpu.cli.process import remove_scratch
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.errors import LsfockError
-from lsfock_gpu.team import MpiTeam, Team
+from lsfock_gpu.runtime.ranks import MpiRanks, Ranks
+from lsfock_gpu.scf.registry import StoreRegistry
 
 _PATIENCE = 1.0  # seconds that a failed rank waits for the others to fail or finish too
 
 
-def run_on_team(work: Callable[[Team], int], terminal: Terminal) -> int:
+def run_on_ranks(
+    command: Callable[[Namespace, Terminal, StoreRegistry], int],
+    arguments: Namespace,
+    terminal: Terminal,
+) -> int:
+    """Rank 0 runs the command, and the others serve it."""
+
+    def work(ranks: Ranks) -> int:
+        registry = StoreRegistry(options_of(arguments), ranks, terminal)
+        return ranks.lead(lambda: command(arguments, terminal, registry), registry.obey)
+
     rank, size = launcher()
     if size == 1:
-        return work(Team())
+        return work(Ranks())
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):
@@ -49,7 +62,7 @@ def run_on_team(work: Callable[[Team], int], terminal: Terminal) -> int:
         raise SystemExit(status)
 
     try:
-        return work(MpiTeam(MPI.COMM_WORLD, abort, _PATIENCE))
+        return work(MpiRanks(MPI.COMM_WORLD, abort, _PATIENCE))
     except LsfockError as error:  # every rank has it
         if not rank:
             terminal.error(str(error))

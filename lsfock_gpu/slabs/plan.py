@@ -14,10 +14,10 @@ from lsfock_gpu.integrals.hermite import MAX_MOMENTUM, hermite_count
 from lsfock_gpu.integrals.sites import DOMAIN, Sites, starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, bit_length, minimum
-from lsfock_gpu.threads import Crew
 
 SLAB_ROWS = 1 << 18  # about ten megabytes
 _TILE_ROWS = 8  # what a tile's own records weigh, in rows
@@ -152,7 +152,9 @@ def survey_batch(source: Source, work: Traced, batch: int, cutoff: float) -> tup
     return tiles[totals[:, _ROWS] > 0], rows, bits * WIDTH / 8 + 2 * rows, cost
 
 
-def cut_into_slabs(source: Source, threshold: float, crew: Crew, batches: range) -> list[tuple]:
+def cut_into_slabs(
+    source: Source, threshold: float, pool: ThreadPool, batches: range
+) -> list[tuple]:
     """Each slab's batch, first and end tile, most bytes and cost."""
     arrangement, sites, own = source.arrangement, source.sites, threading.local()
 
@@ -173,7 +175,7 @@ def cut_into_slabs(source: Source, threshold: float, crew: Crew, batches: range)
             yield batch, *ends, size[run].sum() + overhead, cost[run].sum() + 1e5
 
     source.tiles_near(0, threshold)  # fills its caches before the threads ask
-    return list(chain(*crew.map(lambda batch: list(slabs_of(batch)), batches)))
+    return list(chain(*pool.map(lambda batch: list(slabs_of(batch)), batches)))
 
 
 def make_plan(source: Source, slabs: list[tuple]) -> Plan:

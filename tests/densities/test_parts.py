@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lsfock_gpu.fock.parts import RealParts
+from lsfock_gpu.densities.parts import RealParts
 
 
 @given(st.integers(1, 100), st.lists(st.sampled_from([-1, 0, 1]), max_size=4), st.booleans())

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 from pyscf import gto
 
 from lsfock_gpu.fock.budget import memory_budget
-from lsfock_gpu.fock.recipe import check_molecule, identify, snapshot
-from lsfock_gpu.fock.stored import Pass, StoredIntegrals
+from lsfock_gpu.fock.stored import ContractionOrder, StoredIntegrals
 from lsfock_gpu.options import Options
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.ranks import Ranks
+from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import judge_options
 from lsfock_gpu.scf.increments import Increments
+from lsfock_gpu.slabs.specification import check_molecule, identify, snapshot
 from lsfock_gpu.store.folder import ATTENUATED_PREFIX
-from lsfock_gpu.team import Team
 
 REFINED = 1e-2  # how much finer than the threshold the unrounded integrals are screened
 
@@ -27,7 +27,7 @@ class _Open(NamedTuple):
     alive: frozenset[str]  # the stores that rank 0 still uses
 
 
-class _TakeStock(NamedTuple):
+class _GatherStatistics(NamedTuple):
     key: str
 
 
@@ -37,7 +37,7 @@ def fingerprint(mol: gto.Mole) -> tuple:
 
 
 @dataclass(eq=False)
-class Holding:
+class GeometryStores:
     """One geometry's stores. They close when the last object that refers to this goes."""
 
     mol: gto.Mole
@@ -58,97 +58,100 @@ class Holding:
         return type(None), ()  # a pickled or deep-copied object opens its own
 
 
-class Depot:
+class StoreRegistry:
     """Rank 0 decides what to open, and the other ranks `obey`."""
 
-    def __init__(self, options: Options, team: Team, reporter: Reporter | None = None) -> None:
-        self.options, self.team, self.reporter = options, team, reporter
+    def __init__(self, options: Options, ranks: Ranks, reporter: Reporter | None = None) -> None:
+        self.options, self.ranks, self.reporter = options, ranks, reporter
         self._alive = weakref.WeakValueDictionary[str, StoredIntegrals]()
         self._served: dict[str, StoredIntegrals] = {}
-        self._holdings = weakref.WeakSet[Holding]()
+        self._geometries = weakref.WeakSet[GeometryStores]()
         self._kept_for: Any = None  # the integrals that the kept store was last opened for
         self._kept_is_ours = False
 
     def __reduce__(self) -> tuple:
-        return Depot, (self.options, Team())
+        return StoreRegistry, (self.options, Ranks())
 
-    def hold(self, mol: gto.Mole, spins: int, reporter: Reporter) -> Holding:
+    def stores_for(self, mol: gto.Mole, spins: int, reporter: Reporter) -> GeometryStores:
         check_molecule(mol)
-        for holding in self._holdings:
-            if holding.matches(mol):
-                return holding
-        memory_budget(mol.nao_nr(), self.options, self.team, Reporter(), spins)
+        for geometry in self._geometries:
+            if geometry.matches(mol):
+                return geometry
+        memory_budget(mol.nao_nr(), self.options, self.ranks, Reporter(), spins)
         options = judge_options(mol, self.options, reporter)
         identity = identify(mol, options.threshold or 0)
         if options.store and self._kept_for not in (None, identity.digest):
-            in_use = any(holding.options.store for holding in self._holdings)
+            in_use = any(geometry.options.store for geometry in self._geometries)
             if in_use or not (self._kept_is_ours or options.overwrite):
                 reporter.note(f"The molecule has changed, so {options.store} is left as it is.")
                 options = replace(options, store=None)
             else:
                 options = replace(options, overwrite=True)
-        holding = Holding(snapshot(mol), options, fingerprint(mol))
-        self._holdings.add(holding)
-        return holding
+        geometry = GeometryStores(snapshot(mol), options, fingerprint(mol))
+        self._geometries.add(geometry)
+        return geometry
 
     def stored(
-        self, holding: Holding, omega: float, spins: int, reporter: Reporter
+        self, geometry: GeometryStores, omega: float, spins: int, reporter: Reporter
     ) -> StoredIntegrals:
-        if omega not in holding.stores:
-            options = holding.options
+        if omega not in geometry.stores:
+            options = geometry.options
             if omega and options.store:
-                self.stored(holding, 0.0, spins, reporter)  # so that the folder is judged first
+                self.stored(geometry, 0.0, spins, reporter)  # so that the folder is judged first
                 folder = options.store / f"{ATTENUATED_PREFIX}{omega:+}"
                 options = replace(options, store=folder, overwrite=True)
             for name, spent in (("cache", "cached_bytes"), ("disk", "disk_bytes")):
                 if (limit := getattr(options, name)) is not None:
                     used = sum(
-                        max(getattr(x, spent) for x in s.shares) for s in holding.stores.values()
+                        max(getattr(x, spent) for x in s.statistics)
+                        for s in geometry.stores.values()
                     )
                     options = replace(options, **{name: max(limit - used, 0)})
-            stored = holding.stores[omega] = self._open(holding, omega, options, spins, reporter)
+            stored = geometry.stores[omega] = self._open(geometry, omega, options, spins, reporter)
             if options.store and not omega:
-                self._kept_is_ours |= stored.storage.was_empty
-                self._kept_for = identify(holding.mol, stored.threshold).digest
-        return holding.stores[omega]
+                self._kept_is_ours |= not stored.reused
+                self._kept_for = identify(geometry.mol, stored.threshold).digest
+        return geometry.stores[omega]
 
-    def unrounded(self, holding: Holding, omega: float, reporter: Reporter) -> StoredIntegrals:
+    def unrounded(
+        self, geometry: GeometryStores, omega: float, reporter: Reporter
+    ) -> StoredIntegrals:
         """Integrals for one build, kept nowhere."""
-        threshold = max((holding.options.threshold or 0) * REFINED, 1e-14)
+        threshold = max((geometry.options.threshold or 0) * REFINED, 1e-14)
         options = Options(min(threshold, 1e-12), 0.0, cache=0, disk=0, gpu_cache=0, device="cpu")
-        options = replace(options, threads=holding.options.threads)
-        return self._open(holding, omega, options, 0, reporter, rounded=False)
+        options = replace(options, threads=geometry.options.threads)
+        return self._open(geometry, omega, options, 0, reporter, rounded=False)
 
     def _open(
         self,
-        holding: Holding,
+        geometry: GeometryStores,
         omega: float,
         options: Options,
         spins: int,
         reporter: Reporter,
         rounded: bool = True,
     ) -> StoredIntegrals:
-        mol = snapshot(holding.mol)
+        mol = snapshot(geometry.mol)
         mol.omega = omega
-        self.team.order(_Open(mol, options, spins, rounded, frozenset(self._alive)))
-        stored = StoredIntegrals(mol, options, self.team, reporter, spins, rounded)
+        self.ranks.order(_Open(mol, options, spins, rounded, frozenset(self._alive)))
+        stored = StoredIntegrals(mol, options, self.ranks, reporter, spins, rounded)
         self._alive[stored.key] = stored
         return stored
 
-    def take_stock(self, stored: StoredIntegrals) -> None:
-        self.team.order(_TakeStock(stored.key))
-        stored.take_stock()
+    def gather_statistics(self, stored: StoredIntegrals) -> None:
+        self.ranks.order(_GatherStatistics(stored.key))
+        stored.gather_statistics()
 
-    def obey(self, order: Pass | _Open | _TakeStock) -> None:
-        if isinstance(order, Pass):
+    def obey(self, order: ContractionOrder | _Open | _GatherStatistics) -> None:
+        if isinstance(order, ContractionOrder):
             self._served[order.key].serve(order)
-        elif isinstance(order, _TakeStock):
-            self._served[order.key].take_stock()
+        elif isinstance(order, _GatherStatistics):
+            self._served[order.key].gather_statistics()
         else:
             for key in self._served.keys() - order.alive:
                 self._served.pop(key).close()
             reporter = self.reporter or Reporter()
             stored = StoredIntegrals(
-                order.mol, order.options, self.team, reporter, order.spins, order.rounded
+                order.mol, order.options, self.ranks, reporter, order.spins, order.rounded
             )
             self._served[stored.key] = stored

@@ -8,6 +8,7 @@ import numpy as np
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import break_if, continue_if, either, span
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import WIDTH, Traced, select
@@ -15,7 +16,6 @@ from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.memory import Allocator, page_aligned
 from lsfock_gpu.store.packing import Packer, new_staging
 from lsfock_gpu.store.slab import Slab
-from lsfock_gpu.threads import Crew
 
 TOLERANCE = 0.5  # thresholds that the engine may err by; rounding adds one more
 _FIRST_ARENA_ROWS = 1 << 18
@@ -65,11 +65,11 @@ def fill(tables: Traced, work: Traced, staging: Traced, job: Traced) -> Traced:
     return packer.result()
 
 
-class Maker:
+class IntegralPacker:
     """Makes slabs on any number of threads, each with its own room."""
 
-    def __init__(self, source: Source, threshold: float, step: float, crew: Crew) -> None:
-        self.source, self._threshold, self._step, self._crew = source, threshold, step, crew
+    def __init__(self, source: Source, threshold: float, step: float, pool: ThreadPool) -> None:
+        self.source, self._threshold, self._step, self._pool = source, threshold, step, pool
         self._own = threading.local()
 
     def make(
@@ -94,7 +94,7 @@ class Maker:
             cutoff=max(cutoff, self._threshold),
             tolerance=TOLERANCE * self._threshold,
             step=self._step,
-            stop=self._crew.stop,
+            stop=self._pool.stop,
         )
         most_panels, rows, segments = own.room
         while True:
@@ -103,7 +103,7 @@ class Maker:
                 own.room = most_panels, rows, segments
                 own.staging = new_staging(*own.room)
             used_tiles = fill(source.tables, own.work, own.staging, job)
-            self._crew.check()
+            self._pool.check()
             if used_tiles >= 0:
                 return Slab.from_staging(own.staging, panels, used_tiles, keep, allocate)
             rows *= 4

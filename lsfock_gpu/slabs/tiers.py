@@ -2,15 +2,15 @@
 
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Protocol
+from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from lsfock_gpu.errors import DamageError
-from lsfock_gpu.fock.recipe import Recipe
-from lsfock_gpu.reporting import Reporter
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.store.files import SlabFiles
 from lsfock_gpu.store.format import CLASSES
 from lsfock_gpu.store.memory import Arena, page_aligned
@@ -26,25 +26,50 @@ class VideoMemory(Protocol):
 
     def take(self, number: int, slab: Slab) -> bool: ...
 
+    def pin(self, slab: Slab) -> Slab:
+        """The form in which the host caches a slab for this card."""
 
-class Shelf:
+
+class DiskTier(NamedTuple):
+    files: SlabFiles
+    found: dict[int, Header]  # the sound slabs that are there already
+    room: int = 0
+    writable: bool = False
+    kept: bool = False
+    damage: tuple[str, ...] = ()  # what was wrong with the others
+
+
+def cannot_write(folder: Path, error: OSError) -> str:
+    return f"cannot write to {folder}: {error.strerror}. Going on with what is stored."
+
+
+class SlabTiers:
     """One process's slabs. A kept store gets all that fit; scratch only what memory cannot hold."""
 
-    def __init__(self, recipe: Recipe, reporter: Reporter, numbers: list[int]) -> None:
-        self.recipe, self._reporter, self.numbers = recipe, reporter, numbers
-        self.files: SlabFiles | None = None
-        self.kept = self.writable = False
-        self.cache_room = self.disk_room = 0
+    def __init__(
+        self,
+        factory: SlabFactory,
+        reporter: Reporter,
+        numbers: list[int],
+        cache: int = 0,
+        disk: DiskTier | None = None,
+        video: VideoMemory | None = None,
+    ) -> None:
+        self.factory, self._reporter, self.numbers = factory, reporter, numbers
+        self.cache_room, self.video = cache, video
+        self.files: SlabFiles | None = disk.files if disk else None
+        self.disk_room = disk.room if disk else 0
+        self.kept, self.writable = (disk.kept, disk.writable) if disk else (False, False)
         self.cached: dict[int, Slab] = {}
-        self.video: VideoMemory | None = None
         self.in_video: dict[int, Header] = {}
-        self.on_disk: dict[int, Header] = {}
-        self.nonzero: dict[int, int] = {}  # of every slab seen whole
+        self.on_disk = {n: disk.found[n] for n in numbers if disk and n in disk.found}
+        self.nonzero = {n: x.nonzero for n, x in self.on_disk.items()}  # of every slab seen whole
         self.vetted: dict[int, int] = {}  # how many of a file's classes have sound indices
         self.made, self.making_seconds = 0, 0.0
-        self.damage: list[str] = []  # not yet reported
-        self.hold: Callable[[Slab], Slab] = lambda slab: slab  # a device's way to cache one
+        self.damage = list(disk.damage if disk else ())  # not yet reported
         self._lock = threading.RLock()
+        if video:
+            self.load_caches()
 
     def missing(self) -> list[int]:
         held = self.headers()
@@ -77,7 +102,7 @@ class Shelf:
                 self.cache_room += self.cached.pop(spare.pop()).header.memory_bytes
             if not self.reserve_cache(slab.header):
                 return False
-        self.cached[number] = self.hold(slab)
+        self.cached[number] = self.video.pin(slab) if self.video else slab
         return True
 
     def _write(self, number: int, slab: Slab) -> None:
@@ -95,10 +120,7 @@ class Shelf:
     def stop_writing(self, error: OSError) -> None:
         with self._lock:
             if self.writable and self.files:
-                self._reporter.warn(
-                    f"cannot write to {self.files.folder}: {error.strerror}. "
-                    "Going on with what is stored."
-                )
+                self._reporter.warn(cannot_write(self.files.folder, error))
             self.writable, self.disk_room = False, 0
 
     def _place(self, number: int, slab: Slab) -> bool:
@@ -121,7 +143,7 @@ class Shelf:
     def checked(self, number: int, header: Header, image: np.ndarray, classes: int) -> Slab:
         """The slab in bytes that were just read. Raises `DamageError`."""
         vetted = self.vetted.get(number, 0)
-        slab = Slab.from_image(header, image, classes, self.recipe.plan.domains, vetted)
+        slab = Slab.from_image(header, image, classes, self.factory.plan.domains, vetted)
         self.vetted[number] = max(vetted, classes)
         return slab
 
@@ -140,12 +162,12 @@ class Shelf:
                 else:
                     self._remember(number, slab, evict=False)
 
-        self.recipe.crew.map(load, list(self.on_disk))
+        self.factory.pool.map(load, list(self.on_disk))
 
     def _room(self) -> int:
         with self._lock:
             spare = 0
-            if self.kept and self.disk_room < self.recipe.plan.most_bytes.max():
+            if self.kept and self.disk_room < self.factory.plan.most_bytes.max():
                 spare = sum(
                     self.cached[n].header.memory_bytes
                     for n in self.cached.keys() & self.on_disk.keys()
@@ -154,7 +176,7 @@ class Shelf:
 
     def fill(self) -> None:
         """Make the missing slabs while there is room, those dearest for their size first."""
-        plan = self.recipe.plan
+        plan = self.factory.plan
         todo = sorted(self.missing(), key=lambda n: -plan.cost[n] / plan.most_bytes[n])
         if not todo or not self._room():
             return
@@ -167,7 +189,7 @@ class Shelf:
             nonlocal done
             # Slabs are seldom under a third of their upper estimate.
             if plan.most_bytes[number] / 3 < self._room():
-                slab = self.recipe.make(number, allocate=allocate)
+                slab = self.factory.make(number, allocate=allocate)
                 if self._place(number, slab):
                     backlog.acquire()
                     write = writers.submit(self._write, number, slab)
@@ -177,11 +199,11 @@ class Shelf:
                 done += plan.cost[number]
                 self._reporter.progress(_TASK, done / total)
 
-        self.recipe.crew.map(self.recipe.warm_up, todo[:1])  # so that compiling is not timed
+        self.factory.pool.map(self.factory.warm_up, todo[:1])  # so that compiling is not timed
         self._reporter.progress(_TASK, 0)
         start = time.perf_counter()
         with ThreadPoolExecutor(_WRITERS, "lsfock-write") as writers:
-            self.recipe.crew.map(make, todo)
+            self.factory.pool.map(make, todo)
         for write in writes:
             write.result()
         self._reporter.progress(_TASK, 1)
@@ -191,8 +213,8 @@ class Shelf:
     def recompute(self, number: int, classes: int) -> Slab:
         """A slab that is kept nowhere."""
         if number in self.nonzero:
-            return self.recipe.make(number, keep=False, classes=classes)
-        slab = self.recipe.make(number, keep=False)
+            return self.factory.make(number, keep=False, classes=classes)
+        slab = self.factory.make(number, keep=False)
         self.nonzero[number] = slab.header.nonzero
         return slab
 
@@ -204,7 +226,7 @@ class Shelf:
                 self.disk_room += header.file_bytes
             if dropped := self.cached.pop(number, None):
                 self.cache_room += dropped.header.memory_bytes
-        slab = self.recipe.make(number)
+        slab = self.factory.make(number)
         self.nonzero[number] = slab.header.nonzero
         if self._reserve_disk(slab.header):
             self._write(number, slab)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfock_gpu.errors import DamageError
-from lsfock_gpu.fock.shelf import Shelf
+from lsfock_gpu.slabs.tiers import SlabTiers
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.memory import page_aligned
 from lsfock_gpu.store.slab import Header, Slab
@@ -27,17 +27,17 @@ class _Read(NamedTuple):
 
 
 class Stream:
-    """One pass over a shelf's slabs, of which only the first `classes` classes are needed."""
+    """One pass over one process's slabs, of which only the first `classes` classes are needed."""
 
-    def __init__(self, shelf: Shelf, classes: int, buffers: list[np.ndarray]) -> None:
-        self._shelf, self._classes, self._free = shelf, classes, buffers
+    def __init__(self, tiers: SlabTiers, classes: int, buffers: list[np.ndarray]) -> None:
+        self._tiers, self._classes, self._free = tiers, classes, buffers
         self._lock, self._readers = threading.Lock(), ThreadPoolExecutor(READERS, "lsfock-read")
-        stored = shelf.streamed()
-        self._buffer_bytes = max((shelf.on_disk[n].file_bytes for n in stored), default=0)
+        stored = tiers.streamed()
+        self._buffer_bytes = max((tiers.on_disk[n].file_bytes for n in stored), default=0)
         # Large slabs go first, so that the threads finish together.
-        by_size = shelf.recipe.plan.most_bytes.__getitem__
-        self._unread = sorted((n for n in stored if shelf.on_disk[n].prefix(classes)), key=by_size)
-        self._at_hand = sorted(shelf.cached, key=by_size) + sorted(shelf.missing(), key=by_size)
+        by_size = tiers.factory.plan.most_bytes.__getitem__
+        self._unread = sorted((n for n in stored if tiers.on_disk[n].prefix(classes)), key=by_size)
+        self._at_hand = sorted(tiers.cached, key=by_size) + sorted(tiers.missing(), key=by_size)
         self._reads: deque[_Read] = deque()
         self.bytes_read = 0
 
@@ -52,9 +52,9 @@ class Stream:
     def _read_ahead(self) -> None:
         if not self._unread:
             return
-        shelf, number = self._shelf, self._unread.pop()
-        header = shelf.on_disk[number]
-        if for_cache := shelf.reserve_cache(header):
+        tiers, number = self._tiers, self._unread.pop()
+        header = tiers.on_disk[number]
+        if for_cache := tiers.reserve_cache(header):
             classes, buffer = fmt.CLASSES, page_aligned(header.file_bytes)
         elif self._free and len(buffer := self._free.pop()) >= header.file_bytes:
             classes = self._classes
@@ -62,8 +62,8 @@ class Stream:
             classes, buffer = self._classes, page_aligned(self._buffer_bytes)
         size = header.body_bytes(classes)
         self.bytes_read += size
-        assert shelf.files is not None
-        done = self._readers.submit(shelf.files.read, number, buffer[: fmt.PAGE + size])
+        assert tiers.files is not None
+        done = self._readers.submit(tiers.files.read, number, buffer[: fmt.PAGE + size])
         self._reads.append(_Read(number, header, classes, buffer, for_cache, done))
 
     def _next(self) -> _Read | int | None:
@@ -80,24 +80,24 @@ class Stream:
             return read
 
     def _checked(self, read: _Read) -> Slab:
-        shelf = self._shelf
+        tiers = self._tiers
         try:
             read.done.result()
-            slab = shelf.checked(read.number, read.header, read.buffer, read.classes)
+            slab = tiers.checked(read.number, read.header, read.buffer, read.classes)
         except DamageError as error:
-            return shelf.mend(read.number, error)
+            return tiers.mend(read.number, error)
         if read.for_cache:
-            shelf.cached[read.number] = slab
+            tiers.cached[read.number] = slab
         return slab
 
     def slabs(self) -> Iterator[tuple[int, Slab]]:
         """This thread's share. Each slab is valid until the next is asked for."""
-        shelf = self._shelf
+        tiers = self._tiers
         while (item := self._next()) is not None:
-            shelf.recipe.crew.check()
+            tiers.factory.pool.check()
             if isinstance(item, _Read):
                 yield item.number, self._checked(item)
                 if not item.for_cache:
                     self._free.append(item.buffer)
             else:
-                yield item, shelf.cached.get(item) or shelf.recompute(item, self._classes)
+                yield item, tiers.cached.get(item) or tiers.recompute(item, self._classes)

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.fock.decoding import Segment
-from lsfock_gpu.fock.panel import D_I, D_J, K_I, K_J, MOST_ROWS, NEAR_ROWS, RUN_FIELDS, Panel, Tile
+from lsfock_gpu.cpu.decoding import Segment
+from lsfock_gpu.cpu.panel import D_I, D_J, K_I, K_J, MOST_ROWS, NEAR_ROWS, Panel, Tile
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.simd.control import Cell, break_if, cases, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
@@ -54,7 +54,7 @@ def _add_lane_sums(products: Pointer, headers: Pointer, rows: Traced, coulomb: P
 
 def _contract_rows(
     panel: Panel,
-    room: Traced,
+    buffers: Traced,
     density: Pointer,
     d: Traced,
     tile: Tile,
@@ -63,31 +63,31 @@ def _contract_rows(
     """Contract density d with rows given as their count, headers and a source of their values."""
     (a, b), (count, headers, values), densities = tile, rows, panel.densities
     start = d * panel.matrix + (a * densities.domains + b) * fmt.TILE
-    near_a, near_b, d_kl = panel.near(room, a), panel.near(room, b), density + start
-    panel.gather(room, d, tile)
+    near_a, near_b, d_kl = panel.near(buffers, a), panel.near(buffers, b), density + start
+    panel.gather(buffers, d, tile)
     size = REGISTER_BYTES // density.dtype.itemsize
     wanted = select(d < densities.coulomb_count, _WITH_J, 0)
     wanted |= select(d < densities.exchange_count, _WITH_K, 0)
     for parts in cases(wanted, (_WITH_J, _WITH_K)):
         parts = parts or _WITH_J | _WITH_K
-        d_ij, j_ij = room.d_ij.row(d).split(size), Cell(splat(0, density.dtype))
+        d_ij, j_ij = buffers.d_ij.row(d).split(size), Cell(splat(0, density.dtype))
         for n in span(count):
             header = headers[n]
             v = values(n, header)
             if parts & _WITH_J:
                 j_ij.value += v * d_kl[header % fmt.TILE]
                 terms = [x * y for x, y in zip(v.split(size), d_ij, strict=True)]
-                room.products.store(n * size, sum(terms[1:], terms[0]))
+                buffers.products.store(n * size, sum(terms[1:], terms[0]))
             if parts & _WITH_K:
                 k, l = (header >> fmt.LOCAL_BITS) % DOMAIN, header % DOMAIN
                 _add_exchange(v, near_a + k * (NEAR_ROWS * WIDTH), near_b + l * (NEAR_ROWS * WIDTH))
         if parts & _WITH_J:
             panel.sums.j_ij.set_row(d, panel.sums.j_ij.row(d) + j_ij.value.to(np.float64))
-            _add_lane_sums(room.products, headers, count, panel.sums.coulomb + start)
+            _add_lane_sums(buffers.products, headers, count, panel.sums.coulomb + start)
 
 
-class Piece(NamedTuple):
-    """A slab as `contract` takes it."""
+class SlabView(NamedTuple):
+    """A slab as the kernels take it."""
 
     addresses: np.ndarray
     tile_list: np.ndarray  # any block's index: they all list the same tiles
@@ -97,7 +97,7 @@ class Piece(NamedTuple):
 
 
 def _precisions(densities: Traced, sums: Traced) -> tuple[tuple[Traced, ...], ...]:
-    """The room, the densities and the range of classes of each."""
+    """The buffers, the densities and the range of classes of each."""
     return (
         (sums.double, densities.double, 0, densities.first_single),
         (sums.single, densities.single, densities.first_single, fmt.CLASSES),
@@ -127,54 +127,50 @@ def contract_one(slab: Traced, densities: Traced, sums: Traced) -> Traced:
         for t in span(slab.tiles):
             tile = pairs[2 * t], pairs[2 * t + 1]
             peak = panel.peak(*tile)
-            for room, density, *classes in _precisions(densities, sums):
+            for buffers, density, *classes in _precisions(densities, sums):
                 for x in _segments(slab, panel, number, t, (peak, *classes), density.dtype, used):
-                    _contract_rows(panel, room, density, 0, tile, (x.rows, x.headers, x.decode))
+                    _contract_rows(panel, buffers, density, 0, tile, (x.rows, x.headers, x.decode))
         panel.scatter_exchange(0)
         panel.scatter_coulomb()
     return used.value
 
 
 @kernel
-def contract_stack(slab: Traced, densities: Traced, sums: Traced) -> Traced:
+def contract_stack(slab: Traced, densities: Traced, sums: Traced, held: Traced) -> Traced:
     """Likewise. Many tiles are decoded before any is used, so that only one density's rows of D
     and K need be in the CPU's cache at a time."""
-    precisions = _precisions(densities, sums)
+    precisions = list(zip(_precisions(densities, sums), (held.double, held.single), strict=True))
     used, pairs = Cell(0), slab.tile_list.view(np.uint16)
     for number in span(slab.panels):
         panel = Panel(slab.slots + 2 * WIDTH * number, densities, sums)
-        held, runs = (Cell(0), Cell(0)), Cell(0)
+        counts, tiles = (Cell(0), Cell(0)), Cell(0)
         for t in span(slab.tiles):
-            tile, before = (pairs[2 * t], pairs[2 * t + 1]), held[0].value + held[1].value
-            peak = panel.peak(*tile)
-            for (room, density, *classes), rows in zip(precisions, held, strict=True):
+            a, b, before = pairs[2 * t], pairs[2 * t + 1], counts[0].value + counts[1].value
+            peak = panel.peak(a, b)
+            for ((_, density, *classes), decoded), rows in zip(precisions, counts, strict=True):
                 for x in _segments(slab, panel, number, t, (peak, *classes), density.dtype, used):
                     for n in span(x.rows):
-                        room.headers[rows.value + n] = header = x.headers[n]
-                        room.decoded.set_row(rows.value + n, x.decode(n, header))
+                        decoded.headers[rows.value + n] = header = x.headers[n]
+                        decoded.values.set_row(rows.value + n, x.decode(n, header))
                     rows.value += x.rows
-            with when((total := held[0].value + held[1].value) > before):
-                runs.value += 1
-                for field, value in enumerate((*tile, held[0].value, held[1].value)):
-                    sums.runs[RUN_FIELDS * runs.value + field] = value
-            continue_if((total < sums.hold) & (t + 1 < slab.tiles))
+                decoded.ends[tiles.value + 1] = rows.value
+            with when((total := counts[0].value + counts[1].value) > before):
+                held.first_domain[tiles.value], held.second_domain[tiles.value] = a, b
+                tiles.value += 1
+            continue_if((total < held.enough) & (t + 1 < slab.tiles))
             for d in span(densities.stack):
-                _contract_held(panel, d, runs.value)
-            held[0].value = held[1].value = runs.value = 0
+                for n in span(tiles.value):
+                    tile = held.first_domain[n], held.second_domain[n]
+                    for (buffers, density, *_), decoded in precisions:
+                        first, count = decoded.ends[n], decoded.ends[n + 1] - decoded.ends[n]
+                        with when(count > 0):
+                            read = _reader(decoded.values + WIDTH * first)
+                            run = count, decoded.headers + first, read
+                            _contract_rows(panel, buffers, density, d, tile, run)
+                panel.scatter_exchange(d)
+            counts[0].value = counts[1].value = tiles.value = 0
         panel.scatter_coulomb()
     return used.value
-
-
-def _contract_held(panel: Panel, d: Traced, runs: Traced) -> None:
-    for n in span(runs):
-        last = panel.sums.runs + RUN_FIELDS * n
-        run = last + RUN_FIELDS
-        for field, (room, density, *_) in enumerate(_precisions(panel.densities, panel.sums), 2):
-            first, count = last[field], run[field] - last[field]
-            with when(count > 0):
-                rows = count, room.headers + first, _reader(room.decoded + WIDTH * first)
-                _contract_rows(panel, room, density, d, (run[0], run[1]), rows)
-    panel.scatter_exchange(d)
 
 
 def _reader(decoded: Pointer) -> Callable[[Traced, Traced], Traced]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.fock.densities import Densities
+from lsfock_gpu.densities.blocked import Densities
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned
@@ -25,7 +25,6 @@ from lsfock_gpu.store import format as fmt
 # Each function n has four rows of lanes, gathered once for each panel.
 D_I, D_J, K_I, K_J, NEAR_ROWS = range(5)
 MOST_ROWS = fmt.CLASSES * fmt.SEGMENT_ROWS + WIDTH
-RUN_FIELDS = 4
 
 Tile = tuple[Traced, Traced]  # its two domains
 
@@ -33,58 +32,71 @@ Tile = tuple[Traced, Traced]  # its two domains
 _HELD_ROWS = 16384  # most panels have fewer
 
 
-class Room(NamedTuple):
+class PanelBuffers(NamedTuple):
     near: np.ndarray  # [slot, NEAR_ROWS, lane], of one density
     gathered: np.ndarray  # [domain]: whether `near` holds it
     d_ij: np.ndarray  # [density, lane]
     products: np.ndarray  # [row, one register]: v D[i,j], not yet summed over the lanes
-    decoded: np.ndarray  # [row, lane], for a stack of densities
-    headers: np.ndarray  # of the decoded rows
 
 
 class Sums(NamedTuple):
-    """One thread's j and k, blocked as the densities are, and its room."""
+    """One thread's j and k, blocked as the densities are, and its buffers."""
 
     coulomb: np.ndarray
     exchange: np.ndarray
-    double: Room
-    single: Room
+    double: PanelBuffers
+    single: PanelBuffers
     j_ij: np.ndarray
     reach: np.ndarray  # [domain]: the panel's largest |D| with it, or -1 if not yet known
-    runs: np.ndarray  # zeros, then each decoded tile's domains and where its rows end in each room
-    hold: int  # rows of a stack are contracted once so many are decoded
+
+
+class DecodedRows(NamedTuple):
+    values: np.ndarray  # [row, lane]
+    headers: np.ndarray
+    ends: np.ndarray  # 0, then where each decoded tile's rows end
+
+
+class StackBuffers(NamedTuple):
+    """One thread's decoded tiles, which the densities of a stack take turns at."""
+
+    double: DecodedRows
+    single: DecodedRows
+    first_domain: np.ndarray  # of each tile
+    second_domain: np.ndarray
+    enough: int  # rows are contracted once so many are decoded
+
+
+def stack_buffer_bytes() -> int:
+    return (_HELD_ROWS + MOST_ROWS) * (WIDTH * (8 + 4) + 2 * (2 + 8) + 2 * 8)
+
+
+def new_stack_buffers() -> StackBuffers:
+    rows = _HELD_ROWS + MOST_ROWS
+    double, single = (
+        DecodedRows(aligned(rows * WIDTH, x), np.zeros(rows, np.uint16), np.zeros(rows, np.int64))
+        for x in (np.float64, np.float32)
+    )
+    first_domain, second_domain = np.zeros((2, rows), np.int64)
+    return StackBuffers(double, single, first_domain, second_domain, _HELD_ROWS)
 
 
 def new_sums(densities: Densities) -> Sums:
     domains, shape = densities.domains, densities.double.shape[1:]
-
-    held = (_HELD_ROWS + MOST_ROWS) * (densities.stack > 1)
-
-    def room(dtype: Any) -> Room:
-        return Room(
+    double, single = (
+        PanelBuffers(
             near=aligned(domains * DOMAIN * NEAR_ROWS * WIDTH, dtype),
             gathered=np.zeros(domains, np.uint8),
             d_ij=aligned(densities.stack * WIDTH, dtype),
             products=aligned(MOST_ROWS * REGISTER_BYTES // np.dtype(dtype).itemsize, dtype),
-            decoded=aligned(held * WIDTH, dtype),
-            headers=np.zeros(held, np.uint16),
         )
-
+        for dtype in (np.float64, np.float32)
+    )
     coulomb, exchange = (
         aligned(count * math.prod(shape)).reshape(count, *shape)
         for count in (densities.coulomb_count, densities.exchange_count)
     )
-    j_ij, runs = aligned(densities.stack * WIDTH), np.zeros((held, RUN_FIELDS), np.int64)
-    return Sums(
-        coulomb,
-        exchange,
-        room(np.float64),
-        room(np.float32),
-        j_ij,
-        np.zeros(domains),
-        runs,
-        _HELD_ROWS,
-    )
+    j_ij = aligned(densities.stack * WIDTH)
+    return Sums(coulomb, exchange, double, single, j_ij, np.zeros(domains))
 
 
 class Panel:
@@ -106,8 +118,8 @@ class Panel:
             for lane in span(WIDTH):
                 value = densities.double[d * self.matrix + self._own_element(lane)]
                 own.value = maximum(own.value, abs(value) * densities.weight[d])
-                for room in (sums.double, sums.single):
-                    room.d_ij[WIDTH * d + lane] = value * self.weights[lane]
+                for buffers in (sums.double, sums.single):
+                    buffers.d_ij[WIDTH * d + lane] = value * self.weights[lane]
             sums.j_ij.set_row(d, 0)
         self.own = own.value
         for domain in span(domains):
@@ -130,25 +142,27 @@ class Panel:
         coulomb = maximum(self.own, densities.between[a * densities.domains + b])
         return maximum(coulomb, maximum(reach[a], reach[b]))
 
-    def near(self, room: Traced, domain: Traced) -> Pointer:
-        return room.near + domain * (DOMAIN * NEAR_ROWS * WIDTH)
+    def near(self, buffers: Traced, domain: Traced) -> Pointer:
+        return buffers.near + domain * (DOMAIN * NEAR_ROWS * WIDTH)
 
-    def _squares(self, room: Traced, d: Traced, domain: Traced) -> Iterator[tuple[Any, ...]]:
+    def _squares(self, buffers: Traced, d: Traced, domain: Traced) -> Iterator[tuple[Any, ...]]:
         """Squares that tile D[i or j, domain]: matrix offsets, place in `near`, and first lane."""
-        size = REGISTER_BYTES // room.near.dtype.itemsize
+        size = REGISTER_BYTES // buffers.near.dtype.itemsize
         for first in span(0, 2 * WIDTH, size):
             for n in span(0, DOMAIN, size):
                 start = d * self.matrix + domain * fmt.TILE + n
                 offsets = [start + self.row_starts[first + lane] for lane in range(size)]
-                near = self.near(room, domain) + (n * NEAR_ROWS * WIDTH + first)
+                near = self.near(buffers, domain) + (n * NEAR_ROWS * WIDTH + first)
                 yield offsets, near, first % WIDTH
 
-    def gather(self, room: Traced, d: Traced, tile: Tile) -> None:
-        density = self.densities.double  # for both rooms, so that the second finds it in the cache
+    def gather(self, buffers: Traced, d: Traced, tile: Tile) -> None:
+        density = (
+            self.densities.double
+        )  # for both precisions, so that the second finds it in the cache
         for domain in _both(*tile):
-            continue_if((room.gathered[domain] != 0) | (d >= self.densities.exchange_count))
-            room.gathered[domain] = 1
-            for offsets, near, lane in self._squares(room, d, domain):
+            continue_if((buffers.gathered[domain] != 0) | (d >= self.densities.exchange_count))
+            buffers.gathered[domain] = 1
+            for offsets, near, lane in self._squares(buffers, d, domain):
                 size = len(offsets)
                 weights = self.weights.load(lane, size).to(near.dtype)
                 rows = [density.load(x, size).to(near.dtype) for x in offsets]
@@ -158,14 +172,14 @@ class Panel:
 
     def scatter_exchange(self, d: Traced) -> None:
         for domain in span(self.densities.domains):
-            for room in (self.sums.double, self.sums.single):
-                with when(room.gathered[domain] != 0):
-                    room.gathered[domain] = 0
-                    self._scatter(room, d, domain)
+            for buffers in (self.sums.double, self.sums.single):
+                with when(buffers.gathered[domain] != 0):
+                    buffers.gathered[domain] = 0
+                    self._scatter(buffers, d, domain)
 
-    def _scatter(self, room: Traced, d: Traced, domain: Traced) -> None:
+    def _scatter(self, buffers: Traced, d: Traced, domain: Traced) -> None:
         exchange = self.sums.exchange
-        for offsets, near, _ in self._squares(room, d, domain):
+        for offsets, near, _ in self._squares(buffers, d, domain):
             size = len(offsets)
             rows = [near.load((n * NEAR_ROWS + K_I) * WIDTH, size) for n in range(size)]
             for offset, row in zip(offsets, transpose(rows), strict=True):

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lsfock_gpu import machine
 from lsfock_gpu.errors import InputError, LsfockError
+from lsfock_gpu.runtime import machine
 
 T = TypeVar("T")
 
@@ -17,8 +17,8 @@ _LONGEST_NAP = 2e-3
 _ORDER, _DONE, _FAILED = range(3)
 
 
-class Team:
-    """One process on its own. Every method is collective in `MpiTeam`."""
+class Ranks:
+    """One process on its own. Every method is collective in `MpiRanks`."""
 
     rank, size, local_rank, local_size = 0, 1, 0, 1
 
@@ -53,7 +53,7 @@ class Team:
         """Called by rank 0 within `lead`."""
 
 
-class MpiTeam(Team):
+class MpiRanks(Ranks):
     def __init__(
         self, comm: Any, abort: Callable[[BaseException], None] | None = None, patience: float = 0
     ) -> None:
@@ -153,12 +153,12 @@ def _raise(failure: Any) -> None:
     raise (InputError if bad_input else LsfockError)(message)
 
 
-def team_of(comm: Any) -> Team:
-    if isinstance(comm, Team):
+def ranks_of(comm: Any) -> Ranks:
+    if isinstance(comm, Ranks):
         return comm
     if comm is not None and not hasattr(comm, "Ibarrier"):
         raise InputError(f"comm must be an mpi4py communicator, not {comm!r}.")
-    return Team() if comm is None or comm.Get_size() == 1 else MpiTeam(comm)
+    return Ranks() if comm is None or comm.Get_size() == 1 else MpiRanks(comm)
 
 
 def share_out(loads: np.ndarray, reachable: list[set[int]]) -> np.ndarray:

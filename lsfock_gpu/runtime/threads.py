@@ -15,7 +15,7 @@ class Stopped(Exception):
     """The work was called off."""
 
 
-class Crew:
+class ThreadPool:
     """Threads that live only while there is work. Kernels watch `stop` too."""
 
     def __init__(self, size: int) -> None:
@@ -28,9 +28,9 @@ class Crew:
     def run(self, work: Callable[[], R]) -> list[R]:
         """Call `work` once on each thread."""
         self.stop[0] = 0
-        with ThreadPoolExecutor(self.size, "lsfock") as pool:
+        with ThreadPoolExecutor(self.size, "lsfock") as executor:
             try:
-                futures = [pool.submit(work) for _ in range(self.size)]
+                futures = [executor.submit(work) for _ in range(self.size)]
                 for future in wait(futures, return_when=FIRST_EXCEPTION).done:
                     future.result()
             except BaseException:

@@ -6,9 +6,10 @@ from dataclasses import fields
 from pyscf import gto, lib, scf
 
 from lsfock_gpu.cli.terminal import Terminal
-from lsfock_gpu.fock.recipe import formula
 from lsfock_gpu.molecule.loading import Specification, load_molecule
 from lsfock_gpu.options import Options
+from lsfock_gpu.scf.job import Job
+from lsfock_gpu.slabs.specification import formula
 
 # PySCF's own temporary files would outlive a process that is killed.
 scf.hf.MUTE_CHKFILE = True
@@ -17,6 +18,10 @@ lib.diis.INCORE_SIZE = float("inf")
 
 def options_of(arguments: Namespace) -> Options:
     return Options.parse(**{f.name: getattr(arguments, f.name, None) for f in fields(Options)})
+
+
+def job_of(arguments: Namespace) -> Job:
+    return Job(**{f.name: getattr(arguments, f.name) for f in fields(Job) if f.name in arguments})
 
 
 def molecule_of(arguments: Namespace, terminal: Terminal, name: str | None = None) -> gto.Mole:

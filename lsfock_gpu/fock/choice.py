@@ -2,17 +2,16 @@
 
 import ctypes
 import warnings
-from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from typing import Any, NamedTuple
 
+from lsfock_gpu.cpu.device import Cpu, Device
 from lsfock_gpu.errors import LsfockError
-from lsfock_gpu.fock.cpu import Cpu, Device
-from lsfock_gpu.fock.shelf import Shelf
 from lsfock_gpu.options import Options
-from lsfock_gpu.reporting import Reporter
-from lsfock_gpu.team import Team
+from lsfock_gpu.runtime.ranks import Ranks
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.slabs.factory import SlabFactory
 
 _INSTALL = "In the checkout, run pip install '.[cuda13]', or '.[cuda12]' for a driver before 580."
 _LEAST_CAPABILITY = 7, 5
@@ -88,36 +87,44 @@ def find_gpu(local_rank: int) -> Finding:
     return found._replace(reason=f"the {name} passed its self-test", card=card, self_test="passed")
 
 
-DeviceMaker = Callable[[Shelf, int], Device]  # from a shelf and the host's spare memory
-
-
-def choose_device(options: Options, team: Team, reporter: Reporter) -> DeviceMaker:
+def choose_gpu(options: Options, ranks: Ranks, reporter: Reporter) -> Finding | None:
     """Decided before any work, so that `gpu` fails at once where there is none."""
     if options.device == "cpu":
-        return Cpu
-    found = find_gpu(team.local_rank)
-    if found.card is None:
+        return None
+    found = find_gpu(ranks.local_rank)
+    if found.card is not None:
+        return found
+    if options.device == "gpu":
+        raise LsfockError(
+            f"no GPU can be used: {found.reason}. {found.remedy} Or use --device cpu."
+        )
+    say = reporter.warn if found.self_test == "failed" else reporter.note
+    say(f"Using the CPU: {found.reason}.")
+    return None
+
+
+def open_device(
+    found: Finding | None,
+    factory: SlabFactory,
+    numbers: list[int],
+    memory: int,
+    options: Options,
+    ranks: Ranks,
+    reporter: Reporter,
+) -> Device:
+    """For the slabs with these numbers. `memory` is what the host has for stacks of densities."""
+    cpu = Cpu(factory, memory)
+    if found is None:
+        return cpu
+    from lsfock_gpu.gpu.device import Gpu
+
+    sharing = len(range(ranks.local_rank % found.cards, ranks.local_size, found.cards))
+    try:
+        gpu = Gpu(found.card, factory, numbers, options.gpu_cache, cpu.most_densities(), sharing)
+    except LsfockError as error:
         if options.device == "gpu":
-            raise LsfockError(
-                f"no GPU can be used: {found.reason}. {found.remedy} Or use --device cpu."
-            )
-        say = reporter.warn if found.self_test == "failed" else reporter.note
-        say(f"Using the CPU: {found.reason}.")
-        return Cpu
-
-    def make(shelf: Shelf, memory: int) -> Device:
-        from lsfock_gpu.gpu.device import Gpu
-
-        cpu = Cpu(shelf, memory)
-        sharing = len(range(team.local_rank % found.cards, team.local_size, found.cards))
-        try:
-            gpu = Gpu(found.card, shelf, options.gpu_cache, cpu.most_densities(), sharing)
-        except LsfockError as error:
-            if options.device == "gpu" or shelf.video:
-                raise
-            reporter.warn(f"Using the CPU: {error}")
-            return cpu
-        reporter.note(f"Using the GPU: {found.reason}.")
-        return gpu
-
-    return make
+            raise
+        reporter.warn(f"Using the CPU: {error}")
+        return cpu
+    reporter.note(f"Using the GPU: {found.reason}.")
+    return gpu

@@ -1,0 +1,1 @@
+"""The contraction of slabs with densities on the CPU."""

@@ -1,0 +1,1 @@
+"""Matrices as the kernels take them, and the screening decision."""

@@ -1,0 +1,1 @@
+"""Threads, MPI ranks, the machine and reporting. Knows no chemistry."""

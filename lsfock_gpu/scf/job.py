@@ -1,0 +1,45 @@
+"""What a user asks of one geometry, and what comes of it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from lsfock_gpu.fock.stored import Build, RankStatistics
+from lsfock_gpu.options import ALGORITHMS, check_choice, check_range
+
+
+@dataclass(frozen=True)
+class Job:
+    """Each field is the command line's option of that name."""
+
+    method: str = "hf"
+    grid: str | None = None
+    algorithm: str = "difference"
+    refine: bool = False
+    conv_tol: float = 1e-9
+    max_cycles: int = 100
+    level_shift: float = 0.0
+    guess: str | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("--algorithm", self.algorithm, ALGORITHMS)
+        check_range("--conv-tol", self.conv_tol, 1e-14, 1)
+        check_range("--max-cycles", self.max_cycles, 1, 100_000, whole=True)
+        check_range("--level-shift", self.level_shift, 0, 100)
+
+
+class Cycle(NamedTuple):
+    number: int
+    energy: float
+    change: float
+    builds: list[Build]
+    stored_integrals: int  # what those builds would have used with no screening
+
+
+@dataclass(frozen=True)
+class Result:
+    mf: Any  # the solved PySCF object
+    method: str
+    error_estimate: float
+    threshold: float
+    builds: list[Build]
+    statistics: list[list[RankStatistics]]  # [store][rank]

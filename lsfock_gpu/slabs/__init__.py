@@ -1,0 +1,1 @@
+"""The plan, making slabs, where each one lives, and streaming them."""

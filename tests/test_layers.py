@@ -1,0 +1,80 @@
+"""Packages import one way only, and the kernel cache sees every import."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+from lsfock_gpu.simd.sources import imported_files
+from tests.support.commands import ROOT
+
+# From the bottom up. Packages on one line do not import each other.
+LAYERS = """
+errors
+runtime simd
+options
+integrals store molecule
+densities
+slabs
+cpu farfield
+gpu
+fock xc
+gradients
+scf
+cli
+__main__
+""".strip().splitlines()
+HEIGHT = {name: height for height, line in enumerate(LAYERS) for name in line.split()}
+FILES = sorted(set((ROOT / "lsfock_gpu").rglob("*.py")) - {ROOT / "lsfock_gpu/__init__.py"})
+
+
+def imports(source):
+    """Every dotted name that an import statement or `import_module` may load."""
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, "a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Constant) and str(node.value).startswith("lsfock_gpu."):
+            yield node.value
+
+
+def upward(package, source):
+    used = {name.split(".")[1] for name in imports(source) if name.startswith("lsfock_gpu.")}
+    # The top package's names come from the top layers.
+    return {x for x in used - {package, "__version__"} if HEIGHT.get(x, 99) >= HEIGHT[package]}
+
+
+def test_no_import_runs_up_the_layers():
+    for path in FILES:
+        package = path.relative_to(ROOT / "lsfock_gpu").parts[0].removesuffix(".py")
+        assert not upward(package, path.read_text()), path
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from lsfock_gpu.fock.choice import find_gpu",
+        "def late():\n    import lsfock_gpu.scf.adapter",
+        "from lsfock_gpu import FockBuilder",
+        "import_module('lsfock_gpu.cli.run')",
+    ],
+)
+def test_an_upward_import_is_noticed(source):
+    assert upward("gpu", source)
+
+
+def test_only_the_gpu_package_imports_its_libraries():
+    for path in FILES:
+        libraries = {name.split(".")[0] for name in imports(path.read_text())}
+        assert path.parent.name == "gpu" or not libraries & {"cupy", "kvikio", "nvidia"}, path
+
+
+def test_the_kernel_cache_sees_every_import():
+    for path in FILES:
+        source = ast.parse(path.read_text())
+        statements = [x for x in ast.walk(source) if isinstance(x, ast.Import | ast.ImportFrom)]
+        names = {Path(*name.split(".")) for x in statements for name in imports(ast.unparse(x))}
+        files = {ROOT / f"{part}.py" for name in names for part in (name, name.parent)}
+        assert imported_files(path) == {file for file in files if file.is_file()}, path
