@@ -21,7 +21,8 @@ COMMAND = [sys.executable, "-m", "lsfock_gpu"]
 _PEER = """
 import json, os, runpy, sys, pyscf.lib, threadpoolctl
 kernels = {pool.get("architecture") for pool in threadpoolctl.threadpool_info()}
-assert "Prescott" not in kernels, "PySCF's BLAS does not fit this CPU"
+fitting = os.environ.get("OPENBLAS_CORETYPE")
+assert not fitting or kernels <= {None, fitting}, "a BLAS does not use the kernel named"
 sys.path.insert(0, os.path.dirname(sys.argv[1]))
 print(json.dumps(runpy.run_path(sys.argv[1])[sys.argv[2]](*json.load(sys.stdin))))
 """
@@ -43,7 +44,7 @@ def command(*words: object, launcher: Sequence[str] = ()) -> dict[str, Any]:
 def peer(function: Callable[..., Any], *args: Any) -> Any:
     """Call a benchmark's function in a new process, set up as is best for plain PySCF.
 
-    Its wheel bundles an old OpenBLAS that takes newer CPUs for a Prescott, so the kernel is named.
+    Its wheel bundles an old OpenBLAS that takes new CPUs for very old ones, so the kernel is named.
     """
     flags = Path("/proc/cpuinfo").read_text() if Path("/proc/cpuinfo").exists() else ""
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("OMP_W", "OPENBLAS_T"))}

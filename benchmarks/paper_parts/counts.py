@@ -34,15 +34,15 @@ def _largest() -> list[tuple[int, int, int]]:
     sizes, last = [run["basis_functions"] for run in runs], runs[-1]
     counts = [run["counts"][0]["integrals"] for run in runs]
     rows = [
-        ("Ala790: whole command (s)", last["wall"], 600),
-        ("Ala790: peak memory (GiB)", last["peak"] / 2**30, 4),
-        ("exponent of the count", plots.growth_exponent(sizes, counts), 1.15),
-        ("exponent of the time", plots.growth_exponent(sizes, [x["seconds"] for x in runs]), 1.15),
+        ("Ala790: whole command (s)", last["wall"]),
+        ("Ala790: peak memory (GiB)", last["peak"] / 2**30),
+        ("exponent of the count", plots.growth_exponent(sizes, counts)),
+        ("exponent of the time", plots.growth_exponent(sizes, [x["seconds"] for x in runs])),
     ]
     table(
         "count at 1e-2, Ala80 to Ala790",
-        ("figure", "measured", "target"),
-        ((name, f"{x:.3g}", f"{limit}: {verdict(x < limit)}") for name, x, limit in rows),
+        ("figure", "measured"),
+        ((name, f"{x:.3g}") for name, x in rows),
     )
     return list(zip(_LARGEST, sizes, counts, strict=True))
 

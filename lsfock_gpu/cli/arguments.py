@@ -61,6 +61,12 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
         help="DFT grid: a level from 0 to 9 (default: 3), or points such as 99,590",
     )
     add(
+        "--solvent",
+        metavar="NAME|EPSILON",
+        help="PCM, by a solvent's name or its dielectric constant",
+    )
+    add("--x2c", action="store_true", help="scalar relativity by spin-free X2C")
+    add(
         "--screening",
         type=float,
         metavar="E",
@@ -94,6 +100,12 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
         help="raise the virtual orbitals by X hartree",
     )
     add("--output", type=Path, metavar="FILE", help="write the orbitals to a .molden or .chk file")
+
+
+def _property_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("after the SCF").add_argument
+    add("--excited-states", type=int, metavar="N", help="the lowest N, by TDHF or TDDFT")
+    add("--tda", action="store_true", help="in the Tamm-Dancoff approximation")
 
 
 def _store_options(parser: argparse.ArgumentParser, budgets: bool = True) -> None:
@@ -161,6 +173,7 @@ def make_parser() -> argparse.ArgumentParser:
     for sub in (run, estimate):
         _molecule_options(sub)
         _scf_options(sub)
+        _property_options(sub)
         _store_options(sub)
 
     command("doctor", "what this machine can do, with a self-test").add_argument(

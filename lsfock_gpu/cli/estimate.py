@@ -15,7 +15,8 @@ from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.runtime.units import size_text, time_text
 from lsfock_gpu.scf.accuracy import judge_options
-from lsfock_gpu.scf.methods import make_method
+from lsfock_gpu.scf.adapter import scf_needs
+from lsfock_gpu.scf.calculation import make_solver
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
@@ -35,9 +36,9 @@ def _dense_seconds(functions: int) -> float:
 def main(arguments: Namespace, terminal: Terminal) -> int:
     options, mol = options_of(arguments), molecule_of(arguments, terminal)
     job = job_of(arguments)
-    mf, method = make_method(mol, job.method, job.grid)
-    spins = 1 if method.startswith(("RHF", "RKS")) else 2
-    budget = memory_budget(mol.nao, options, Ranks(), terminal, spins)
+    mf, method = make_solver(job, mol)
+    spins = (needs := scf_needs(mf)).spins
+    budget = memory_budget(mol.nao, options, Ranks(), terminal, needs)
     threshold = judge_options(mol, options, terminal).threshold
     assert threshold is not None
     factory = SlabFactory.with_new_plan(
@@ -54,6 +55,11 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     reading = streamed / read_rate(machine.nearest_existing(place)) if streamed else 0.0
     making = stores * predicted.store_seconds
     build = max(stores * spins * predicted.build_seconds, reading) + recomputed * making
+    grid = 0.0
+    if "KS" in method:
+        from lsfock_gpu.xc.forecast import seconds_per_matrix
+
+        grid = seconds_per_matrix(mf, spins, budget.threads)
     result: dict[str, Any] = {
         "basis_functions": int(mol.nao),
         "threshold": factory.threshold,
@@ -64,8 +70,9 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
         "seconds": {
             "store": making * (1 - recomputed),
             "fock_build": build,
+            "xc": _BUILDS * grid,
             "total": making * (1 - recomputed)
-            + _BUILDS * (build + spins * _dense_seconds(mol.nao)),
+            + _BUILDS * (build + grid + spins * _dense_seconds(mol.nao)),
         },
     }
     if arguments.json:
@@ -95,8 +102,8 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
                 "Time",
                 f"about {time_text(seconds['total'])} on {budget.threads} CPU threads: store "
                 f"{time_text(seconds['store'])}, then {_BUILDS} builds of {time_text(build)}"
-                + ", without the DFT grid"
-                * ("KS" in method),
+                + f" and {time_text(grid)} on the DFT grid"
+                * bool(grid),
             ),
         ]
     )

@@ -27,7 +27,7 @@ def run_on_ranks(
 
     def work(ranks: Ranks) -> int:
         registry = StoreRegistry(options_of(arguments), ranks, terminal)
-        return ranks.lead(lambda: command(arguments, terminal, registry), registry.obey)
+        return registry.lead(lambda: command(arguments, terminal, registry))
 
     rank, size = launcher()
     if size == 1:

@@ -18,7 +18,8 @@ NOT_CONVERGED = 3
 
 def _print_cycle(terminal: Terminal, cycle: Cycle) -> None:
     if cycle.number == 1:
-        terminal.note("cycle        energy (Eh)     change integrals   GB/s from disk    J and K")
+        heads = "cycle        energy (Eh)     change integrals   GB/s from disk    J and K"
+        terminal.note(heads + "         XC" * (cycle.xc_seconds is not None))
     seconds, read, used, size = (
         sum(getattr(build, name) for build in cycle.builds)
         for name in ("seconds", "bytes_read", "integrals_used", "bytes_used")
@@ -27,6 +28,7 @@ def _print_cycle(terminal: Terminal, cycle: Cycle) -> None:
         f"{cycle.number:>5} {cycle.energy:18.10f} {cycle.change:10.2e} "
         f"{used / max(cycle.stored_integrals, 1):9.0%} {size / (seconds or 1) / 1e9:6.2f} "
         f"{read / max(size, 1):9.0%} {seconds:8.2f} s"
+        + ("" if cycle.xc_seconds is None else f" {cycle.xc_seconds:8.2f} s")
     )
 
 
@@ -53,7 +55,16 @@ def _run(arguments: Namespace, terminal: Terminal, registry: StoreRegistry) -> i
             "--level-shift 0.3, another --guess (atom, huckel, or a .chk file from a smaller "
             "basis), and check the geometry, charge and multiplicity."
         )
-    return 0 if result.mf.converged else NOT_CONVERGED
+        return NOT_CONVERGED
+    found = sum(state.converged for state in result.excited_states or ())
+    if found < (job.excited_states or 0):
+        terminal.warn(
+            f"only {found} of {job.excited_states} excited states converged. Try more --max-cycles"
+            + ", or --tda" * (not job.tda)
+            + ", and check that the ground state is stable."
+        )
+        return NOT_CONVERGED
+    return 0
 
 
 def main(arguments: Namespace, terminal: Terminal) -> int:

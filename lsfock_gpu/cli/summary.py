@@ -14,6 +14,7 @@ from lsfock_gpu.slabs.specification import formula
 def summarise(result: Result, seconds: float) -> dict[str, Any]:
     mf, builds, mol = result.mf, result.builds, result.mf.mol
     parts = [part for of_store in result.statistics for part in of_store]
+    states = result.excited_states
     energies, filled = np.ravel(mf.mo_energy), np.ravel(mf.mo_occ) > 0
     nonzero = sum(part.nonzero for part in parts)
     by_rank = list(zip(*result.statistics, strict=True))
@@ -32,6 +33,8 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "homo": float(energies[filled].max()),
         "lumo": float(energies[~filled].min()) if not filled.all() else None,
         "spin_squared": float(mf.spin_square()[0]) if np.ndim(mf.make_rdm1()) == 3 else None,
+        "dipole": mf.dip_moment(verbose=0).tolist(),
+        "excited_states": states and [state._asdict() for state in states],
         "threshold": result.threshold,
         "device": parts[0].device,
         "store": {
@@ -43,6 +46,7 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "seconds": {
             "total": seconds,
             "store": sum(max(part.store_seconds for part in ranks) for ranks in result.statistics),
+            "xc": result.xc_seconds,
             "fock": sum(build.seconds for build in builds),
         },
         "fock_builds": [
@@ -61,6 +65,24 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
             for own in by_rank
         ],
     }
+
+
+def _print_states(states: list[dict[str, Any]], terminal: Terminal) -> None:
+    terminal.say("")
+    terminal.table(
+        "Excited states",
+        ("state", "eV", "nm", "oscillator strength", ""),
+        (
+            (
+                str(n),
+                f"{state['energy'] * nist.HARTREE2EV:.4f}",
+                f"{1e7 / (state['energy'] * nist.HARTREE2WAVENUMBER):.1f}",
+                f"{abs(state['oscillator_strength']):.4f}",
+                "" if state["converged"] else "NOT CONVERGED",
+            )
+            for n, state in enumerate(states, 1)
+        ),
+    )
 
 
 def print_summary(result: dict[str, Any], terminal: Terminal) -> None:
@@ -89,12 +111,17 @@ def print_summary(result: dict[str, Any], terminal: Terminal) -> None:
     if result["spin_squared"] is not None:
         pure = (result["multiplicity"] ** 2 - 1) / 4
         rows.append(("<S^2>", f"{abs(result['spin_squared']):.4f} (a pure state has {pure:g})"))
+    x, y, z = np.round(result["dipole"], 4) + 0.0
+    origin = ", about the origin" * bool(result["charge"])
+    rows.append(
+        ("Dipole", f"{np.linalg.norm(result['dipole']):.4f} D ({x:.4f}, {y:.4f}, {z:.4f}){origin}")
+    )
     size = f"{store['nonzero']:,} integrals, {size_text(store['bytes'])}"
     if store["recomputed_fraction"]:
         size += f", {store['recomputed_fraction']:.0%} recomputed in every build"
     else:
         size += f", {store['bytes'] / max(store['nonzero'], 1):.2f} bytes each"
-    rest = max(seconds["total"] - seconds["store"] - seconds["fock"], 0)
+    rest = max(seconds["total"] - seconds["store"] - seconds["fock"] - seconds["xc"], 0)
     rows += [
         ("Store", size + ", reused" * store["reused"]),
         ("Device", f"{result['device'].upper()}, {sum(rank['threads'] for rank in ranks)} threads"),
@@ -102,7 +129,8 @@ def print_summary(result: dict[str, Any], terminal: Terminal) -> None:
             "Time",
             f"{time_text(seconds['total'])}: store {time_text(seconds['store'])}, "
             f"{len(result['fock_builds'])} Fock builds {time_text(seconds['fock'])}, "
-            f"start-up and the rest of the SCF {time_text(rest)}",
+            + f"XC {time_text(seconds['xc'])}, " * bool(seconds["xc"])
+            + f"start-up and the rest of the SCF {time_text(rest)}",
         ),
     ]
     if len(ranks) > 1:
@@ -112,6 +140,8 @@ def print_summary(result: dict[str, Any], terminal: Terminal) -> None:
         )
     terminal.say("")
     terminal.facts(rows)
+    if result["excited_states"]:
+        _print_states(result["excited_states"], terminal)
     if len(ranks) > 1:
         terminal.say("")
         terminal.table(

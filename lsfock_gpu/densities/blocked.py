@@ -14,6 +14,8 @@ from lsfock_gpu.store import format as fmt
 
 # Screening a change more coarsely than this would put a floor under the SCF's gradient.
 _SHARE_OF_CHANGE = 1e-5
+_SHARE_OF_TOLERANCE = 1e-2
+SINGLE_TOLERANCE = 1e-6  # the least that single precision serves
 
 
 class Request(NamedTuple):
@@ -23,6 +25,7 @@ class Request(NamedTuple):
     coulomb_count: int
     with_k: bool
     is_change: bool
+    tolerance: float = 0.0  # the relative error that a solver can bear in these trial vectors
 
 
 class Densities(NamedTuple):
@@ -98,7 +101,7 @@ def unblock(
 
 
 def prepare(blocking: Blocking, request: Request, screening: float, step: float) -> Densities:
-    matrices, coulomb_count, with_k, is_change = request
+    matrices, coulomb_count, with_k, is_change, tolerance = request
     largest = np.maximum(matrices.max((1, 2)), -matrices.min((1, 2)))
     scale = np.ldexp(1.0, np.frexp(largest)[1].clip(-900, 900))
     shape = len(matrices), blocking.domains, blocking.domains, DOMAIN, DOMAIN
@@ -112,6 +115,9 @@ def prepare(blocking: Blocking, request: Request, screening: float, step: float)
     by_row *= weight[:, None, None, None]
     if is_change:
         screening = min(screening, _SHARE_OF_CHANGE * largest.max())
+    screening = max(screening, _SHARE_OF_TOLERANCE * tolerance)
+    # A small change needs no more: its errors in single precision are below the screening's.
+    all_single = is_change and largest.max() * 2.0**-24 < min(screening, step)
     limits = np.maximum(
         screening / step / 2.0 ** (np.array(fmt.MOST_WIDTH) - 1), np.finfo(float).tiny
     )
@@ -127,7 +133,6 @@ def prepare(blocking: Blocking, request: Request, screening: float, step: float)
         peaks=np.ascontiguousarray(by_row.max(0).transpose(0, 2, 1) * with_k),
         between=by_row[:coulomb_count].max((0, 3), initial=0.0),
         limits=limits,
-        # A small change needs no more: its errors in single precision are below the screening's.
-        first_single=0 if is_change and largest.max() * 2.0**-24 < min(screening, step) else 1,
+        first_single=0 if all_single or tolerance >= SINGLE_TOLERANCE else 1,
         classes=int((limits <= by_row.max()).sum()),
     )

@@ -17,6 +17,16 @@ _SLAB_BYTES = 20_000_000  # a large one
 _SCF_MATRICES = 36  # DIIS keeps 16; the rest are PySCF's, LAPACK's and the history of builds
 
 
+class ScfNeeds(NamedTuple):
+    """What an SCF holds besides the builds."""
+
+    spins: int = 0  # its densities
+    grid_bytes: int = 0
+
+
+NO_SCF = ScfNeeds()
+
+
 class Budget(NamedTuple):
     threads: int
     needed: int  # memory apart from the cache
@@ -24,23 +34,24 @@ class Budget(NamedTuple):
     spare: int  # memory for stacks of densities
 
 
-def memory_needed(functions: int, threads: int, spins: int) -> int:
-    """With `spins` 0, for builds alone; otherwise for an SCF with that many densities."""
+def memory_needed(functions: int, threads: int, scf: ScfNeeds) -> int:
+    spins = scf.spins
     builds = max(spins, 1) * bytes_per_density(int(1.2 * functions) + 32, threads)
     buffers = min(_SLAB_BYTES, functions**4) * (READERS + 2 + 3 * threads)
     buffers += threads * stack_buffer_bytes()
-    return builds + buffers + 8 * functions**2 * _SCF_MATRICES * spins
+    return builds + buffers + 8 * functions**2 * _SCF_MATRICES * spins + scf.grid_bytes
 
 
 def memory_budget(
-    functions: int, options: Options, ranks: Ranks, reporter: Reporter, spins: int = 0
+    functions: int, options: Options, ranks: Ranks, reporter: Reporter, scf: ScfNeeds = NO_SCF
 ) -> Budget:
     threads, free = options.threads or ranks.cores(), machine.free_memory()
-    needed = memory_needed(functions, threads, spins * (ranks.rank == 0))
-    others = (ranks.local_size - 1) * memory_needed(functions, threads, 0)
+    needed = memory_needed(functions, threads, NO_SCF if ranks.rank else scf)
+    others = (ranks.local_size - 1) * memory_needed(functions, threads, NO_SCF)
     if needed + others > free:
         raise LsfockError(
-            f"the matrices for {functions:,} basis functions need about "
+            f"the matrices{' and the grid' * bool(scf.grid_bytes)} "
+            f"for {functions:,} basis functions need about "
             f"{size_text(needed + others)} "
             f"of memory, and {size_text(free)} is free. Use a smaller basis, fewer threads or a "
             "machine with more memory."

@@ -11,7 +11,7 @@ from pyscf import gto
 
 from lsfock_gpu.cpu.device import Device
 from lsfock_gpu.errors import LsfockError
-from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
+from lsfock_gpu.fock.budget import ScfNeeds, disk_budget, memory_budget, store_place
 from lsfock_gpu.fock.choice import choose_gpu, open_device
 from lsfock_gpu.fock.forecast import forecast
 from lsfock_gpu.options import DEFAULT_THRESHOLD, Options
@@ -40,15 +40,15 @@ class OpenStore(NamedTuple):
 
 
 def open_store(
-    mol: gto.Mole, options: Options, ranks: Ranks, reporter: Reporter, spins: int, rounded: bool
+    mol: gto.Mole, options: Options, ranks: Ranks, reporter: Reporter, scf: ScfNeeds, rounded: bool
 ) -> OpenStore:
-    """Collective. `spins` is the number of densities of an SCF to leave memory for."""
+    """Collective."""
     with ExitStack() as resources:
         # Whatever can be refused is refused before any work.
         with ranks.together():
             check_molecule(mol)
             options = for_rank(options, ranks.rank)
-            budget = memory_budget(int(mol.nao_nr()), options, ranks, reporter, spins)
+            budget = memory_budget(int(mol.nao_nr()), options, ranks, reporter, scf)
             wanted = StoreSpecification.of(mol, options.threshold or DEFAULT_THRESHOLD, rounded)
             gpu = choose_gpu(options, ranks, reporter)
         clear_abandoned(options.scratch or machine.default_scratch())

@@ -1,6 +1,7 @@
 """One molecule's stored integrals, and J and K from them."""
 
 import secrets
+import threading
 import time
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from lsfock_gpu.cpu.device import Outcome
 from lsfock_gpu.densities.blocked import Request, prepare, unblock
 from lsfock_gpu.densities.parts import RealParts
 from lsfock_gpu.errors import InputError, LsfockError
+from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds, memory_needed
 from lsfock_gpu.fock.opening import open_store
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
@@ -32,7 +34,7 @@ class ContractionOrder(NamedTuple):
     """Rank 0's order to the others to contract the densities that follow."""
 
     key: str  # which integrals
-    flags: tuple[int, bool, bool]  # the rest of the request
+    flags: tuple[int, bool, bool, float]  # the rest of the request
 
 
 class RankStatistics(NamedTuple):
@@ -61,13 +63,14 @@ class StoredIntegrals:
         options: Options,
         ranks: Ranks,
         reporter: Reporter,
-        spins: int = 0,
+        scf: ScfNeeds = NO_SCF,
         rounded: bool = True,
     ) -> None:
         start = time.perf_counter()
         self._ranks, self._reporter, self._closed = ranks, reporter, False
+        self._one_pass = threading.Lock()  # a pass takes all the threads, or the whole card
         self.builds: list[Build] = []
-        opened = open_store(mol, options, ranks, reporter, spins, rounded)
+        opened = open_store(mol, options, ranks, reporter, scf, rounded)
         self.tiers, self.device, self.kept, self.reused, self._resources = opened
         self.factory, self.functions = self.tiers.factory, int(mol.nao_nr())
         self.threshold = self.factory.threshold
@@ -116,9 +119,16 @@ class StoredIntegrals:
         )
 
     def jk(
-        self, dm: np.ndarray, hermi: int, with_j: bool, with_k: bool, is_change: bool = False
+        self,
+        dm: np.ndarray,
+        hermi: int,
+        with_j: bool,
+        with_k: bool,
+        is_change: bool = False,
+        tolerance: float = 0.0,
     ) -> JK:
-        """As `pyscf.scf.hf.get_jk`. `is_change` marks `dm` as a step in a larger density."""
+        """As `pyscf.scf.hf.get_jk`. `is_change` marks `dm` as a step in a larger density, and
+        `tolerance` as trial vectors that need no more relative precision."""
         start, dm = time.perf_counter(), self.checked(dm)
         parts = RealParts(dm.reshape(-1, *dm.shape[-2:]), hermi, with_k)
         coulomb: list[np.ndarray] = []
@@ -127,7 +137,7 @@ class StoredIntegrals:
         for first in range(0, len(parts.matrices) * (with_j or with_k), self._stack_limit):
             matrices = parts.matrices[first : first + self._stack_limit]
             coulomb_count = int(np.clip(parts.symmetric - first, 0, len(matrices))) * with_j
-            request = Request(matrices, coulomb_count, with_k, is_change)
+            request = Request(matrices, coulomb_count, with_k, is_change, tolerance)
             self._ranks.order(ContractionOrder(self.key, request[1:]))
             self._ranks.broadcast_array(matrices)
             sums, more = self._contract(request)
@@ -162,7 +172,7 @@ class StoredIntegrals:
 
     def _contract(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         factory, start = self.factory, time.perf_counter()
-        with self._ranks.together():
+        with self._ranks.together(), self._one_pass:
             densities = prepare(factory.blocking, request, self.screening, factory.step)
             if densities.classes:
                 outcome = self.device.contract(self.tiers, densities)
@@ -180,6 +190,11 @@ class StoredIntegrals:
         )
         counts = self._ranks.gather((outcome.bytes_read, outcome.integrals_used, needed))
         return sums, np.sum(counts, axis=0)
+
+    def resident_bytes(self) -> int:
+        """The memory that the cache and the builds' buffers take."""
+        cached = sum(slab.header.memory_bytes for slab in list(self.tiers.cached.values()))
+        return cached + memory_needed(self.functions, self.factory.pool.size, NO_SCF)
 
     def gather_statistics(self) -> None:
         """Bring `statistics` up to date. Collective."""

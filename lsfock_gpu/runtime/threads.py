@@ -1,7 +1,7 @@
 """Run work on several threads so that an error or Ctrl-C stops them all."""
 
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import TypeVar
 
@@ -37,6 +37,17 @@ class ThreadPool:
                 self.stop[0] = 1
                 raise
         return [future.result() for future in futures]
+
+    def share(self, count: int, size: int, work: Callable[[Iterator[range]], R]) -> list[R]:
+        """Call `work` on each thread, with the runs of range(count) that the thread takes."""
+        starts = iter(range(0, count, size))
+
+        def runs() -> Iterator[range]:
+            for start in starts:
+                self.check()
+                yield range(start, min(start + size, count))
+
+        return self.run(lambda: work(runs()))
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> list[R]:
         queue, lock, results = enumerate(items), threading.Lock(), {}

@@ -1,5 +1,7 @@
 """`apply(mf)`: a PySCF mean-field object whose J and K come from stored integrals."""
 
+from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,23 +10,26 @@ from pyscf import lib
 from pyscf.lib import logger
 from pyscf.scf import ghf, hf, uhf
 
-from lsfock_gpu.errors import InputError
+from lsfock_gpu.fock.budget import ScfNeeds
 from lsfock_gpu.fock.stored import JK, StoredIntegrals
 from lsfock_gpu.options import ALGORITHMS, Options, check_choice
-from lsfock_gpu.runtime.compatibility import SOLVER_NAMES, require_names
+from lsfock_gpu.runtime.context import setting
 from lsfock_gpu.runtime.ranks import ranks_of
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
+from lsfock_gpu.scf.admission import check_solver, inner_solver, is_a
+from lsfock_gpu.scf.copying import Changes, blank_object, describe_class, redirected
+from lsfock_gpu.scf.history import MOST_ROUGH_BUILDS, History
+from lsfock_gpu.scf.in_core import InCoreIntegrals
 from lsfock_gpu.scf.increments import Increments
-from lsfock_gpu.scf.registry import REFINED, GeometryStores, StoreRegistry
-from lsfock_gpu.slabs.specification import check_molecule
+from lsfock_gpu.scf.registry import REFINED, GeometryStores, StoreRegistry, fingerprint
+from lsfock_gpu.scf.solvers import response_tolerance_of_caller
+from lsfock_gpu.xc.history import current_history, response_tolerance
 
-_RESULTS = "converged", "e_tot", "mo_energy", "mo_coeff", "mo_occ", "cycles", "scf_summary"
-_REFUSED = {
-    "_DFHF": "a density-fitted object. Leave out density_fit(), or call undo_df() first",
-    "_SGXHF": "an object with seminumerical exchange. Leave out sgx_fit()",
-    "DHF": "a four-component object. Use X2C instead",
-}
+_history: ContextVar[History | None] = ContextVar("history", default=None)  # within get_veff
+_unrounded = ContextVar("unrounded", default=False)
+# Within an SCF that may begin with shortcuts: the histories that it has started.
+_rough_start: ContextVar[list[History] | None] = ContextVar("rough", default=None)
 
 
 class _Log(Reporter):
@@ -51,43 +56,64 @@ class _Settings:
     log: _Log
 
 
-class StoredSCF:
+class StoredSCF(InCoreIntegrals):
     """The mixin. PySCF's copies, scanners and wrappers of an object share its stores."""
 
     __name_mixin__ = "Stored"
     _keys = frozenset({"error_estimate"})
 
-    mol: Any
     error_estimate: float | None = None  # of e_tot, from rounding and screening, in hartree
     _lsfock: _Settings
     _lsfock_geometry: GeometryStores | None = None
-    _lsfock_mode = "plain"  # or, within get_veff, "first", "next" or "unrounded"
+    _lsfock_fingerprint: tuple  # of the molecule that the grids and the solvent are for
+
+    def __reduce_ex__(self: Any, _: Any) -> tuple:
+        return blank_object, (describe_class(type(self)),), self.__getstate__()
+
+    @property
+    def max_memory(self) -> float:
+        """PySCF takes the whole process's memory from this, so our caches come on top."""
+        ours = self._lsfock_geometry.resident_bytes() if self._lsfock_geometry else 0
+        return vars(self)["max_memory"] + ours / 1e6 if ours else vars(self)["max_memory"]
+
+    @max_memory.setter
+    def max_memory(self, megabytes: float) -> None:
+        self.__dict__["max_memory"] = megabytes
 
     def _reporter(self) -> Reporter:
         self._lsfock.log.log = logger.new_logger(self)
         return self._lsfock.registry.reporter or self._lsfock.log
 
-    def _spins(self) -> int:
-        if isinstance(self, ghf.GHF):
-            return 4
-        return 2 if self.mol.spin or isinstance(self, uhf.UHF) else 1
-
     def lsfock_stores(self, mol: Any) -> GeometryStores:
-        if self._lsfock_geometry is None or not self._lsfock_geometry.matches(mol):
-            self._lsfock_geometry = None  # its memory and disk are free before more is taken
-            self._lsfock_geometry = self._lsfock.registry.stores_for(
-                mol, self._spins(), self._reporter()
-            )
-        return self._lsfock_geometry
+        geometry = self._lsfock_geometry
+        if geometry is None or not geometry.matches(mol):
+            self._lsfock_geometry = geometry = None  # its memory is free before more is taken
+            geometry = self._lsfock.registry.stores_for(mol, scf_needs(self), self._reporter())
+            self._lsfock_geometry = geometry
+        return geometry
 
     def lsfock_integrals(self, mol: Any, omega: float) -> StoredIntegrals:
         registry, geometry = self._lsfock.registry, self.lsfock_stores(mol)
-        if self._lsfock_mode == "unrounded":
+        if _unrounded.get():
             return registry.unrounded(geometry, omega, self._reporter())
-        return registry.stored(geometry, omega, self._spins(), self._reporter())
+        return registry.stored(geometry, omega, self._reporter())
+
+    def lsfock_follow_molecule(self: Any) -> None:
+        """After an edit in place, grids and solvents must follow the molecule too."""
+        if (inner := inner_solver(self)) is not self and isinstance(inner, StoredSCF):
+            inner.lsfock_follow_molecule()
+        if fingerprint(self.mol) == self._lsfock_fingerprint:
+            return
+        if inner is self:
+            self.reset(self.mol)
+        else:  # its `reset` would hand an orbital Hessian's smaller basis to the inner solver
+            self._lsfock_fingerprint, self._eri = fingerprint(self.mol), None
+            for name in ("grids", "nlcgrids", "with_df"):
+                if (own := getattr(self, name, None)) not in (None, getattr(inner, name, None)):
+                    own.reset(self.mol)
 
     def get_jk(
-        self,
+        self: Any,
         mol: Any = None,
         dm: Any = None,
         hermi: int | None = None,
@@ -95,137 +121,199 @@ class StoredSCF:
         with_k: bool = True,
         omega: float | None = None,
     ) -> JK:
-        mol = self.mol if mol is None else mol
-        dm = np.asarray(self.make_rdm1() if dm is None else dm)  # type: ignore[attr-defined]
+        self.lsfock_follow_molecule()
         general, parts = isinstance(self, ghf.GHF), (bool(with_j), bool(with_k))
         hermi = int(not general) if hermi is None else hermi
+        if _is_fitted_below(self):
+            return super().get_jk(mol, dm, hermi, *parts, omega)  # type: ignore[misc]
+        mol = self.mol if mol is None else mol
+        dm = np.asarray(self.make_rdm1() if dm is None else dm)
+        self._lsfock_eri_due |= not omega
         omega = float((mol.omega if omega is None else omega) or 0)
 
         def work() -> JK:
-            _refuse_custom_integrals(self)
-            stored = self.lsfock_integrals(mol, omega)
+            self._refuse_custom_integrals()
+            stored, history = self.lsfock_integrals(mol, omega), _history.get()
 
             def build(matrix: np.ndarray, is_change: bool) -> JK:
                 def blocks(_: Any, stack: np.ndarray, hermi: int, *__: Any) -> JK:
-                    return stored.jk(stack, hermi, *parts, is_change)
+                    return stored.jk(stack, hermi, *parts, is_change, response_tolerance.get())
 
                 if general:
                     return ghf.get_jk(mol, matrix, hermi, *parts, blocks)
                 return blocks(mol, matrix, hermi)
 
-            in_scf = self._lsfock_mode in ("first", "next") and hermi == 1
-            if not in_scf or self._lsfock.algorithm == "total":
+            if history is None or hermi != 1 or self._lsfock.algorithm == "total":
                 return build(dm.astype(np.result_type(dm, float), copy=False), False)
-            history = self.lsfock_stores(mol).histories.setdefault(
-                (omega, parts), Increments(stored.threshold)
-            )
-            return history.jk(dm, self._lsfock_mode == "first", build)
+            increments = history.jk.setdefault((stored.key, parts), Increments(stored.threshold))
+            return increments.jk(dm, build)
 
-        return self._lsfock.registry.ranks.lead(work, self._lsfock.registry.obey)
+        return self._lsfock.registry.lead(work)
 
     def get_veff(
-        self,
+        self: Any,
         mol: Any = None,
         dm: Any = None,
         dm_last: Any = None,
         vhf_last: Any = None,
         hermi: int = 1,
     ) -> Any:
+        self.lsfock_follow_molecule()
+        history = getattr(vhf_last, "lsfock_history", None) if np.ndim(dm_last) else None
+        if history is None:
+            started = _rough_start.get()
+            history = History(rough=started == [] and getattr(dm, "lsfock_guess", False))
+            if started == []:
+                started.append(history)
+        history.begin_build(dm, dm_last)
+        if isinstance(self, hf.KohnShamDFT):
+            _quadrature().build_grids(self, mol or self.mol, self.make_rdm1() if dm is None else dm)
         # PySCF gets no last density, and so passes the whole one: the increments are ours.
-        mode = "first" if np.ndim(dm_last) == 0 else "next"
-        with lib.temporary_env(
-            self, _lsfock_mode=mode if self._lsfock_mode == "plain" else self._lsfock_mode
-        ):
-            return super().get_veff(mol, dm, hermi=hermi)  # type: ignore[misc]
+        with setting(_history, history), setting(current_history, history.xc):
+            potential = super().get_veff(mol, dm, hermi=hermi)  # type: ignore[misc]
+        return lib.tag_array(potential, lsfock_history=history)
+
+    def get_init_guess(self: Any, mol: Any = None, key: Any = "minao", **kwargs: Any) -> Any:
+        guess = super().get_init_guess(mol, key, **kwargs)  # type: ignore[misc]
+        crude = isinstance(key, str) and not key.lower().startswith("chk")
+        return lib.tag_array(guess, lsfock_guess=True) if crude else guess
+
+    def gen_response(self: Any, *args: Any, **kwargs: Any) -> Callable[[Any], Any]:
+        import pyscf.scf._response_functions  # noqa: F401
+
+        self.lsfock_follow_molecule()
+        tolerance = response_tolerance_of_caller(self)
+        inner = super().gen_response(*args, **kwargs)  # type: ignore[misc]
+
+        def response(dm: Any) -> Any:
+            with setting(response_tolerance, tolerance):
+                return inner(dm)
+
+        return response
+
+    def build(self, mol: Any = None) -> Any:
+        self.lsfock_follow_molecule()
+        return super().build(mol)  # type: ignore[misc]
 
     def reset(self, mol: Any = None) -> Any:
         super().reset(mol)  # type: ignore[misc]
+        self._lsfock_fingerprint = fingerprint(self.mol)
         if self._lsfock_geometry and not self._lsfock_geometry.matches(self.mol):
             self._lsfock_geometry = None
         return self
 
-    def scf(self, *args: Any, **kwargs: Any) -> Any:
+    def scf(self: Any, *args: Any, **kwargs: Any) -> Any:
         registry, solve = self._lsfock.registry, super().scf  # type: ignore[misc]
+        self.lsfock_follow_molecule()
+        changes = Changes(self)
+        patient = self.max_cycle > 2 * MOST_ROUGH_BUILDS and self.check_convergence is None
 
-        def work() -> dict[str, Any]:
-            if self._lsfock_geometry and not self._lsfock_geometry.matches(self.mol):
-                self.reset(self.mol)  # an edit in place: grids and solvents must follow it too
-            self.lsfock_stores(self.mol)  # any refusal comes before the guess
-            solve(*args, **kwargs)
-            return {name: getattr(self, name, None) for name in (*_RESULTS, "error_estimate")}
+        def work() -> Any:
+            if not is_a(self, "_DFHF"):
+                self.lsfock_stores(self.mol)  # any refusal comes before the guess
+            started: list[History] = []
+            with setting(_rough_start, started if patient else None):
+                solve(*args, **kwargs)
+            if started and started[0].xc.stood_in:  # a loose tolerance was met on the coarse grid
+                solve(self.make_rdm1())
+            return changes.collect() if registry.ranks.size > 1 else None
 
-        vars(self).update(results := registry.ranks.lead(work, registry.obey))
-        return results["e_tot"]
+        changed = registry.lead(work)
+        if registry.ranks.rank:
+            changes.take(changed)
+            self._lsfock_eri_due = True
+        return self.e_tot
 
     def _finalize(self: Any) -> Any:
-        geometry, dm = self._lsfock_geometry, self.make_rdm1()
-        refining = self._lsfock.refine and self.converged
-        if geometry and geometry.stores:
-            stored = next(iter(geometry.stores.values()))
-            size = squared_size(dm, stored.functions)
-            error = rounding_error(
-                dm, stored.functions, size, max(stored.threshold, stored.screening)
-            )
-            self.error_estimate = error * REFINED if refining else error
-            judge_outcome(size, self.mol.nelectron, self.error_estimate, self._reporter())
-        if refining:
-            with lib.temporary_env(self, _lsfock_mode="unrounded"):
-                self.e_tot = self.energy_tot(dm, vhf=self.get_veff(self.mol, dm))
+        exact = inner_solver(self)
+        geometry = getattr(exact, "_lsfock_geometry", None)
+        self.error_estimate = None
+        if not is_a(exact, "_DFHF") and isinstance(exact, StoredSCF):
+            dm, refining = self.make_rdm1(), self._lsfock.refine and self.converged
+
+            def estimate() -> float | None:
+                if not (geometry and geometry.stores and geometry.matches(exact.mol)):
+                    return None
+                stored = next(iter(geometry.stores.values()))
+                size, precision = (
+                    squared_size(dm, stored.functions),
+                    max(stored.threshold, stored.screening),
+                )
+                error = rounding_error(
+                    dm, stored.functions, size, precision * (REFINED if refining else 1)
+                )
+                judge_outcome(size, exact.mol.nelectron, error, self._reporter())
+                return error
+
+            self.error_estimate = self._lsfock.registry.lead(estimate)
+            if refining:
+                with setting(_unrounded, True):
+                    self.e_tot = exact.energy_tot(dm, vhf=exact.get_veff(exact.mol, dm))  # type: ignore[attr-defined]
         return super()._finalize()  # type: ignore[misc]
 
     def _transfer_attrs_(self, other: Any) -> Any:
         """PySCF calls this from to_ks() and to_hf()."""
         other = super()._transfer_attrs_(other)  # type: ignore[misc]
-        return _wrap(other, self._lsfock, self._lsfock_geometry)
+        wrapped = _wrap(other, self._lsfock, self._lsfock_geometry)
+        wrapped._lsfock_eri_due |= self._lsfock_eri_due
+        return wrapped
 
     def undo_lsfock(self) -> Any:
         """A copy that computes J and K as PySCF does."""
+        self.lsfock_follow_molecule()
+        self._make_due_integrals()
         plain = lib.view(self, lib.drop_class(type(self), StoredSCF))
-        for name in ("_lsfock", "_lsfock_geometry", "_lsfock_mode", "error_estimate"):
-            vars(plain).pop(name, None)
+        for name, value in list(vars(plain).items()):
+            vars(plain)[name] = redirected(value, self, plain)
+            if name.startswith("_lsfock") or name == "error_estimate":
+                delattr(plain, name)
+        if isinstance(plain, hf.KohnShamDFT):
+            _quadrature().use_plain_quadrature(plain)
         if isinstance(vars(plain).get("_scf"), StoredSCF):
             plain._scf = plain._scf.undo_lsfock()
         return plain
 
 
-def _is(mf: Any, name: str) -> bool:
-    return any(cls.__name__ == name for cls in type(mf).__mro__)
+def scf_needs(mf: Any) -> ScfNeeds:
+    spins = 4 if isinstance(mf, ghf.GHF) else 2 if mf.mol.spin or isinstance(mf, uhf.UHF) else 1
+    return ScfNeeds(
+        spins, _quadrature().grid_bytes(mf, spins) if isinstance(mf, hf.KohnShamDFT) else 0
+    )
 
 
-def _refuse_custom_integrals(mf: Any) -> None:
-    """`_eri` may be PySCF's own from an earlier run, or a model that we would ignore."""
-    if mf._eri is not None:
-        first = mf.mol.intor("int2e", shls_slice=(0, 1) * 4).flat[0]
-        if not np.isclose(np.ravel(mf._eri)[0], first, rtol=1e-9, atol=0):
-            raise InputError("apply() cannot use custom integrals in mf._eri. Set it to None.")
+def _is_fitted_below(mf: Any) -> bool:
+    """Whether `apply` came after the density fitting of an orbital Hessian, which then stays."""
+    classes = type(mf).__mro__
+    return any(cls.__name__ == "_DFHF" for cls in classes[classes.index(StoredSCF) :])
+
+
+def _quadrature() -> Any:
+    from lsfock_gpu.scf import kohn_sham  # Hartree-Fock is spared the import of pyscf.dft
+
+    return kohn_sham
 
 
 def _wrap(mf: Any, settings: _Settings, geometry: GeometryStores | None = None) -> Any:
-    if isinstance(mf, StoredSCF):
-        wrapped = lib.view(mf, type(mf))
-    else:
-        wrapped = lib.set_class(lib.view(mf, type(mf)), (StoredSCF, type(mf)))
-    wrapped._lsfock, wrapped._lsfock_geometry, wrapped._eri = settings, geometry, None
+    wrapped = lib.view(mf, type(mf))
+    if not isinstance(mf, StoredSCF):
+        lib.set_class(wrapped, (StoredSCF, type(mf)))
+        wrapped._lsfock_fingerprint = fingerprint(mf.mol)
+    vars(wrapped).update({name: redirected(x, mf, wrapped) for name, x in vars(mf).items()})
+    wrapped._lsfock, wrapped._lsfock_geometry = settings, geometry
     wrapped.scf_summary = dict(mf.scf_summary)
-    if isinstance(vars(mf).get("_scf"), hf.SCF):  # a second-order solver holds its first-order one
-        wrapped._scf = _wrap(mf._scf, settings, geometry)
+    if vars(mf).get("_eri") is not None:
+        wrapped._refuse_custom_integrals()
+        vars(wrapped).update(_eri=None, _lsfock_eri_due=True)
+    if isinstance(mf, hf.KohnShamDFT):
+        _quadrature().use_our_quadrature(wrapped, settings.registry.workers)
+    if (inner := inner_solver(mf)) is not mf:
+        wrapped._scf = _wrap(inner, settings, geometry)
     return wrapped
 
 
 def attach(mf: Any, registry: StoreRegistry, algorithm: str, refine: bool) -> Any:
     check_choice("algorithm", algorithm, ALGORITHMS)
-    if not isinstance(mf, hf.SCF):
-        raise InputError(f"apply() takes a PySCF mean-field object, not {type(mf).__name__}.")
-    check_molecule(mf.mol)
-    require_names(mf, SOLVER_NAMES)
-    for name, reason in _REFUSED.items():
-        if _is(mf, name):
-            raise InputError(f"apply() cannot use {reason}.")
-    if not isinstance(mf, hf.RHF | uhf.UHF | ghf.GHF):
-        raise InputError("apply() takes RHF, UHF, ROHF, GHF and their Kohn-Sham forms only.")
-    if "get_jk" in vars(mf) or "get_veff" in vars(mf):
-        raise InputError("apply() cannot use an object with its own get_jk or get_veff. Remove it.")
-    _refuse_custom_integrals(mf)
+    check_solver(mf)
     return _wrap(mf, _Settings(registry, algorithm, bool(refine), _Log(logger.new_logger(mf))))
 
 

@@ -5,13 +5,15 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-from pyscf import gto, lib
+from pyscf import gto, lib, scf
 
 from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.fock.opening import for_rank
 from lsfock_gpu.fock.stored import StoredIntegrals
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.adapter import attach
+from lsfock_gpu.scf.environment import with_solvent, with_x2c
+from lsfock_gpu.scf.excitations import check_excitations, excite
 from lsfock_gpu.scf.job import Cycle, Job, Result
 from lsfock_gpu.scf.methods import make_method
 from lsfock_gpu.scf.orbitals import LastDensity, read_guess
@@ -29,7 +31,7 @@ class _Cycles:
     ) -> None:
         self._stores, self._report, self._last = stores, report, last
         self._seen: dict[float, int] = {}
-        self.count, self.change = 0, 0.0
+        self.count, self.change, self._xc_seconds = 0, 0.0, 0.0
 
     def __call__(self, state: dict[str, Any]) -> None:
         builds, whole = [], 0
@@ -41,9 +43,29 @@ class _Cycles:
             builds += new
             self._seen[omega] = len(stored.builds)
         self.count, self.change = self.count + 1, state["e_tot"] - state["last_hf_e"]
-        self._report(Cycle(self.count, state["e_tot"], self.change, builds, whole))
+        if (xc := _xc_seconds(state["mf"])) is not None:
+            xc, self._xc_seconds = xc - self._xc_seconds, xc
+        self._report(Cycle(self.count, state["e_tot"], self.change, builds, whole, xc))
         if self._last:
             self._last.write(state["dm"])
+
+
+def make_solver(job: Job, mol: gto.Mole) -> tuple[Any, str]:
+    """The plain PySCF object, and the method's name in a report."""
+    mf, name = make_method(mol, job.method, job.grid)
+    mf.conv_tol, mf.max_cycle, mf.level_shift = job.conv_tol, job.max_cycles, job.level_shift
+    if job.excited_states:
+        check_excitations(mf, job.excited_states)
+    if job.x2c:
+        mf, name = with_x2c(mf), f"{name} X2C"
+    if job.solvent is not None:
+        mf = with_solvent(mf, job.solvent)
+        name += f" PCM({mf.with_solvent.eps:g})"
+    return mf, name
+
+
+def _xc_seconds(mf: Any) -> float | None:
+    return mf._numint.integrator.seconds if isinstance(mf, scf.hf.KohnShamDFT) else None
 
 
 class Calculation:
@@ -53,8 +75,7 @@ class Calculation:
         self, job: Job, mol: gto.Mole, registry: StoreRegistry, reporter: Reporter
     ) -> None:
         self._job, self._registry, self._reporter = job, registry, reporter
-        mf, self.method = make_method(mol, job.method, job.grid)
-        mf.conv_tol, mf.max_cycle, mf.level_shift = job.conv_tol, job.max_cycles, job.level_shift
+        mf, self.method = make_solver(job, mol)
         self._given = read_guess(mf, job.guess) if job.guess else None
         self.mf = attach(mf, registry, job.algorithm, job.refine)
 
@@ -81,6 +102,9 @@ class Calculation:
             ) from error
         if last and mf.converged:
             last.remove()
+        job, states = self._job, None
+        if job.excited_states and mf.converged:
+            states = excite(mf, job.excited_states, job.tda, job.max_cycles, self._reporter)
 
         for each in stores.values():
             self._registry.gather_statistics(each)
@@ -93,6 +117,8 @@ class Calculation:
             threshold=stored.threshold,
             builds=sorted(builds, key=lambda build: build.finished),
             statistics=[each.statistics for each in stores.values()],
+            xc_seconds=_xc_seconds(mf) or 0.0,
+            excited_states=states,
         )
 
 

@@ -34,12 +34,11 @@ class Increments:
         self._dm: np.ndarray | None = None
         self._jk: JK = None, None
 
-    def jk(self, dm: np.ndarray, restart: bool, build: Callable[[np.ndarray, bool], JK]) -> JK:
+    def jk(self, dm: np.ndarray, build: Callable[[np.ndarray, bool], JK]) -> JK:
         """`build(matrix, is_change)` contracts with the store."""
         last, size = self._dm, _dot(dm, dm)
         if (
-            restart
-            or last is None
+            last is None
             or (last.shape, last.dtype) != (dm.shape, dm.dtype)
             or _dot(change := dm - last, change) >= size
             or self._steps >= _MOST_STEPS

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from lsfock_gpu.errors import InputError
 from lsfock_gpu.fock.stored import Build, RankStatistics
 from lsfock_gpu.options import ALGORITHMS, check_choice, check_range
 
@@ -19,12 +20,20 @@ class Job:
     max_cycles: int = 100
     level_shift: float = 0.0
     guess: str | None = None
+    solvent: str | None = None
+    x2c: bool = False
+    excited_states: int | None = None
+    tda: bool = False
 
     def __post_init__(self) -> None:
         check_choice("--algorithm", self.algorithm, ALGORITHMS)
         check_range("--conv-tol", self.conv_tol, 1e-14, 1)
         check_range("--max-cycles", self.max_cycles, 1, 100_000, whole=True)
         check_range("--level-shift", self.level_shift, 0, 100)
+        if self.excited_states is not None:
+            check_range("--excited-states", self.excited_states, 1, 1000, whole=True)
+        elif self.tda:
+            raise InputError("--tda applies to excited states. Add --excited-states N.")
 
 
 class Cycle(NamedTuple):
@@ -33,6 +42,13 @@ class Cycle(NamedTuple):
     change: float
     builds: list[Build]
     stored_integrals: int  # what those builds would have used with no screening
+    xc_seconds: float | None
+
+
+class ExcitedState(NamedTuple):
+    energy: float  # hartree above the ground state
+    oscillator_strength: float
+    converged: bool
 
 
 @dataclass(frozen=True)
@@ -43,3 +59,5 @@ class Result:
     threshold: float
     builds: list[Build]
     statistics: list[list[RankStatistics]]  # [store][rank]
+    xc_seconds: float
+    excited_states: list[ExcitedState] | None

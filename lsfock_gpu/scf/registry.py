@@ -1,20 +1,25 @@
 """The stores behind a mean-field object and its copies, opened as they are needed."""
 
+import threading
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from functools import wraps
+from typing import Any, NamedTuple, TypeVar
 
 from pyscf import gto
 
-from lsfock_gpu.fock.budget import memory_budget
+from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds, memory_budget
 from lsfock_gpu.fock.stored import ContractionOrder, StoredIntegrals
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.workers import Workers, WorkOrder
 from lsfock_gpu.scf.accuracy import judge_options
-from lsfock_gpu.scf.increments import Increments
 from lsfock_gpu.slabs.specification import check_molecule, identify, snapshot
 from lsfock_gpu.store.folder import ATTENUATED_PREFIX
+
+T = TypeVar("T")
 
 REFINED = 1e-2  # how much finer than the threshold the unrounded integrals are screened
 
@@ -22,7 +27,7 @@ REFINED = 1e-2  # how much finer than the threshold the unrounded integrals are 
 class _Open(NamedTuple):
     mol: gto.Mole
     options: Options
-    spins: int
+    scf: ScfNeeds
     rounded: bool
     alive: frozenset[str]  # the stores that rank 0 still uses
 
@@ -42,9 +47,9 @@ class GeometryStores:
 
     mol: gto.Mole
     options: Options  # with the threshold decided
+    scf: ScfNeeds
     fingerprint: tuple
     stores: dict[float, StoredIntegrals] = field(default_factory=dict)  # by omega
-    histories: dict[tuple, Increments] = field(default_factory=dict)
 
     def matches(self, mol: gto.Mole) -> bool:
         if (current := fingerprint(mol)) != self.fingerprint:
@@ -54,8 +59,20 @@ class GeometryStores:
             self.fingerprint = current
         return True
 
+    def resident_bytes(self) -> int:
+        return sum(stored.resident_bytes() for stored in list(self.stores.values()))
+
     def __reduce__(self) -> tuple:
         return type(None), ()  # a pickled or deep-copied object opens its own
+
+
+def _one_at_a_time(method: Callable[..., T]) -> Callable[..., T]:
+    @wraps(method)
+    def locked(self: "StoreRegistry", *arguments: Any) -> T:
+        with self._opening:
+            return method(self, *arguments)
+
+    return locked
 
 
 class StoreRegistry:
@@ -68,16 +85,22 @@ class StoreRegistry:
         self._geometries = weakref.WeakSet[GeometryStores]()
         self._kept_for: Any = None  # the integrals that the kept store was last opened for
         self._kept_is_ours = False
+        self._opening = threading.RLock()  # copies of a solver may run in threads
+        self.workers = Workers(ranks, options.threads)
 
     def __reduce__(self) -> tuple:
         return StoreRegistry, (self.options, Ranks())
 
-    def stores_for(self, mol: gto.Mole, spins: int, reporter: Reporter) -> GeometryStores:
+    def lead(self, work: Callable[[], T]) -> T:
+        return self.ranks.lead(work, self.obey)
+
+    @_one_at_a_time
+    def stores_for(self, mol: gto.Mole, scf: ScfNeeds, reporter: Reporter) -> GeometryStores:
         check_molecule(mol)
         for geometry in self._geometries:
             if geometry.matches(mol):
                 return geometry
-        memory_budget(mol.nao_nr(), self.options, self.ranks, Reporter(), spins)
+        memory_budget(mol.nao_nr(), self.options, self.ranks, Reporter(), scf)
         options = judge_options(mol, self.options, reporter)
         identity = identify(mol, options.threshold or 0)
         if options.store and self._kept_for not in (None, identity.digest):
@@ -87,17 +110,16 @@ class StoreRegistry:
                 options = replace(options, store=None)
             else:
                 options = replace(options, overwrite=True)
-        geometry = GeometryStores(snapshot(mol), options, fingerprint(mol))
+        geometry = GeometryStores(snapshot(mol), options, scf, fingerprint(mol))
         self._geometries.add(geometry)
         return geometry
 
-    def stored(
-        self, geometry: GeometryStores, omega: float, spins: int, reporter: Reporter
-    ) -> StoredIntegrals:
+    @_one_at_a_time
+    def stored(self, geometry: GeometryStores, omega: float, reporter: Reporter) -> StoredIntegrals:
         if omega not in geometry.stores:
             options = geometry.options
             if omega and options.store:
-                self.stored(geometry, 0.0, spins, reporter)  # so that the folder is judged first
+                self.stored(geometry, 0.0, reporter)  # so that the folder is judged first
                 folder = options.store / f"{ATTENUATED_PREFIX}{omega:+}"
                 options = replace(options, store=folder, overwrite=True)
             for name, spent in (("cache", "cached_bytes"), ("disk", "disk_bytes")):
@@ -107,7 +129,9 @@ class StoreRegistry:
                         for s in geometry.stores.values()
                     )
                     options = replace(options, **{name: max(limit - used, 0)})
-            stored = geometry.stores[omega] = self._open(geometry, omega, options, spins, reporter)
+            stored = geometry.stores[omega] = self._open(
+                geometry, omega, options, geometry.scf, reporter
+            )
             if options.store and not omega:
                 self._kept_is_ours |= not stored.reused
                 self._kept_for = identify(geometry.mol, stored.threshold).digest
@@ -120,21 +144,21 @@ class StoreRegistry:
         threshold = max((geometry.options.threshold or 0) * REFINED, 1e-14)
         options = Options(min(threshold, 1e-12), 0.0, cache=0, disk=0, gpu_cache=0, device="cpu")
         options = replace(options, threads=geometry.options.threads)
-        return self._open(geometry, omega, options, 0, reporter, rounded=False)
+        return self._open(geometry, omega, options, NO_SCF, reporter, rounded=False)
 
     def _open(
         self,
         geometry: GeometryStores,
         omega: float,
         options: Options,
-        spins: int,
+        scf: ScfNeeds,
         reporter: Reporter,
         rounded: bool = True,
     ) -> StoredIntegrals:
         mol = snapshot(geometry.mol)
         mol.omega = omega
-        self.ranks.order(_Open(mol, options, spins, rounded, frozenset(self._alive)))
-        stored = StoredIntegrals(mol, options, self.ranks, reporter, spins, rounded)
+        self.ranks.order(_Open(mol, options, scf, rounded, frozenset(self._alive)))
+        stored = StoredIntegrals(mol, options, self.ranks, reporter, scf, rounded)
         self._alive[stored.key] = stored
         return stored
 
@@ -142,9 +166,11 @@ class StoreRegistry:
         self.ranks.order(_GatherStatistics(stored.key))
         stored.gather_statistics()
 
-    def obey(self, order: ContractionOrder | _Open | _GatherStatistics) -> None:
+    def obey(self, order: ContractionOrder | WorkOrder | _Open | _GatherStatistics) -> None:
         if isinstance(order, ContractionOrder):
             self._served[order.key].serve(order)
+        elif isinstance(order, WorkOrder):
+            self.workers.obey(order)
         elif isinstance(order, _GatherStatistics):
             self._served[order.key].gather_statistics()
         else:
@@ -152,6 +178,6 @@ class StoreRegistry:
                 self._served.pop(key).close()
             reporter = self.reporter or Reporter()
             stored = StoredIntegrals(
-                order.mol, order.options, self.ranks, reporter, order.spins, order.rounded
+                order.mol, order.options, self.ranks, reporter, order.scf, order.rounded
             )
             self._served[stored.key] = stored

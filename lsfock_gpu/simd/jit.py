@@ -31,6 +31,11 @@ def cpu_has(feature: str) -> bool:
     return f"+{feature}" in features.split(",")
 
 
+def register_lanes(dtype: Any) -> int:
+    """How many numbers of this type one vector register holds."""
+    return (64 if cpu_has("avx512f") else 32) // np.dtype(dtype).itemsize
+
+
 def _traced(context: Any, kind: Any, value: Any) -> Traced:
     emit = emitter.get()
     if isinstance(kind, types.Array):

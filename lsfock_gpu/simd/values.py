@@ -154,6 +154,14 @@ class Value:
         options = {"fastmath": ("fast",)} if _is_real(kind) else {}
         return call(f"llvm.vector.reduce.{name}.{_suffix(kind)}", kind.element, self.ir, **options)
 
+    def total(self) -> Value:
+        """The sum of the lanes."""
+        value = self
+        while len(value) > 1:
+            low, high = value.split(len(value) // 2)
+            value = low + high
+        return Value(emitter.get().extract_element(value.ir, I32(0)))
+
     def lane_bits(self) -> Value:
         """A vector of truths as one integer, a bit for each lane."""
         emit = emitter.get()
@@ -244,6 +252,10 @@ class Pointer:
         signature = ir.FunctionType(self.ir.type, [self.ir.type])
         return Pointer(emitter.get().asm(signature, "", "=r,0", [self.ir], False), self.dtype)
 
+    def or_else(self, condition: Value, other: Pointer) -> Pointer:
+        """This address if the condition holds, and otherwise the other."""
+        return Pointer(emitter.get().select(condition.ir, self.ir, other.ir), self.dtype)
+
     def view(self, dtype: Any) -> Pointer:
         return Pointer(self.ir, dtype)
 
@@ -278,6 +290,9 @@ class Pointer:
     def store(self, offset: Traced, vector: Value) -> None:
         address = self._vector(offset, len(vector))
         emitter.get().store(vector.to(self.dtype).ir, address, align=self.dtype.itemsize)
+
+    def accumulate(self, offset: Traced, vector: Value) -> None:
+        self.store(offset, self.load(offset, len(vector)) + vector.to(self.dtype))
 
     def row(self, row: Traced) -> Value:
         return self.load(row * WIDTH, WIDTH)

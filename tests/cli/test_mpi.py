@@ -113,6 +113,8 @@ import numpy
 from pyscf import scf
 assert abs(energy - mol.RKS(xc="b3lyp").kernel()) < 1e-8
 assert abs(numpy.subtract((j, k), scf.hf.get_jk(mol, dm))).max() < 1e-8
+(_, blocks), = mf._numint.integrator._quadratures.values() if not MPI.COMM_WORLD.rank else [(0, 0)]
+assert not blocks or 0.3 < len(blocks.own.places) / mf.grids.size < 0.6
 assert 0 < len(builder._stored.tiers.numbers) < len(builder._stored.factory.plan)
 """
     finished = finish(launch(2, "-c", example + checks, program=[sys.executable, "-m", "mpi4py"]))
@@ -125,3 +127,11 @@ def test_sharing_out_is_even_and_keeps_slabs_where_they_are():
     assert set(owners[:10]) == {0} and set(owners[20:40]) == {2} and 1 not in owners[:40]
     totals = np.array([loads[owners == rank].sum(0) for rank in range(3)])
     assert (totals.max(0) < 1.03 * totals.min(0)).all()
+
+
+def test_ranks_share_the_grid_and_the_response():
+    words = "run", "water:1", "--method", "wb97x-v", "--excited-states", 2, "--tda", "--json"
+    shared, alone = job(2, *words).json, run(*words).json
+    assert shared["energy"] == pytest.approx(alone["energy"], abs=1e-9)
+    energies = [[x["energy"] for x in result["excited_states"]] for result in (shared, alone)]
+    assert energies[0] == pytest.approx(energies[1], abs=1e-6)

@@ -95,5 +95,5 @@ def test_increments_start_afresh_when_old_or_inexact(noise, steps):
         return tuple(exact_jk(mol, matrix) + noise * is_change)
 
     for step in range(steps):
-        found = history.jk(dm := densities(mol) + 1e-3 * step, False, build)
+        found = history.jk(dm := densities(mol) + 1e-3 * step, build)
     assert kinds.count(False) == 2 and np.abs(found - exact_jk(mol, dm)).max() < 1e-11

@@ -1,26 +1,16 @@
 """Each calculation runs twice: in plain PySCF, and through `apply` with PySCF's J and K barred."""
 
-from contextlib import ExitStack, contextmanager
-from unittest import mock
-
 import numpy as np
 import pytest
 from pyscf import dft, qmmm, scf
-from pyscf.scf import _vhf, cphf
+from pyscf.scf import cphf
 
 from lsfock_gpu import apply
+from tests.support.barring import pyscf_barred
 from tests.support.molecules import WATER, make
 
 STRETCHED = WATER.replace("0.7572 -0.4692;", "0.85 -0.5;")
 ENERGY, RESPONSE = 1e-7, 1e-5
-
-
-@contextmanager
-def pyscf_barred():
-    with ExitStack() as stack:
-        for owner, name in ((_vhf, "incore"), (_vhf, "direct"), (scf.hf, "dot_eri_dm")):
-            stack.enter_context(mock.patch.object(owner, name, side_effect=AssertionError("J, K")))
-        yield
 
 
 def agree(calculation, tolerance):

@@ -13,8 +13,9 @@ from pyscf import dft, scf
 from pyscf.pbc import gto as periodic
 
 from lsfock_gpu import LsfockError, apply
-from tests.scf.test_apply import STRETCHED, pyscf_barred
+from tests.scf.test_apply import STRETCHED
 from tests.support import damage
+from tests.support.barring import pyscf_barred
 from tests.support.commands import ROOT, python
 from tests.support.molecules import exact_energy, make
 

@@ -17,6 +17,7 @@ def emulated(**settings):
     import kvikio  # noqa: F401  before the stand-ins, which it must not see
     import nvidia
 
+    from lsfock_gpu import gpu
     from lsfock_gpu.fock import choice
 
     def forget_product():
@@ -24,7 +25,7 @@ def emulated(**settings):
         choice.find_gpu.cache_clear()
         for name in ("driver", "workspace", "ring", "resident", "device", "self_test"):
             sys.modules.pop(f"lsfock_gpu.gpu.{name}", None)
-            vars(sys.modules["lsfock_gpu.gpu"]).pop(name, None)
+            vars(gpu).pop(name, None)
 
     forget_product()
     places = (sys.modules, "cupy", standins.cupy), (vars(nvidia), "nvcomp", standins.nvcomp)

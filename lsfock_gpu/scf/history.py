@@ -1,0 +1,28 @@
+"""What one SCF remembers between builds. It travels with the potential, as `vhf_last` does."""
+
+from typing import Any
+
+import numpy as np
+
+from lsfock_gpu.scf.increments import Increments
+from lsfock_gpu.xc.history import XcHistory
+
+_ROUGH_CHANGE = 1e-2  # in an element of D; below it, a coarse grid's error would cost a cycle
+MOST_ROUGH_BUILDS = 10
+
+
+class History:
+    def __init__(self, rough: bool = False) -> None:
+        """`rough` lets the first cycles take shortcuts."""
+        self.jk: dict[tuple, Increments] = {}
+        self.xc = XcHistory(rough)
+        self.builds = 0
+
+    def __reduce__(self) -> tuple:
+        return History, ()
+
+    def begin_build(self, dm: Any, dm_last: Any) -> None:
+        if self.xc.rough and self.builds:
+            change = np.abs(np.subtract(dm, dm_last)).max()
+            self.xc.rough = bool(change > _ROUGH_CHANGE) and self.builds < MOST_ROUGH_BUILDS
+        self.builds, self.xc.stood_in = self.builds + 1, False

@@ -1,0 +1,1 @@
+"""The exchange-correlation quadrature, on PySCF's grids and with libxc's functionals."""

@@ -1,0 +1,85 @@
+"""Algorithm II on the grid: the XC matrix from the changes in the density and the potential."""
+
+import numpy as np
+
+from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.xc.functional import Functional
+from lsfock_gpu.xc.quadrature import EXACT, Precision, Quadrature
+
+_MOST_STEPS = 40
+_MOST_TRAVEL = 0.05  # in an element of D: single precision leaves 1e-7 of that in the sums
+_CUTOFF, _SHARE_OF_CHANGE = 1e-10, 1e-6  # a cutoff above that share would stall a tight SCF
+
+Outcome = tuple[np.ndarray, float, np.ndarray]  # electrons and matrix of each spin, and the energy
+
+
+def bytes_per_point(spins: int) -> int:
+    """The points as PySCF and we keep them, and the density and potential with their changes."""
+    return 120 + spins * 4 * 5 * 8
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    return float(np.einsum("i,i", a.reshape(-1), b.reshape(-1)))
+
+
+def integrate(
+    worker: Worker,
+    quadrature: Quadrature,
+    functional: Functional,
+    dms: np.ndarray,
+    precision: Precision = EXACT,
+) -> Outcome:
+    """One rank's part, from the whole density."""
+    return XcIncrements(worker, quadrature).restart(worker, functional, dms, precision)
+
+
+class XcIncrements:
+    """The density and the potential on one rank's points, as an SCF last left them."""
+
+    def __init__(self, _: Worker, quadrature: Quadrature) -> None:
+        self._quadrature = quadrature
+        self._dms = self._rho = self._potential = self._matrices = np.zeros((0, 0, 0))
+        self._name, self._steps, self._travel, self._correction = "", 0, 0.0, 0.0
+
+    def restart(
+        self, worker: Worker, functional: Functional, dms: np.ndarray, precision: Precision = EXACT
+    ) -> Outcome:
+        quadrature, pool = self._quadrature, worker.pool
+        rho = quadrature.densities(pool, dms, functional.components, precision)
+        energy, potential = functional.potential(pool, rho, quadrature.weights)
+        matrices = quadrature.matrices(pool, potential, precision)
+        self._dms, self._rho, self._potential, self._matrices = dms, rho, potential, matrices
+        self._name, self._steps, self._travel, self._correction = functional.name, 0, 0.0, 0.0
+        return self._outcome(energy)
+
+    def advance(self, worker: Worker, functional: Functional, dms: np.ndarray) -> Outcome:
+        if (
+            self._rho.shape[:2] != (len(dms), functional.components)
+            or self._name != functional.name
+        ):
+            return self.restart(worker, functional, dms)
+        quadrature, pool, change = self._quadrature, worker.pool, dms - self._dms
+        size = float(np.abs(change).max())
+        self._steps, self._travel = self._steps + 1, self._travel + size
+        if self._steps > _MOST_STEPS or self._travel > _MOST_TRAVEL:
+            return self.restart(worker, functional, dms)
+        precision = Precision(np.float32, min(_CUTOFF, max(_SHARE_OF_CHANGE * size, 1e-16)))
+        step = quadrature.densities(pool, change, functional.components, precision)
+        self._rho += step
+        energy, potential = functional.potential(pool, self._rho, quadrature.weights)
+        np.subtract(potential, self._potential, out=self._potential)
+        self._matrices += quadrature.matrices(pool, self._potential, precision)
+        self._dms, self._potential = dms, potential
+        # The two are equal but for the error of `step`, which this takes out of the energy.
+        self._correction += _dot(self._matrices, change) - _dot(potential, step)
+        return self._outcome(energy)
+
+    def _outcome(self, energy: float) -> Outcome:
+        electrons = np.array([_dot(rho[0], self._quadrature.weights) for rho in self._rho])
+        return electrons, energy + self._correction, self._matrices.copy()
+
+
+def advance(
+    worker: Worker, increments: XcIncrements, functional: Functional, dms: np.ndarray
+) -> Outcome:
+    return increments.advance(worker, functional, dms)

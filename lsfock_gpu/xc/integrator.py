@@ -1,0 +1,171 @@
+"""The quadratures of a solver's grids, and the work on them that the ranks share."""
+
+import weakref
+import zlib
+from typing import Any
+
+import numpy as np
+from pyscf import gto
+
+from lsfock_gpu.densities.blocked import SINGLE_TOLERANCE
+from lsfock_gpu.runtime.workers import Replica, Worker, Workers
+from lsfock_gpu.xc.functional import Functional
+from lsfock_gpu.xc.history import XcHistory
+from lsfock_gpu.xc.increments import XcIncrements, advance, integrate
+from lsfock_gpu.xc.partition import FastGrids
+from lsfock_gpu.xc.quadrature import EXACT, Precision, Quadrature
+from lsfock_gpu.xc.vv10 import vv10
+
+_ROUGH = Precision(np.float32, 1e-8)
+_ROUGH_LEVEL = 1
+_ROUGH_FROM = 150_000  # points; on fewer, a second grid saves no time worth having
+_CUTOFF_SHARE = 1e-3  # of a response solver's tolerance
+_STACK_BYTES = 256 << 20  # of one thread's sums
+
+
+def _digest(*arrays: np.ndarray) -> tuple[int, ...]:
+    return tuple(zlib.crc32(np.ascontiguousarray(x).data) for x in arrays)
+
+
+def _densities(
+    worker: Worker, quadrature: Quadrature, dms: np.ndarray, components: int, precision: Precision
+) -> list[np.ndarray]:
+    return [quadrature.on_whole_grid(quadrature.densities(worker.pool, dms, components, precision))]
+
+
+def _matrices(
+    worker: Worker, quadrature: Quadrature, potentials: np.ndarray, precision: Precision
+) -> list[np.ndarray]:
+    return [quadrature.matrices(worker.pool, quadrature.on_own_points(potentials), precision)]
+
+
+def _block_kernel(_: Worker, quadrature: Quadrature, coupling: np.ndarray) -> np.ndarray:
+    return quadrature.blocked_kernel(coupling)
+
+
+def _responses(worker: Worker, quadrature: Quadrature, *arguments: Any) -> list[np.ndarray]:
+    return [quadrature.responses(worker.pool, *arguments)]
+
+
+class Integrator:
+    """Its methods are for rank 0, within `workers.lead`. Matrices are real and symmetric."""
+
+    def __init__(self, workers: Workers) -> None:
+        self.workers, self._alone, self.seconds = workers, Workers(None, workers.threads), 0.0
+        self._quadratures = weakref.WeakKeyDictionary[Any, tuple[tuple, Replica[Quadrature]]]()
+
+    def __reduce__(self) -> tuple:
+        return Integrator, (self.workers,)
+
+    def workers_for(self, functional: Functional) -> Workers:
+        """A functional that a script defines cannot be sent to the other ranks."""
+        custom = vars(functional.numint).keys() - {"omega", "cutoff"}
+        return self._alone if custom and self.workers.ranks.size > 1 else self.workers
+
+    def quadrature(
+        self, mol: gto.Mole, grids: Any, workers: Workers | None = None
+    ) -> Replica[Quadrature]:
+        """Made again after any change to the points, weights or basis, even one in place."""
+        workers = workers or self.workers
+        points, weights = (np.asarray(x, np.float64) for x in (grids.coords, grids.weights))
+        basis = mol._atm, mol._bas, mol._env[gto.PTR_ENV_START :]
+        key = workers is self.workers, mol.cart, len(weights), _digest(points, weights, *basis)
+        known = self._quadratures.get(grids)
+        if known is None or known[0] != key:
+            self._quadratures.pop(grids, None)
+            known = self._quadratures[grids] = key, workers.keep(Quadrature, mol, points, weights)
+        return known[1]
+
+    def _stand_in(self, mol: gto.Mole, grids: Any, history: XcHistory | None) -> Any:
+        """The coarse grid, if an early cycle may use it and gains by it."""
+        if history is None or not history.rough or len(grids.weights) < _ROUGH_FROM:
+            return None
+        if history.coarse is None:
+            history.coarse = (
+                FastGrids(mol).set(level=_ROUGH_LEVEL, verbose=0).build(sort_grids=False)
+            )
+        if 2 * len(history.coarse.weights) > len(grids.weights):
+            return None
+        history.stood_in = True
+        return history.coarse
+
+    def potential(
+        self,
+        mol: gto.Mole,
+        grids: Any,
+        functional: Functional,
+        dms: np.ndarray,
+        history: XcHistory | None,
+    ) -> list[np.ndarray]:
+        """The electrons of each spin, the energy, and the matrix of each spin."""
+        workers = self.workers_for(functional)
+        if coarse := self._stand_in(mol, grids, history):
+            quadrature = self.quadrature(mol, coarse, workers)
+            return workers.add_up(integrate, quadrature, functional, dms, _ROUGH)
+        quadrature = self.quadrature(mol, grids, workers)
+        if history is None:
+            return workers.add_up(integrate, quadrature, functional, dms)
+        if quadrature.key not in history.increments:
+            history.increments = {quadrature.key: workers.keep(XcIncrements, quadrature)}
+        return workers.add_up(advance, history.increments[quadrature.key], functional, dms)
+
+    def densities(
+        self,
+        mol: gto.Mole,
+        grids: Any,
+        dms: np.ndarray,
+        components: int,
+        precision: Precision = EXACT,
+    ) -> np.ndarray:
+        """[set, component, point], in PySCF's order."""
+        quadrature = self.quadrature(mol, grids)
+        return self.workers.add_up(_densities, quadrature, dms, components, precision)[0]
+
+    def non_local_potential(
+        self, mol: gto.Mole, grids: Any, terms: Any, dms: np.ndarray, precision: Precision = EXACT
+    ) -> tuple[float, float, np.ndarray]:
+        """VV10: the electrons, the energy, and the potential [1, component, point]."""
+        (rho,) = self.densities(mol, grids, dms, 4, precision)
+        energy, potential = self.workers.add_up(vv10, grids.coords, grids.weights, rho, terms)
+        return float((rho[0] * grids.weights).sum()), float(energy), potential[None]
+
+    def non_local(
+        self, mol: gto.Mole, grids: Any, terms: Any, dms: np.ndarray, history: XcHistory | None
+    ) -> tuple[float, float, np.ndarray]:
+        """VV10: the electrons, the energy and the matrix."""
+        coarse = self._stand_in(mol, grids, history)
+        grids, precision = (coarse, _ROUGH) if coarse else (grids, EXACT)
+        electrons, energy, potential = self.non_local_potential(mol, grids, terms, dms, precision)
+        (matrices,) = self.workers.add_up(
+            _matrices, self.quadrature(mol, grids), potential, precision
+        )
+        return electrons, energy, matrices[0]
+
+    def responses(
+        self,
+        mol: gto.Mole,
+        grids: Any,
+        coupling: np.ndarray,
+        dms: np.ndarray,
+        spins: int,
+        tolerance: float,
+    ) -> np.ndarray:
+        """Each trial vector's `spins` matrices keep the relative precision `tolerance`."""
+        quadrature, vectors = self.quadrature(mol, grids), dms.reshape(-1, spins, *dms.shape[1:])
+        blocked = self.workers.keep(_block_kernel, quadrature, coupling)
+        # A solver's vectors have norm 1. Others are scaled so, and single precision has the range.
+        norms = np.sqrt(np.einsum("nsij,nsij->n", vectors, vectors))[:, None, None, None]
+        scale = np.where(norms > 0, norms, 1)
+        dtype = np.float32 if tolerance >= SINGLE_TOLERANCE else np.float64
+        precision = Precision(dtype, max(_CUTOFF_SHARE * tolerance, EXACT.cutoff))
+        found, most = (
+            np.empty_like(vectors),
+            max(1, _STACK_BYTES // (8 * spins * dms.shape[-1] ** 2)),
+        )
+        for part in (slice(n, n + most) for n in range(0, len(vectors), most)):
+            stack = (vectors[part] / scale[part]).reshape(-1, *dms.shape[1:])
+            (matrices,) = self.workers.add_up(
+                _responses, quadrature, stack, blocked, spins, precision
+            )
+            found[part] = matrices.reshape(found[part].shape) * scale[part]
+        return found.reshape(dms.shape)

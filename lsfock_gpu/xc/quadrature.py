@@ -1,0 +1,194 @@
+"""One rank's blocks of a grid: from matrices to densities on it, and from potentials to matrices.
+
+A density or potential is [set, component, point]. Its 1, 4 or 5 components go with rho, the
+gradient of rho, and tau. A potential includes the weights.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf import gto
+
+from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.simd.control import Cell, continue_if, span, when
+from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.values import Pointer, Traced, maximum, select, splat
+from lsfock_gpu.xc.blocks import Blocks, ShellLists, compact_order, list_shells, make_blocks
+from lsfock_gpu.xc.functions import BLOCK, Shells, shells_of, strip_lanes
+from lsfock_gpu.xc.products import BlockFunctions, new_buffers
+
+_LEAST_WEIGHT = 1e-16
+RUN = 8  # blocks that a thread or rank takes at a time
+_DENSITY, _MATRIX, _RESPONSE = 1, 2, 3
+
+
+class Precision(NamedTuple):
+    dtype: Any
+    cutoff: float  # a block leaves out a pair of functions whose term is below this
+
+
+EXACT = Precision(np.float64, 1e-12)
+
+
+class Grid(NamedTuple):
+    shells: Shells
+    blocks: Blocks
+    lists: ShellLists
+
+
+class _Task(NamedTuple):
+    kind: int
+    sets: int
+    coupled: int  # the sets whose densities make up one response: the spins
+    components: int
+    functions: int
+    cutoff: float
+    largest: float  # of the matrices' elements
+    matrices: np.ndarray
+    on_grid: np.ndarray  # densities out, potentials in, or the kernel as [block, out, in, point]
+
+
+def mean_size(values: Pointer, rows: Traced, stride: Traced, weights: Pointer) -> Traced:
+    """Traced: over a block, the sum of |values| in all rows over that of |weights|."""
+    total, volume = (Cell(splat(0, np.float64, 8)) for _ in range(2))
+    for n in span(0, BLOCK, 8):
+        volume.value += abs(weights.load(n, 8))
+        for row in span(rows):
+            total.value += abs(values.load(row * stride + n, 8))
+    return total.value.total() / maximum(volume.value.total(), 1e-300)
+
+
+@kernel
+def _sweep(
+    grid: Traced, task: Traced, first: Traced, end: Traced, buffers: Traced, halves: Traced
+) -> None:
+    dtype, points = buffers.values.dtype, grid.blocks.number * BLOCK
+    components, square, lanes = task.components, task.functions * task.functions, strip_lanes(dtype)
+    rows, responding = task.coupled * components, task.kind == _RESPONSE
+    rho, v = Pointer.local(np.float64, 10 * BLOCK), Pointer.local(dtype, 5 * BLOCK)
+    for block in span(first, end):
+        on_grid, size = task.on_grid + block * BLOCK, Cell(task.largest)
+        with when(task.kind == _MATRIX):
+            weights = grid.blocks.weights + block * BLOCK
+            size.value = mean_size(on_grid, task.sets * components, points, weights) / task.sets
+        cutoff, order = task.cutoff / maximum(size.value, 1e-200), (components > 1).to(np.int64)
+        functions = BlockFunctions(grid, block, cutoff, order, (0, 1), buffers)
+        continue_if(functions.count == 0)
+        for group in span(task.sets // task.coupled):
+            for spin in span(select(task.kind == _MATRIX, 0, task.coupled)):
+                n = group * task.coupled + spin
+                groups = functions.pack(task.matrices + n * square, task.functions, cutoff)
+                out = (rho + spin * components * BLOCK).or_else(
+                    responding, on_grid + n * components * points
+                )
+                functions.density(groups, components, out, select(responding, BLOCK, points))
+            for spin in span(select(task.kind == _DENSITY, 0, task.coupled)):
+                n = group * task.coupled + spin
+                for component in span(components):
+                    row = (block * rows + spin * components + component) * rows
+                    for p in span(0, BLOCK, lanes):
+                        value = Cell(splat(0, np.float64, lanes))
+                        with when(~responding):
+                            value.value = on_grid.load(
+                                (n * components + component) * points + p, lanes
+                            )
+                        for other in span(select(responding, rows, 0)):
+                            coupling = task.on_grid.load((row + other) * BLOCK + p, lanes)
+                            value.value += coupling * rho.load(other * BLOCK + p, lanes)
+                        v.store(component * BLOCK + p, value.value)
+                functions.add_matrix(v, components, cutoff, halves + n * square, task.functions)
+
+
+class Quadrature:
+    def __init__(
+        self, worker: Worker, mol: gto.Mole, coordinates: np.ndarray, weights: np.ndarray
+    ) -> None:
+        self.functions, self.grid_size = int(mol.nao_nr()), len(weights)
+        places = np.flatnonzero(np.abs(weights) > _LEAST_WEIGHT)
+        places = places[compact_order(coordinates[places].T.copy(), worker.pool)]
+        if worker.size > 1:
+            places = places[np.arange(len(places)) // (RUN * BLOCK) % worker.size == worker.rank]
+        self.places = places  # of our points in the whole grid
+        shells, blocks = shells_of(mol), make_blocks(coordinates[places].T, weights[places])
+        lists = list_shells(shells, blocks, worker.pool)
+        self.grid, self.weights = Grid(shells, blocks, lists), blocks.weights
+        sizes = np.diff(shells.first_function)[lists.shell]
+        totals = np.concatenate([[0], np.cumsum(sizes)])[lists.first]
+        self.most_functions = int(np.diff(totals).max(initial=0))
+
+    def densities(
+        self, pool: ThreadPool, matrices: np.ndarray, components: int, precision: Precision
+    ) -> np.ndarray:
+        """Of real symmetric matrices [set, N, N]."""
+        rho = np.zeros((len(matrices), components, len(self.weights)))
+        self._run(pool, _DENSITY, (len(matrices), 1, components), matrices, rho, precision)
+        return rho
+
+    def matrices(
+        self, pool: ThreadPool, potentials: np.ndarray, precision: Precision
+    ) -> np.ndarray:
+        shape = len(potentials), 1, potentials.shape[1]
+        return self._run(pool, _MATRIX, shape, np.zeros((0, 0, 0)), potentials, precision)
+
+    def blocked_kernel(self, coupling: np.ndarray) -> np.ndarray:
+        """From second derivatives [row, row, point of the whole grid], for `responses`."""
+        rows, blocks = len(coupling), self.grid.blocks.number
+        blocked = np.empty((blocks, rows, rows, BLOCK))
+        for a, b in np.ndindex(rows, rows):
+            blocked[:, a, b] = (self.on_own_points(coupling[a, b]) * self.weights).reshape(
+                blocks, BLOCK
+            )
+        return blocked
+
+    def responses(
+        self,
+        pool: ThreadPool,
+        matrices: np.ndarray,
+        blocked_kernel: np.ndarray,
+        spins: int,
+        precision: Precision,
+    ) -> np.ndarray:
+        """The changes in the XC matrices for those in the density, [vector and spin, N, N]."""
+        shape = len(matrices), spins, blocked_kernel.shape[1] // spins
+        return self._run(pool, _RESPONSE, shape, matrices, blocked_kernel, precision)
+
+    def on_own_points(self, values: np.ndarray) -> np.ndarray:
+        """From values in the order of PySCF's points."""
+        own = np.zeros((*values.shape[:-1], len(self.weights)))
+        own[..., : len(self.places)] = values.take(self.places, -1)
+        return own
+
+    def on_whole_grid(self, values: np.ndarray) -> np.ndarray:
+        """In the order of PySCF's points, with zeros for those that are not ours."""
+        whole = np.zeros((*values.shape[:-1], self.grid_size))
+        whole[..., self.places] = values[..., : len(self.places)]
+        return whole
+
+    def _run(
+        self,
+        pool: ThreadPool,
+        kind: int,
+        shape: tuple[int, int, int],
+        matrices: np.ndarray,
+        on_grid: np.ndarray,
+        precision: Precision,
+    ) -> np.ndarray:
+        size, largest = self.functions, max(matrices.max(initial=0), -matrices.min(initial=0))
+        matrices = np.require(matrices, precision.dtype, ["C", "W"])
+        arrays = matrices.reshape(-1), np.ascontiguousarray(on_grid).reshape(-1)
+        task = _Task(kind, *shape, size, float(precision.cutoff), float(largest), *arrays)
+        sets = 0 if kind == _DENSITY else task.sets
+
+        def work(runs: Iterator[range]) -> np.ndarray:
+            buffers = new_buffers(self.most_functions, 4, precision.dtype)
+            halves = aligned(sets * size * size)
+            for run in runs:
+                _sweep(self.grid, task, run.start, run.stop, buffers, halves)
+            return halves.reshape(sets, size, size)
+
+        total, *others = pool.share(self.grid.blocks.number, RUN, work)
+        while others:
+            total += others.pop()
+        return total + total.transpose(0, 2, 1)
