@@ -15,3 +15,7 @@ class InputError(LsfockError, ValueError):
 
 class DamageError(LsfockError):
     """Stored data failed a check."""
+
+
+class BreakdownError(LsfockError):
+    """An SCF could not go on."""

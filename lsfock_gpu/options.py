@@ -15,6 +15,7 @@ DEFAULT_THRESHOLD = 1e-10
 THRESHOLD_RANGE = 1e-14, 1.0
 MOST_THREADS = 1024
 DEVICES = ("auto", "cpu", "gpu")
+STABILITY = ("auto", "check", "follow", "off")
 ALGORITHMS = ("difference", "total")
 
 

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from lsfock_gpu import __version__
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.options import ALGORITHMS, DEVICES
+from lsfock_gpu.options import ALGORITHMS, DEVICES, STABILITY
 
 _MOLECULE = (
     "an XYZ, PDB, mmCIF, MOL/SDF or Gaussian input file, or one of "
@@ -99,11 +99,18 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="raise the virtual orbitals by X hartree",
     )
-    add("--output", type=Path, metavar="FILE", help="write the orbitals to a .molden or .chk file")
+    add(
+        "--stability",
+        choices=STABILITY,
+        default="auto",
+        help="test the solution, or also go down to a stable one (default: test where in doubt)",
+    )
 
 
-def _property_options(parser: argparse.ArgumentParser) -> None:
+def _property_options(parser: argparse.ArgumentParser, output: str) -> None:
     add = parser.add_argument_group("after the SCF").add_argument
+    add("--output", type=Path, metavar="FILE", help=f"write {output}")
+    add("--gradient", action="store_true", help="also the nuclear gradient")
     add("--excited-states", type=int, metavar="N", help="the lowest N, by TDHF or TDDFT")
     add("--tda", action="store_true", help="in the Tamm-Dancoff approximation")
 
@@ -170,10 +177,17 @@ def make_parser() -> argparse.ArgumentParser:
     )
     estimate = command("estimate", "store size, memory and time, before spending them")
     estimate.add_argument("molecule", metavar="MOLECULE", help=_MOLECULE)
-    for sub in (run, estimate):
+    optimize = command("optimize", "relax a geometry to a minimum")
+    optimize.add_argument("molecule", metavar="MOLECULE", help=_MOLECULE)
+    optimize.add_argument("--max-steps", type=int, default=100, metavar="N", help="default: 100")
+    optimize.add_argument(
+        "--trajectory", type=Path, metavar="FILE", help="an XYZ file with a frame for each step"
+    )
+    for sub in (run, estimate, optimize):
         _molecule_options(sub)
         _scf_options(sub)
-        _property_options(sub)
+        geometry = "the geometry to an .xyz file, or " * (sub is optimize)
+        _property_options(sub, f"{geometry}the orbitals to a .molden or .chk file")
         _store_options(sub)
 
     command("doctor", "what this machine can do, with a self-test").add_argument(

@@ -50,7 +50,7 @@ def _dispatch() -> int:
     process.stop_on_signals(terminal)
     threads = getattr(arguments, "threads", None) or machine.usable_cores()
     process.quiet_thread_pools(max(1, min(threads, machine.usable_cores())))
-    if rank and arguments.command != "run":
+    if rank and arguments.command not in ("run", "optimize"):
         return 0
     try:
         gc.disable()  # the imports make a million objects and no garbage

@@ -1,6 +1,5 @@
 """The figures of `bench` and `count`. matplotlib is imported only when one is asked for."""
 
-import os
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lsfock_gpu.errors import InputError, LsfockError
-from lsfock_gpu.store.files import replacing
+from lsfock_gpu.store.files import check_writable, replacing
 
 
 def check(path: Path | None) -> None:
@@ -17,10 +16,7 @@ def check(path: Path | None) -> None:
         return
     if path.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise InputError(f"--plot {path} must end in .png, .svg or .pdf.")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(
-            f"cannot write {path}. Name a file in a folder that exists and is writable."
-        )
+    check_writable(path)
     if find_spec("matplotlib") is None:
         raise LsfockError("--plot needs matplotlib. Run pip install '.[plot]' in the checkout.")
 

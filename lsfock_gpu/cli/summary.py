@@ -34,6 +34,8 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "lumo": float(energies[~filled].min()) if not filled.all() else None,
         "spin_squared": float(mf.spin_square()[0]) if np.ndim(mf.make_rdm1()) == 3 else None,
         "dipole": mf.dip_moment(verbose=0).tolist(),
+        "stable": result.stable,
+        "gradient": None if result.gradient is None else result.gradient.tolist(),
         "excited_states": states and [state._asdict() for state in states],
         "threshold": result.threshold,
         "device": parts[0].device,
@@ -47,6 +49,7 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
             "total": seconds,
             "store": sum(max(part.store_seconds for part in ranks) for ranks in result.statistics),
             "xc": result.xc_seconds,
+            "gradient": result.gradient_seconds,
             "fock": sum(build.seconds for build in builds),
         },
         "fock_builds": [
@@ -85,8 +88,31 @@ def _print_states(states: list[dict[str, Any]], terminal: Terminal) -> None:
     )
 
 
-def print_summary(result: dict[str, Any], terminal: Terminal) -> None:
-    store, seconds, ranks = result["store"], result["seconds"], result["ranks"]
+def print_vectors(title: str, labels: list[str], vectors: list[Any], terminal: Terminal) -> None:
+    terminal.say("")
+    rows = zip(labels, np.round(vectors, 8) + 0.0, strict=True)
+    terminal.table(
+        title, ("atom", *"xyz"), ((label, *(f"{x:.8f}" for x in row)) for label, row in rows)
+    )
+
+
+def _time_row(result: dict[str, Any]) -> str:
+    seconds, total = result["seconds"], time_text(result["seconds"]["total"])
+    if "steps" in result:
+        return f"{total} for {result['steps']} step{'s' * (result['steps'] != 1)}"
+    names = {
+        "store": "store",
+        "fock": f"{len(result['fock_builds'])} Fock builds",
+        "xc": "XC",
+        "gradient": "gradient",
+    }
+    parts = [f"{name} {time_text(seconds[key])}" for key, name in names.items() if seconds[key]]
+    rest = max(seconds["total"] - sum(seconds[key] for key in names), 0)
+    return f"{total}: {', '.join(parts)}, start-up and the rest {time_text(rest)}"
+
+
+def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal) -> None:
+    store, ranks = result["store"], result["ranks"]
     kind = "Cartesian" if result["cartesian"] else "spherical"
     outcome = "converged in" if result["converged"] else "NOT CONVERGED after"
     rows = [
@@ -111,6 +137,10 @@ def print_summary(result: dict[str, Any], terminal: Terminal) -> None:
     if result["spin_squared"] is not None:
         pure = (result["multiplicity"] ** 2 - 1) / 4
         rows.append(("<S^2>", f"{abs(result['spin_squared']):.4f} (a pure state has {pure:g})"))
+    if result["stable"] is not None:
+        rows.append(("Stability", "stable" if result["stable"] else "UNSTABLE"))
+    if "optimized" in result:
+        rows.append(("Geometry", "optimised" if result["optimized"] else "NOT OPTIMISED"))
     x, y, z = np.round(result["dipole"], 4) + 0.0
     origin = ", about the origin" * bool(result["charge"])
     rows.append(
@@ -121,17 +151,10 @@ def print_summary(result: dict[str, Any], terminal: Terminal) -> None:
         size += f", {store['recomputed_fraction']:.0%} recomputed in every build"
     else:
         size += f", {store['bytes'] / max(store['nonzero'], 1):.2f} bytes each"
-    rest = max(seconds["total"] - seconds["store"] - seconds["fock"] - seconds["xc"], 0)
     rows += [
         ("Store", size + ", reused" * store["reused"]),
         ("Device", f"{result['device'].upper()}, {sum(rank['threads'] for rank in ranks)} threads"),
-        (
-            "Time",
-            f"{time_text(seconds['total'])}: store {time_text(seconds['store'])}, "
-            f"{len(result['fock_builds'])} Fock builds {time_text(seconds['fock'])}, "
-            + f"XC {time_text(seconds['xc'])}, " * bool(seconds["xc"])
-            + f"start-up and the rest of the SCF {time_text(rest)}",
-        ),
+        ("Time", _time_row(result)),
     ]
     if len(ranks) > 1:
         times = [rank["fock_seconds"] for rank in ranks]
@@ -140,6 +163,8 @@ def print_summary(result: dict[str, Any], terminal: Terminal) -> None:
         )
     terminal.say("")
     terminal.facts(rows)
+    if result["gradient"]:
+        print_vectors("Gradient (Eh/bohr)", labels, result["gradient"], terminal)
     if result["excited_states"]:
         _print_states(result["excited_states"], terminal)
     if len(ranks) > 1:

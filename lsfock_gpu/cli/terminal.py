@@ -37,6 +37,11 @@ class Terminal(Reporter):
         self._bar: Progress | None = None
         self._started = self._logged = self._logged_fraction = 0.0
         self._said: set[str] = set()
+        self._shows_finished = True
+
+    def hide_finished_tasks(self) -> None:
+        """For a command that repeats them at every step."""
+        self._shows_finished = False
 
     def _line(self, text: str, style: str = "") -> None:
         with self._lock:
@@ -65,7 +70,8 @@ class Terminal(Reporter):
             elapsed = now - self._started
             if fraction == 1:
                 self.end_progress()
-                self._line(f"{task}: done in {time_text(elapsed)}")
+                if self._shows_finished:
+                    self._line(f"{task}: done in {time_text(elapsed)}")
             elif self._err.is_terminal:
                 if self._bar is None:
                     columns = (

@@ -14,7 +14,7 @@ from lsfock_gpu.store import format as fmt
 
 # Screening a change more coarsely than this would put a floor under the SCF's gradient.
 _SHARE_OF_CHANGE = 1e-5
-_SHARE_OF_TOLERANCE = 1e-2
+_SHARE_OF_TOLERANCE = 1e-3  # leaves a quarter of the tolerance as noise in a product
 SINGLE_TOLERANCE = 1e-6  # the least that single precision serves
 
 

@@ -4,6 +4,7 @@
 E[p, ab, h] (-1)^h E[q, cd, e] R[h + e](Q - P), where each E carries exponent^-1.5.
 """
 
+from collections.abc import Iterator
 from functools import cache
 from typing import Any, NamedTuple
 
@@ -29,14 +30,14 @@ SPREAD, CENTRE, STRENGTH, TAIL, PRIMITIVE_FIELDS = 0, 1, 4, 5, 6
 KET_BLOCK = 4  # ket function pairs that share each load of a bra coefficient
 
 _UNROLLED = range(7)
-_COUNTS = np.array([hermite_count(order) for order in range(MAX_ORDER + 1)])
+COUNTS = np.array([hermite_count(order) for order in range(MAX_ORDER + 1)])
 _AXIS = (TRIPLES > 0).argmax(1)
 _ONE_DOWN, _TWO_DOWN = (
     POSITION[tuple(np.maximum(TRIPLES - n * np.eye(3, dtype=int)[_AXIS], 0).T)] for n in (1, 2)
 )
 _FACTOR = TRIPLES[np.arange(len(TRIPLES)), _AXIS] - 1
 _PAIR_TRIPLES = TRIPLES[: hermite_count(MAX_ORDER // 2)]
-_SUM = WIDTH * POSITION[tuple(np.moveaxis(_PAIR_TRIPLES[:, None] + _PAIR_TRIPLES, 2, 0))]
+SUM = WIDTH * POSITION[tuple(np.moveaxis(_PAIR_TRIPLES[:, None] + _PAIR_TRIPLES, 2, 0))]
 
 # The shares of the tolerance that dropped primitives and single precision may use.
 DROPPED_SHARE, SINGLE_SHARE = 0.6, 0.3
@@ -115,7 +116,7 @@ def _recur_unrolled(order: int, seeds: Pointer, apart: Pointer, r: Pointer) -> N
 
 
 def _recur_by_table(order: Traced, seeds: Pointer, apart: Pointer, r: Pointer) -> None:
-    axis, one, two, counts = map(Pointer.constant, (_AXIS, _ONE_DOWN, _TWO_DOWN, _COUNTS))
+    axis, one, two, counts = map(Pointer.constant, (_AXIS, _ONE_DOWN, _TWO_DOWN, COUNTS))
     factor = Pointer.constant(_FACTOR.astype(r.dtype))
     for n in span(order, -1, -1):
         for h in span(counts[order - n] - 1, 0, -1):
@@ -126,7 +127,7 @@ def _recur_by_table(order: Traced, seeds: Pointer, apart: Pointer, r: Pointer) -
         r.set_row(0, seeds.row(n))
 
 
-def _coulomb(
+def hermite_coulomb(
     arrays: Traced, order: Traced, lanes: Pointer, ket: Pointer, omega: Traced, r: Pointer
 ) -> None:
     """Rows of `r` become the Hermite Coulomb integrals of one primitive pair on each side."""
@@ -144,20 +145,30 @@ def _coulomb(
             _recur_unrolled(known, seeds, apart, r)
 
 
-def _contract_ket(
-    tables: Traced, arrays: Traced, bra: Side, ket: Side, cd: Traced, depth: Traced, half: Pointer
+def contract_ket(
+    tables: Traced,
+    arrays: Traced,
+    bra: Side,
+    ket: Side,
+    cd: Traced,
+    depth: Traced,
+    stride: Traced,
+    half: Pointer,
 ) -> None:
-    """half[h] = sum over ket primitives q and terms e of E[q, cd, e] R[q, h + e]."""
-    counts, sums = Pointer.constant(_COUNTS), Pointer.constant(_SUM)
-    hermites, stride = counts[bra.order], WIDTH * counts[bra.order + ket.order]
+    """half[h] = sum over ket primitives q and terms e of E[q, cd, e] R[q, h + e].
+
+    One ket primitive's R is `stride` elements from the next.
+    """
+    counts, sums = Pointer.constant(COUNTS), Pointer.constant(SUM)
+    hermites = counts[bra.order]
     values = arrays.ket_values + (ket.first_value - ket.first_term)
-    blocks = Pointer.constant(np.array([5 if n % 5 == 0 else min(n, 4) for n in _COUNTS]))
+    blocks = Pointer.constant(np.array([5 if n % 5 == 0 else min(n, 4) for n in COUNTS]))
     for block in cases(blocks[bra.order], (1, 4)):
         block = block or 5
         for h in span(0, hermites, block):
             totals = [Cell(splat(0, half.dtype)) for _ in range(block)]
             for e in span(ket.term_starts[cd], ket.term_starts[cd + 1]):
-                offsets = sums + (tables.term_hermite[e] * len(_SUM) + h)
+                offsets = sums + (tables.term_hermite[e] * len(SUM) + h)
                 sources = [arrays.coulomb + offsets[n] for n in range(block)]
                 for q in span(depth):
                     value = values[q * ket.terms + e]
@@ -171,7 +182,7 @@ def _contract_bra(
     tables: Traced, arrays: Traced, bra: Side, p: Traced, cd: Traced, rows: Traced
 ) -> None:
     """out[cd + n, ab] += sum over terms e of E[p, ab, e] half[n, e], for n < rows."""
-    hermites = Pointer.constant(_COUNTS)[bra.order]
+    hermites = Pointer.constant(COUNTS)[bra.order]
     values = arrays.bra_values + WIDTH * (p * bra.terms - bra.first_term)
     for block in cases(rows, range(1, KET_BLOCK)):
         halves = [arrays.half + WIDTH * n * hermites for n in range(block or KET_BLOCK)]
@@ -190,25 +201,29 @@ def _add_primitive(
     tables: Traced, work: Traced, arrays: Traced, bra: Side, ket: Side, p: Traced, depth: Traced
 ) -> None:
     """Add bra primitive p with the first `depth` ket primitives to `out`."""
-    counts, order = Pointer.constant(_COUNTS), bra.order + ket.order
+    counts, order = Pointer.constant(COUNTS), bra.order + ket.order
     lanes = work.bra.primitives + WIDTH * 4 * p
     for q in span(depth):
         r = arrays.coulomb + WIDTH * q * counts[order]
-        _coulomb(arrays, order, lanes, ket.primitives + PRIMITIVE_FIELDS * q, tables.omega, r)
+        hermite_coulomb(
+            arrays, order, lanes, ket.primitives + PRIMITIVE_FIELDS * q, tables.omega, r
+        )
     for cd in span(0, ket.functions, KET_BLOCK):
         rows = minimum(ket.functions - cd, KET_BLOCK)
         for n in span(rows):
             half = arrays.half + WIDTH * n * counts[bra.order]
-            _contract_ket(tables, arrays, bra, ket, cd + n, depth, half)
+            contract_ket(tables, arrays, bra, ket, cd + n, depth, WIDTH * counts[order], half)
         _contract_bra(tables, arrays, bra, p, cd, rows)
 
 
-def evaluate(tables: Traced, work: Traced, bra: Side, ket: Side, tolerance: Traced) -> Traced:
-    """Compute the block to within `tolerance`, weak primitives first and in single precision.
+def primitives(
+    tables: Traced, work: Traced, bra: Side, ket: Side, tolerance: Traced, order: Traced
+) -> Iterator[tuple[bool, Traced, Iterator[tuple[Traced, Traced]]]]:
+    """Decide what a block needs to be within `tolerance`: weak primitives go in single precision.
 
-    Returns whether the result is in `work.double.out`; otherwise it is in `work.single.out`.
+    For that and then for double, if it has any work: whether it is double, whether the single
+    part came before, and a loop over each bra primitive with the number of ket primitives.
     """
-    order, size = bra.order + ket.order, bra.functions * ket.functions
     depth, strengths = work.bra.depth[0], work.bra.strength
     error = Pointer.constant(_SINGLE_ERROR)[order] * ket.primitives[TAIL]
     spread = work.bra.least_spread[0] + tables.least_spread[ket.pair]
@@ -220,7 +235,7 @@ def evaluate(tables: Traced, work: Traced, bra: Side, ket: Side, tolerance: Trac
 
     allowance, ket_depth = Cell(DROPPED_SHARE * tolerance), Cell(0)
 
-    def add(arrays: Traced, start: Traced, stop: Traced) -> None:
+    def needed(start: Traced, stop: Traced) -> Iterator[tuple[Traced, Traced]]:
         for p in span(start - 1, stop - 1, -1):
             dropped = Cell(0.0)
             for q in span(ket_depth.value, ket.depth):
@@ -231,15 +246,27 @@ def evaluate(tables: Traced, work: Traced, bra: Side, ket: Side, tolerance: Trac
                 ket_depth.value = q + 1
             allowance.value -= dropped.value
             continue_if(ket_depth.value == 0)
-            _add_primitive(tables, work, arrays, bra, ket, p, ket_depth.value)
+            yield p, ket_depth.value
 
     with when(strong.value < depth):
-        for n in span(size):
-            work.single.out.set_row(n, 0)
-        add(work.single, depth, strong.value)
+        yield False, None, needed(depth, strong.value)
     with when(strong.value > 0):
-        for started in either(strong.value < depth):
+        yield True, strong.value < depth, needed(strong.value, 0)
+
+
+def evaluate(tables: Traced, work: Traced, bra: Side, ket: Side, tolerance: Traced) -> Traced:
+    """Compute the block to within `tolerance`.
+
+    Returns whether the result is in `work.double.out`; otherwise it is in `work.single.out`.
+    """
+    size, in_double = bra.functions * ket.functions, Cell(0)
+    for double, begun, needed in primitives(
+        tables, work, bra, ket, tolerance, bra.order + ket.order
+    ):
+        arrays, in_double.value = work.double if double else work.single, int(double)
+        for started in either(begun) if double else (False,):
             for n in span(size):
-                work.double.out.set_row(n, work.single.out.row(n) if started else 0)
-        add(work.double, strong.value, 0)
-    return strong.value > 0
+                arrays.out.set_row(n, work.single.out.row(n) if started else 0)
+        for p, depth in needed:
+            _add_primitive(tables, work, arrays, bra, ket, p, depth)
+    return in_double.value != 0

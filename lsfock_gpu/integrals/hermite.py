@@ -8,7 +8,7 @@ from pyscf import gto
 
 ENGINE_MOMENTUM = 4  # up to g functions; libcint does the rest
 MAX_MOMENTUM = 7
-MAX_ORDER = 4 * ENGINE_MOMENTUM
+MAX_ORDER = 4 * ENGINE_MOMENTUM + 1  # one more for forces
 
 # Exponent triples by rising order. Within an order they run as PySCF's Cartesian functions do.
 TRIPLES = np.array(
@@ -45,14 +45,22 @@ def polynomials(momenta: Momenta, cartesian: bool) -> tuple[np.ndarray, np.ndarr
     return TRIPLES[monomials], np.vstack(blocks)
 
 
+def _raised(before: np.ndarray, t: int, p: np.ndarray, shift: np.ndarray) -> np.ndarray:
+    return before[t - 1] / (2 * p) + shift * before[t] + (t + 1) * before[t + 1]
+
+
 def expand(
     alpha: np.ndarray,
     beta: np.ndarray,
     apart: np.ndarray,
     momenta: tuple[Momenta, Momenta],
     cartesian: bool,
+    slope_axis: int | None = None,
 ) -> np.ndarray:
-    """Coefficients [function a, function b, hermite, n] of n primitive pairs; `apart` is B - A."""
+    """Coefficients [function a, function b, hermite, n] of n primitive pairs; `apart` is B - A.
+
+    With `slope_axis`, their derivatives by that component of `apart`.
+    """
     la, lb, p = max(momenta[0]), max(momenta[1]), alpha + beta
     from_a, from_b = beta / p * apart.T, -alpha / p * apart.T
     e = np.zeros((la + 1, lb + 1, la + lb + 2, 3, len(p)))
@@ -60,7 +68,16 @@ def expand(
     for i, j in list(product(range(la + 1), range(lb + 1)))[1:]:
         before, shift = (e[i, j - 1], from_b) if j else (e[i - 1, j], from_a)
         for t in range(i + j + 1):
-            e[i, j, t] = before[t - 1] / (2 * p) + shift * before[t] + (t + 1) * before[t + 1]
+            e[i, j, t] = _raised(before, t, p, shift)
+    if slope_axis is not None:
+        plain, slope = e[:, :, :, slope_axis].copy(), e[:, :, :, slope_axis]
+        slope[0, 0, 0] *= -2 * alpha * from_a[slope_axis]
+        for i, j in list(product(range(la + 1), range(lb + 1)))[1:]:
+            lower, shift, rate = ((i, j - 1), from_b, -alpha) if j else ((i - 1, j), from_a, beta)
+            for t in range(i + j + 1):
+                slope[i, j, t] = (
+                    _raised(slope[lower], t, p, shift[slope_axis]) + rate / p * plain[lower][t]
+                )
     (powers_a, mix_a), (powers_b, mix_b) = (polynomials(m, cartesian) for m in momenta)
     triples = TRIPLES[: hermite_count(la + lb)]
     x, y, z = (

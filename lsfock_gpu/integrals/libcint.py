@@ -1,6 +1,7 @@
 """Blocks with functions above g, computed by libcint into the engine's own output."""
 
 import ctypes
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from pyscf import gto
 
 from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.sites import Sites, starts_of
-from lsfock_gpu.simd.control import NULL, call_address, continue_if, span
+from lsfock_gpu.simd.control import NULL, Cell, call_address, continue_if, span
 from lsfock_gpu.simd.values import I32, WIDTH, Pointer, Traced, convert
 
 
@@ -16,6 +17,7 @@ class Shells(NamedTuple):
     """The basis in libcint's form, with one shell for each contraction of each site."""
 
     function: int  # the address of int2e
+    derivative: int  # of int2e_ip1
     atoms: int
     shells: int
     atm: np.ndarray
@@ -38,9 +40,13 @@ def describe(mol: gto.Mole, sites: Sites) -> Shells:
             ]
         )
     bas = [(atom, *row) for atom, n in zip(sites.atom, sites.kind, strict=True) for row in rows[n]]
-    function = getattr(gto.moleintor.libcgto, "int2e_cart" if sites.cartesian else "int2e_sph")
+    function, derivative = (
+        getattr(gto.moleintor.libcgto, f"{name}_{'cart' if sites.cartesian else 'sph'}")
+        for name in ("int2e", "int2e_ip1")
+    )
     return Shells(
         function=ctypes.cast(function, ctypes.c_void_p).value or 0,
+        derivative=ctypes.cast(derivative, ctypes.c_void_p).value or 0,
         atoms=mol.natm,
         shells=len(bas),
         atm=np.array(mol._atm, np.int32, order="C"),
@@ -51,33 +57,74 @@ def describe(mol: gto.Mole, sites: Sites) -> Shells:
     )
 
 
+def _shell_quartets(
+    tables: Traced, sites: Sequence[Traced], function: Traced, block: Pointer
+) -> Iterator[tuple[list[Traced], Traced, Traced]]:
+    """Call libcint on each quartet of shells of four sites, and go through its integrals.
+
+    Yields the four functions within their sites, the place in `block`, and the block's size.
+    """
+    basis, quartet = tables.shells, Pointer.local(np.int32, 4)
+    firsts = [basis.site_start[site] for site in sites]
+    counts = [basis.site_start[site + 1] - basis.site_start[site] for site in sites]
+    for number in span(counts[0] * counts[1] * counts[2] * counts[3]):
+        starts, sizes = [], []
+        for n, (first, place) in enumerate(zip(firsts, _digits(number, counts), strict=True)):
+            quartet[n] = shell = first + place
+            starts.append(basis.shell_start[shell] - basis.shell_start[first])
+            sizes.append(basis.shell_start[shell + 1] - basis.shell_start[shell])
+        call_address(
+            function,
+            *(block.ir, NULL, quartet.ir, basis.atm.ir, convert(basis.atoms, I32)),
+            *(basis.bas.ir, convert(basis.shells, I32), basis.env.ir, NULL, NULL),
+        )
+        for n in span(size := sizes[0] * sizes[1] * sizes[2] * sizes[3]):
+            yield [x + y for x, y in zip(starts, _digits(n, sizes), strict=True)], n, size
+
+
+def _place(
+    tables: Traced, bra: Side, sites: Sequence[Traced], functions: Sequence[Traced]
+) -> Traced:
+    """The row of a block, as the engine lays it out. Skips what a pair of one site leaves out."""
+    a, b, c, d = functions
+    continue_if(((sites[0] == sites[1]) & (a < b)) | ((sites[2] == sites[3]) & (c < d)))
+    ab, cd = a * tables.site_size[sites[1]] + b, c * tables.site_size[sites[3]] + d
+    return cd * bra.functions + ab
+
+
 def evaluate_with_libcint(
     tables: Traced, work: Traced, bra: Side, ket: Side, scale: Traced
 ) -> None:
     """Traced: fill `work.double.out` as the engine would."""
-    basis, out, quartet = tables.shells, work.double.out, Pointer.local(np.int32, 4)
+    out = work.double.out
     for n in span(bra.functions * ket.functions):
         out.set_row(n, 0)
     for lane in span(work.bra.lanes[0]):
         sites = tables.a[bra.pair + lane], tables.b[bra.pair + lane], ket.a, ket.b
-        firsts = [basis.site_start[site] for site in sites]
-        counts = [basis.site_start[site + 1] - basis.site_start[site] for site in sites]
-        for number in span(counts[0] * counts[1] * counts[2] * counts[3]):
-            starts, sizes = [], []
-            for n, (first, place) in enumerate(zip(firsts, _digits(number, counts), strict=True)):
-                quartet[n] = shell = first + place
-                starts.append(basis.shell_start[shell] - basis.shell_start[first])
-                sizes.append(basis.shell_start[shell + 1] - basis.shell_start[shell])
-            call_address(
-                basis.function,
-                *(work.block.ir, NULL, quartet.ir, basis.atm.ir, convert(basis.atoms, I32)),
-                *(basis.bas.ir, convert(basis.shells, I32), basis.env.ir, NULL, NULL),
-            )
-            for n in span(sizes[0] * sizes[1] * sizes[2] * sizes[3]):
-                a, b, c, d = (x + y for x, y in zip(starts, _digits(n, sizes), strict=True))
-                continue_if(((sites[0] == sites[1]) & (a < b)) | ((ket.a == ket.b) & (c < d)))
-                ab, cd = a * tables.site_size[sites[1]] + b, c * tables.site_size[ket.b] + d
-                out[WIDTH * (cd * bra.functions + ab) + lane] = work.block[n] * scale
+        for functions, n, _ in _shell_quartets(tables, sites, tables.shells.function, work.block):
+            out[WIDTH * _place(tables, bra, sites, functions) + lane] = work.block[n] * scale
+
+
+def add_derivatives_with_libcint(
+    tables: Traced, work: Traced, bra: Side, ket: Side, weights: Pointer, gradient: Pointer
+) -> None:
+    """Traced: gradient[site, axis] += the derivative of the block's sum with `weights`."""
+    for lane in span(work.bra.lanes[0]):
+        sites = tables.a[bra.pair + lane], tables.b[bra.pair + lane], ket.a, ket.b
+        # libcint differentiates its first function. The fourth site gets the reaction.
+        for order in ((0, 1, 2, 3), (1, 0, 2, 3), (2, 3, 0, 1)):
+            turned, totals = [sites[n] for n in order], [Cell(0.0) for _ in range(3)]
+            for found, n, size in _shell_quartets(
+                tables, turned, tables.shells.derivative, work.block
+            ):
+                weight = weights[
+                    WIDTH * _place(tables, bra, sites, [found[k] for k in order]) + lane
+                ]
+                for axis, total in enumerate(totals):
+                    total.value += weight * work.block[axis * size + n]
+            for axis, total in enumerate(totals):
+                gradient[3 * turned[0] + axis] -= total.value
+                gradient[3 * sites[3] + axis] += total.value
 
 
 def _digits(number: Traced, bases: list[Traced]) -> list[Traced]:

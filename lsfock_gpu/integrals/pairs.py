@@ -17,13 +17,14 @@ from lsfock_gpu.integrals.hermite import (
     term_pattern,
 )
 from lsfock_gpu.integrals.sites import Kind, Sites, ranges, starts_of
+from lsfock_gpu.runtime.threads import ThreadPool
 
 _CHUNK = 1 << 19  # coefficients expanded at once
 _FALLOFF = 0.3  # what one multipole order costs a typical integral; only orders the lanes
 
 
 class PairSet(NamedTuple):
-    """Expanded pairs. The last three fields hold runs of items, one run for each pair."""
+    """Expanded pairs. The last four fields hold runs of items, one run for each pair."""
 
     a: np.ndarray
     b: np.ndarray
@@ -34,6 +35,7 @@ class PairSet(NamedTuple):
     terms: np.ndarray  # coefficients for each primitive
     primitives: np.ndarray  # [(1 / exponent, x, y, z, bound, sum of this and later bounds)]
     values: np.ndarray  # [primitive, term], flat
+    factors: np.ndarray  # [(which primitive of site a, of site b)]
     far_field: np.ndarray  # [function pair]: the likely size of its integrals
 
     @property
@@ -41,12 +43,17 @@ class PairSet(NamedTuple):
         return Extents(self.schwarz, self.sphere, self.moments)
 
     def take(self, chosen: np.ndarray, sites: Sites) -> "PairSet":
-        lengths = self.depth, self.depth * self.terms, sites.size[self.a] * sites.size[self.b]
+        lengths = (
+            self.depth,
+            self.depth * self.terms,
+            self.depth,
+            sites.size[self.a] * sites.size[self.b],
+        )
         runs = (
             field[ranges(starts_of(length)[chosen], length[chosen])]
-            for field, length in zip(self[-3:], lengths, strict=True)
+            for field, length in zip(self[-4:], lengths, strict=True)
         )
-        return PairSet(*(field[chosen] for field in self[:-3]), *runs)
+        return PairSet(*(field[chosen] for field in self[:-4]), *runs)
 
 
 def _joined(parts: list[PairSet]) -> PairSet:
@@ -122,6 +129,7 @@ def _expand_alike(sites: Sites, a: np.ndarray, b: np.ndarray, floor: float) -> P
         terms=np.full(len(a), len(pattern[0])),
         primitives=np.column_stack([1 / p, centres, bound[kept], tail]),
         values=e[pattern].T.ravel(),
+        factors=np.column_stack([x, y])[kept].astype(np.int16),
         far_field=far_field.T.ravel(),
     )
 
@@ -141,6 +149,39 @@ def expand_pairs(sites: Sites, a: np.ndarray, b: np.ndarray, floor: float) -> Pa
     chunks = list(_alike_chunks(sites, a, b))
     pairs = _joined([_expand_alike(sites, a[chunk], b[chunk], floor) for chunk in chunks])
     return pairs.take(np.argsort(np.concatenate(chunks)), sites)
+
+
+class PairSlopes(NamedTuple):
+    """How pairs change when their two sites move apart about each primitive's centre."""
+
+    values: np.ndarray  # [primitive, term, axis]: the derivative of a value by B - A
+    share: np.ndarray  # [primitive]: how much of its centre's movement is site b's
+
+
+def pair_slopes(sites: Sites, pairs: PairSet, pool: ThreadPool) -> PairSlopes:
+    slopes = PairSlopes(np.empty((len(pairs.values), 3)), np.empty(len(pairs.factors)))
+    first_primitive, first_value = starts_of(pairs.depth), starts_of(pairs.depth * pairs.terms)
+
+    def fill(chunk: np.ndarray) -> None:
+        a, b, depth = pairs.a[chunk], pairs.b[chunk], pairs.depth[chunk]
+        first, second = sites.kinds[sites.kind[a[0]]], sites.kinds[sites.kind[b[0]]]
+        primitives = ranges(first_primitive[chunk], depth)
+        values = ranges(first_value[chunk], depth * pairs.terms[chunk])
+        (x, y), momenta = pairs.factors[primitives].T, (first.momenta, second.momenta)
+        alpha, beta = first.exponents[x], second.exponents[y]
+        apart = np.repeat(sites.centre[b] - sites.centre[a], depth, 0)
+        weights = first.function_coefficients[:, None, x] * second.function_coefficients[:, y]
+        # Sites of one atom cannot move apart.
+        weights *= (alpha + beta) ** -1.5 * np.repeat(sites.atom[a] != sites.atom[b], depth)
+        rows, hermites = term_pattern(momenta, sites.cartesian)
+        for axis in range(3):
+            e = expand(alpha, beta, apart, momenta, sites.cartesian, axis)
+            e = e.reshape(-1, *e.shape[2:])[rows, hermites] * weights.reshape(-1, len(x))[rows]
+            slopes.values[values, axis] = e.T.ravel()
+        slopes.share[primitives] = beta / (alpha + beta)
+
+    pool.map(fill, _alike_chunks(sites, pairs.a, pairs.b))
+    return slopes
 
 
 def largest_bound(sites: Sites) -> float:

@@ -77,7 +77,7 @@ class Source:
     def __init__(
         self, mol: gto.Mole, sites: Sites, arrangement: Arrangement, pairs: PairSet
     ) -> None:
-        self.sites, self.arrangement, self.pairs = sites, arrangement, pairs
+        self.mol, self.sites, self.arrangement, self.pairs = mol, sites, arrangement, pairs
         classes, pair_class = pair_classes(sites, pairs.a, pairs.b)
         tile_pairs, tile_starts, self.tile_domains = make_tiles(arrangement)
         patterns = [term_pattern(momenta, sites.cartesian) for momenta in classes]
@@ -114,6 +114,9 @@ class Source:
         self._single_values = pairs.values.astype(np.float32)
         self._reach: dict[float, np.ndarray] = {}
 
+    def __reduce__(self) -> tuple:
+        return Source, (self.mol, self.sites, self.arrangement, self.pairs)  # for other ranks
+
     @classmethod
     def arrange(cls, mol: gto.Mole, cutoff: float, tolerance: float) -> "Source":
         """Arrange every pair that has an integral as large as `cutoff`."""
@@ -137,7 +140,7 @@ class Source:
         return len(self.arrangement.batch_starts) - 1
 
     @cached_property
-    def _batch_extents(self) -> Extents:
+    def batch_extents(self) -> Extents:
         everyone = np.arange(len(self.pairs.a))
         return self.pairs.extents.grouped(everyone, self.arrangement.batch_starts)
 
@@ -148,8 +151,8 @@ class Source:
     def tiles_near(self, batch: int, cutoff: float) -> np.ndarray:
         """In rising order, the tiles that are not too far from a batch to reach `cutoff`."""
         if cutoff not in self._reach:
-            self._reach[cutoff] = reach(self._batch_extents, self.tables.tile_extents, cutoff)
-        centre, radius = self._batch_extents.sphere[batch, :3], self._reach[cutoff][batch]
+            self._reach[cutoff] = reach(self.batch_extents, self.tables.tile_extents, cutoff)
+        centre, radius = self.batch_extents.sphere[batch, :3], self._reach[cutoff][batch]
         found = self._tile_tree.query_ball_point(centre, radius, return_sorted=True)
         return np.array(found, np.int64)
 
@@ -159,12 +162,12 @@ class Source:
         ket_orders = np.minimum(tables.class_order[tables.pair_class], order)
 
         def precision(dtype: Any, values: np.ndarray) -> Precision:
-            table = boys_table(2 * int(order), dtype)
+            table = boys_table(2 * int(order) + 1, dtype)
             boys = aligned(table.size, dtype)
             boys[:] = table.ravel()
             rows = (
                 (pairs.depth * pairs.terms).max(),
-                (pairs.depth * hermite_count(order + ket_orders)).max(),
+                (pairs.depth * hermite_count(order + ket_orders + 1)).max(),
                 KET_BLOCK * hermite_count(order),
                 self.most_functions**2,
             )
@@ -183,4 +186,4 @@ class Source:
         )
         single = precision(np.float32, self._single_values)
         double = precision(np.float64, pairs.values)
-        return Work(bra, single, double, np.zeros(self.most_functions**2))
+        return Work(bra, single, double, np.zeros(3 * self.most_functions**2))

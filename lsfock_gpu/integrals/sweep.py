@@ -21,7 +21,7 @@ class Sweep:
         self.bra = Side(tables, self.first)
         bra, extents = work.bra, tables.pair_extents
         bra.lanes[0], bra.depth[0], bra.least_spread[0] = self.end - self.first, 0, np.inf
-        for lane, pair, filled in self._lanes():
+        for lane, pair, filled in self.lanes():
             bra.schwarz[lane] = extents.schwarz[pair] * filled
             for n in span(4):
                 bra.sphere[WIDTH * n + lane] = extents.sphere[4 * pair + n]
@@ -31,7 +31,7 @@ class Sweep:
             bra.least_spread[0] = minimum(bra.least_spread[0], tables.least_spread[pair])
         self.schwarz = bra.schwarz.row(0).reduce("fmax")
 
-    def _lanes(self) -> Iterator[tuple[Traced, Traced, Traced]]:
+    def lanes(self) -> Iterator[tuple[Traced, Traced, Traced]]:
         """Lane, pair and 1.0; a lane past the last pair repeats that pair, with 0.0."""
         for lane in span(WIDTH):
             pair = self.first + lane
@@ -43,7 +43,7 @@ class Sweep:
         factors = Pointer.constant(2 * np.pi**2.5 * (-1.0) ** ORDERS)
         for p in span(bra.depth[0]):
             strength, tail = Cell(0.0), Cell(0.0)
-            for lane, pair, filled in self._lanes():
+            for lane, pair, filled in self.lanes():
                 side = Side(tables, pair)
                 own, weight = minimum(p, side.depth - 1), select(p < side.depth, filled, 0.0)
                 primitive = side.primitives + PRIMITIVE_FIELDS * own
@@ -71,11 +71,15 @@ class Sweep:
             self._bound(self.tables.tile_extents, numbers[place])
             yield place, numbers[place]
 
-    def kets(self, tile: Traced) -> Iterator[tuple[Side, Traced]]:
-        """Each pair of a tile that may reach the cutoff, and the bound on its integrals."""
+    def pairs_of(self, tile: Traced) -> Iterator[Traced]:
         for n in span(self.tables.tile_starts[tile], self.tables.tile_starts[tile + 1]):
             pair = self.tables.tile_pairs[n]
             continue_if(pair >= self.end)
+            yield pair
+
+    def kets(self, tile: Traced) -> Iterator[tuple[Side, Traced]]:
+        """Each pair of a tile that may reach the cutoff, and the bound on its integrals."""
+        for pair in self.pairs_of(tile):
             bound = self._bound(self.tables.pair_extents, pair)
             yield Side(self.tables, pair), bound
 

@@ -16,6 +16,7 @@ from lsfock_gpu.options import ALGORITHMS, Options, check_choice
 from lsfock_gpu.runtime.context import setting
 from lsfock_gpu.runtime.ranks import ranks_of
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.workers import Workers
 from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
 from lsfock_gpu.scf.admission import check_solver, inner_solver, is_a
 from lsfock_gpu.scf.copying import Changes, blank_object, describe_class, redirected
@@ -148,7 +149,7 @@ class StoredSCF(InCoreIntegrals):
             increments = history.jk.setdefault((stored.key, parts), Increments(stored.threshold))
             return increments.jk(dm, build)
 
-        return self._lsfock.registry.lead(work)
+        return self.lsfock_lead(work)
 
     def get_veff(
         self: Any,
@@ -190,6 +191,19 @@ class StoredSCF(InCoreIntegrals):
                 return inner(dm)
 
         return response
+
+    def nuc_grad_method(self) -> Any:
+        return _forces().with_our_forces(super().nuc_grad_method())  # type: ignore[misc]
+
+    def Gradients(self) -> Any:
+        return _forces().with_our_forces(super().Gradients())  # type: ignore[misc]
+
+    def lsfock_lead(self, work: Callable[[], Any]) -> Any:
+        return self._lsfock.registry.lead(work)
+
+    @property
+    def lsfock_workers(self) -> Workers:
+        return self._lsfock.registry.workers
 
     def build(self, mol: Any = None) -> Any:
         self.lsfock_follow_molecule()
@@ -245,7 +259,7 @@ class StoredSCF(InCoreIntegrals):
                 judge_outcome(size, exact.mol.nelectron, error, self._reporter())
                 return error
 
-            self.error_estimate = self._lsfock.registry.lead(estimate)
+            self.error_estimate = self.lsfock_lead(estimate)
             if refining:
                 with setting(_unrounded, True):
                     self.e_tot = exact.energy_tot(dm, vhf=exact.get_veff(exact.mol, dm))  # type: ignore[attr-defined]
@@ -285,6 +299,14 @@ def _is_fitted_below(mf: Any) -> bool:
     """Whether `apply` came after the density fitting of an orbital Hessian, which then stays."""
     classes = type(mf).__mro__
     return any(cls.__name__ == "_DFHF" for cls in classes[classes.index(StoredSCF) :])
+
+
+def _forces() -> Any:
+    import pyscf.grad  # noqa: F401  # only this gives PySCF's objects their `Gradients`
+
+    from lsfock_gpu.gradients import electronic
+
+    return electronic
 
 
 def _quadrature() -> Any:

@@ -3,9 +3,11 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.fock.stored import Build, RankStatistics
-from lsfock_gpu.options import ALGORITHMS, check_choice, check_range
+from lsfock_gpu.options import ALGORITHMS, STABILITY, check_choice, check_range
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,12 @@ class Job:
     x2c: bool = False
     excited_states: int | None = None
     tda: bool = False
+    gradient: bool = False
+    stability: str = "auto"
 
     def __post_init__(self) -> None:
         check_choice("--algorithm", self.algorithm, ALGORITHMS)
+        check_choice("--stability", self.stability, STABILITY)
         check_range("--conv-tol", self.conv_tol, 1e-14, 1)
         check_range("--max-cycles", self.max_cycles, 1, 100_000, whole=True)
         check_range("--level-shift", self.level_shift, 0, 100)
@@ -53,11 +58,15 @@ class ExcitedState(NamedTuple):
 
 @dataclass(frozen=True)
 class Result:
-    mf: Any  # the solved PySCF object
+    mf: Any  # a copy of the solved PySCF object, which holds no store
     method: str
     error_estimate: float
     threshold: float
     builds: list[Build]
     statistics: list[list[RankStatistics]]  # [store][rank]
     xc_seconds: float
-    excited_states: list[ExcitedState] | None
+    second_order: bool  # whether that solver had to take over
+    stable: bool | None = None
+    gradient: np.ndarray | None = None
+    gradient_seconds: float = 0.0
+    excited_states: list[ExcitedState] | None = None

@@ -15,7 +15,7 @@ from lsfock_gpu.errors import DamageError, InputError, LsfockError
 from lsfock_gpu.options import nearest
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.store import arrays
-from lsfock_gpu.store.files import replacing
+from lsfock_gpu.store.files import check_writable, replacing
 
 GUESSES = "minao", "atom", "huckel", "mod_huckel", "hcore", "1e", "sap", "vsap"
 
@@ -76,16 +76,23 @@ def read_guess(mf: Any, guess: str) -> np.ndarray | None:
         ) from error
 
 
+def carried_density(mf: Any, mol: gto.Mole) -> np.ndarray:
+    """Of the solver's occupied orbitals, taken along with the atoms and made orthonormal again."""
+    overlap = mol.intor_symmetric("int1e_ovlp")
+    if np.ndim(mf.mo_occ) == 2:
+        spins = [c[:, n > 0] for c, n in zip(mf.mo_coeff, mf.mo_occ, strict=True)]
+    else:
+        spins = [mf.mo_coeff[:, mf.mo_occ > least] for least in (0, 1)]
+    return _shaped_for(mf, np.array([c @ np.linalg.solve(c.T @ overlap @ c, c.T) for c in spins]))
+
+
 def check_output(path: Path, mol: gto.Mole) -> None:
     """Before the work, so that none is lost."""
     if path.suffix.lower() not in (".molden", ".chk"):
         raise InputError(f"--output {path} must end in .molden or .chk.")
     if path.suffix.lower() == ".molden" and mol._bas[:, gto.ANG_OF].max() > 4:
         raise InputError("the Molden format has no functions above g. Use a .chk file.")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(
-            f"cannot write {path}. Name a file in a folder that exists and is writable."
-        )
+    check_writable(path)
 
 
 def write_output(path: Path, mf: Any) -> None:

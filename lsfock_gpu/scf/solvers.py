@@ -3,7 +3,7 @@
 import inspect
 from typing import Any
 
-_SECOND_ORDER = "pyscf.soscf.newton_ah", "pyscf.scf.stability"
+_SECOND_ORDER = "pyscf.soscf.newton_ah", "pyscf.scf.stability", "lsfock_gpu.scf.stability"
 _SECOND_ORDER_TOLERANCE = 1e-6  # a Hessian only steers the steps, and instability starts at -1e-5
 _LOOSEST = 1e-5  # keeps excitation energies to about 1e-7
 _DEPTH = 8

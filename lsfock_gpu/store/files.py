@@ -4,19 +4,32 @@ import errno
 import os
 import re
 import secrets
+import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 
-from lsfock_gpu.errors import DamageError
+from lsfock_gpu.errors import DamageError, InputError
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.slab import Header, Label, Slab
 
 SLAB_NAME = re.compile(r"lsfock-(\d{7})\.slab", re.ASCII)
 PARTIAL_NAME = re.compile(r"lsfock-[0-9a-f]{16}\.partial")
 _DIRECT = getattr(os, "O_DIRECT", 0)
+
+
+def check_writable(path: Path) -> None:
+    """For a file that a user names. Permissions alone do not tell, so it is tried."""
+    try:
+        if path.is_dir() or (path.exists() and not (path.is_file() and os.access(path, os.W_OK))):
+            raise PermissionError
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise InputError(
+            f"cannot write {path}. Name a file in a folder that exists and is writable."
+        ) from error
 
 
 @contextmanager

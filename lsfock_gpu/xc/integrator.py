@@ -19,7 +19,7 @@ from lsfock_gpu.xc.vv10 import vv10
 _ROUGH = Precision(np.float32, 1e-8)
 _ROUGH_LEVEL = 1
 _ROUGH_FROM = 150_000  # points; on fewer, a second grid saves no time worth having
-_CUTOFF_SHARE = 1e-3  # of a response solver's tolerance
+_CUTOFF_SHARE = 1e-2  # of a response solver's tolerance
 _STACK_BYTES = 256 << 20  # of one thread's sums
 
 

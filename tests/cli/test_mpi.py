@@ -135,3 +135,9 @@ def test_ranks_share_the_grid_and_the_response():
     assert shared["energy"] == pytest.approx(alone["energy"], abs=1e-9)
     energies = [[x["energy"] for x in result["excited_states"]] for result in (shared, alone)]
     assert energies[0] == pytest.approx(energies[1], abs=1e-6)
+
+
+def test_ranks_share_the_gradient():
+    words = "optimize", "water:2", "--method", "cam-b3lyp", "--grid", 1, "--max-steps", 2, "--json"
+    shared, alone = job(2, *words).json, run(*words).json
+    assert np.abs(np.subtract(shared["gradient"], alone["gradient"])).max() < 1e-6

@@ -23,3 +23,10 @@ def pyscf_barred():
 def quadrature_barred():
     places = (numint.NumInt, "block_loop"), (numint, "_vv10nlc"), (gen_grid, "get_partition")
     return barred("quadrature", *places)
+
+
+def derivatives_barred():
+    from pyscf.grad import rhf, rks, uks
+
+    xc = (rks, "get_vxc"), (uks, "get_vxc"), (rks, "get_nlc_vxc")
+    return barred("derivatives", (rhf, "get_jk"), (rhf, "get_j"), (rhf, "get_k"), *xc)

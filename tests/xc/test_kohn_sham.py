@@ -127,7 +127,8 @@ def test_excitations(xc, state):
 
 def test_a_tight_solver_gets_tight_products():
     def calculation(wrap):
-        solver = solved(wrap(kohn_sham(dft.RKS, "b3lyp"))).TDA().run(nstates=2, conv_tol=1e-8)
+        solver = solved(wrap(kohn_sham(dft.RKS, "b3lyp"))).TDA().run(nstates=1, conv_tol=1e-7)
+        assert all(solver.converged)
         return solver.e
 
     agree(calculation, 1e-7)

@@ -1,0 +1,1 @@
+"""Analytic nuclear gradients of Hartree-Fock and Kohn-Sham energies, in hartree per bohr."""

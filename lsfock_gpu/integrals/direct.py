@@ -1,0 +1,290 @@
+"""The direct pass: the engine's blocks, weighed by the densities that they meet and used at once.
+
+A block is skipped if its bound times its weight is below the cutoff, and is otherwise computed to
+the cutoff over its weight. Most blocks then need single precision and few primitives.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from lsfock_gpu.integrals.bounds import lane_bounds
+from lsfock_gpu.integrals.engine import Side
+from lsfock_gpu.integrals.sites import DOMAIN
+from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.integrals.sweep import Sweep
+from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.simd.control import Cell, continue_if, span, when
+from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
+from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
+
+R = TypeVar("R")
+
+
+class SlotDensities(NamedTuple):
+    """Real matrices [slot, slot], and the sizes that weigh the blocks."""
+
+    slots: int
+    coulomb_count: int
+    exchange_count: int
+    coulomb: np.ndarray  # [matrix, slot, slot]
+    exchange: np.ndarray
+    pair_peaks: np.ndarray  # [pair]: its largest element in `coulomb`
+    tile_peaks: np.ndarray  # [tile]: likewise
+    site_peaks: np.ndarray  # [site, slot]: the largest in `exchange` with that slot's site
+    domain_peaks: np.ndarray  # [site, domain]
+
+
+@kernel
+def _find_peaks(
+    matrix: Traced,
+    slots: Traced,
+    site_slot: Traced,
+    site_size: Traced,
+    sites: Traced,
+    peaks: Traced,
+) -> None:
+    for a in span(sites):
+        for b in span(sites):
+            largest = Cell(peaks[a * slots + site_slot[b]].to(np.float64))
+            for i in span(site_slot[a], site_slot[a] + site_size[a]):
+                for j in span(site_slot[b], site_slot[b] + site_size[b]):
+                    largest.value = maximum(largest.value, abs(matrix[i * slots + j]))
+            peaks[a * slots + site_slot[b]] = largest.value
+
+
+def function_slots(source: Source) -> np.ndarray:
+    return source.sites.function_slots(source.arrangement.site_slots)
+
+
+def slot_densities(source: Source, coulomb: np.ndarray, exchange: np.ndarray) -> SlotDensities:
+    """From two stacks of symmetric or antisymmetric matrices in PySCF's order."""
+    tables, places, sites = source.tables, function_slots(source), len(source.sites.size)
+    slots = (int(places.max()) // DOMAIN + 1) * DOMAIN
+
+    def arranged(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        matrices = aligned(len(stack) * slots * slots).reshape(-1, slots, slots)
+        peaks = np.zeros((sites, slots), np.float32)
+        for matrix, given in zip(matrices, stack, strict=True):
+            matrix[np.ix_(places, places)] = given
+            _find_peaks(matrix, slots, tables.site_slot, tables.site_size, sites, peaks)
+        return matrices, peaks
+
+    for_j, peaks = arranged(coulomb)
+    pair_peaks = peaks[tables.a, tables.site_slot[tables.b]].astype(np.float64)
+    for_k, peaks = (for_j, peaks) if exchange is coulomb else arranged(exchange)
+    return SlotDensities(
+        slots=slots,
+        coulomb_count=len(for_j),
+        exchange_count=len(for_k),
+        coulomb=for_j,
+        exchange=for_k,
+        pair_peaks=pair_peaks,
+        tile_peaks=np.maximum.reduceat(pair_peaks[tables.tile_pairs], tables.tile_starts[:-1]),
+        site_peaks=peaks,
+        domain_peaks=peaks.reshape(sites, -1, DOMAIN).max(2),
+    )
+
+
+class LaneBuffers(NamedTuple):
+    """One thread's. `own` runs over the functions of each lane's site a and then of its site b."""
+
+    near: np.ndarray  # [slot, matrix, own, lane]: the exchange matrices' rows
+    peaks: np.ndarray  # [slot, site a or b, lane]
+    reach: np.ndarray  # [domain, site a or b, lane]
+    state: np.ndarray  # [domain]: how much of the above is known
+    pair_density: np.ndarray  # [matrix, function pair, lane], of the Coulomb matrices
+    halves: np.ndarray  # [function pair, lane]: 1/2 where i = j, and 1 elsewhere
+
+
+_UNKNOWN, _REACH, _PEAKS, _NEAR = range(4)
+
+
+def new_lane_buffers(source: Source, densities: SlotDensities) -> LaneBuffers:
+    slots, own = densities.slots, 2 * int(source.sites.size.max())
+    return LaneBuffers(
+        near=aligned(slots * densities.exchange_count * own * WIDTH),
+        peaks=aligned(slots * 2 * WIDTH, np.float32),
+        reach=aligned(slots // DOMAIN * 2 * WIDTH, np.float32),
+        state=np.zeros(slots // DOMAIN, np.int64),
+        pair_density=aligned(densities.coulomb_count * source.most_functions * WIDTH),
+        halves=aligned(source.most_functions * WIDTH),
+    )
+
+
+# From the largest |D| of the pairs ab, cd, ac, bd, ad and bc, what multiplies an integral.
+Weigh = Callable[[Traced, Traced, Traced, Traced, Traced, Traced], Traced]
+
+
+class DirectSweep(Sweep):
+    """Traced: a batch, with the densities' rows for each lane at hand as they are needed."""
+
+    def __init__(
+        self,
+        tables: Traced,
+        work: Traced,
+        batch: Traced,
+        cutoff: Traced,
+        densities: Traced,
+        buffers: Traced,
+    ) -> None:
+        super().__init__(tables, work, batch, cutoff)
+        self.densities, self.buffers = densities, buffers
+        self.sizes = tables.site_size[self.bra.a], tables.site_size[self.bra.b]
+        self.own = self.sizes[0] + self.sizes[1]
+        self.matrix = densities.slots * densities.slots
+        self.sites = Pointer.local(np.int64, 2 * WIDTH)
+        self.pair_peaks = Pointer.local(np.float32, WIDTH)
+        for lane, pair, filled in self.lanes():
+            self.sites[lane], self.sites[WIDTH + lane] = tables.a[pair], tables.b[pair]
+            self.pair_peaks[lane] = densities.pair_peaks[pair] * filled
+            for ab, element, diagonal in self.pair_elements(lane):
+                buffers.halves[WIDTH * ab + lane] = select(diagonal, 0.5, 1.0)
+                for n in span(densities.coulomb_count):
+                    value = densities.coulomb[n * self.matrix + element]
+                    buffers.pair_density[WIDTH * (n * self.bra.functions + ab) + lane] = value
+        for domain in span(densities.slots // DOMAIN):
+            buffers.state[domain] = _UNKNOWN
+
+    def pair_elements(self, lane: Traced) -> Iterator[tuple[Traced, Traced, Traced]]:
+        """Each function pair of a lane, its place in a matrix, and whether i = j."""
+        first_i, first_j = (self.tables.site_slot[self.sites[x + lane]] for x in (0, WIDTH))
+        for i in span(self.sizes[0]):
+            for j in span(self.sizes[1]):
+                element = (first_i + i) * self.densities.slots + first_j + j
+                yield i * self.sizes[1] + j, element, first_i + i == first_j + j
+
+    def ket_elements(self, ket: Side) -> Iterator[tuple[Traced, Traced, Traced, Traced]]:
+        """Each function pair of a ket, its two slots, and its weight in a sum over all orders."""
+        first_k, first_l = (self.tables.site_slot[x] for x in (ket.a, ket.b))
+        columns, twice = self.tables.site_size[ket.b], select(ket.pair >= self.first, 0.5, 1.0)
+        for row in span(self.tables.site_size[ket.a]):
+            for column in span(select(ket.a == ket.b, row + 1, columns)):
+                k, l = first_k + row, first_l + column
+                yield row * columns + column, k, l, twice * select(k == l, 0.5, 1.0)
+
+    def near(self, rows: Pointer, slot: Traced, matrix: Traced) -> Pointer:
+        """In an array laid out as `buffers.near`, the rows of one slot and matrix."""
+        return rows + WIDTH * self.own * (slot * self.densities.exchange_count + matrix)
+
+    def _squares(
+        self, matrix: Pointer, starts: Pointer, domain: Traced
+    ) -> Iterator[tuple[list[Pointer], Traced, Traced]]:
+        """Squares that tile the lanes' rows in a domain: their rows, first slot and first lane."""
+        size = register_lanes(matrix.dtype)
+        for lane in span(0, WIDTH, size):
+            for slot in span(domain * DOMAIN, (domain + 1) * DOMAIN, size):
+                yield [matrix + (starts[lane + n] + slot) for n in range(size)], slot, lane
+
+    def own_squares(
+        self, matrices: Pointer, rows: Pointer, domain: Traced
+    ) -> Iterator[tuple[list[Pointer], list[Pointer]]]:
+        """Squares of `matrices`, each with the place of its transpose in `rows`."""
+        starts, densities = Pointer.local(np.int64, WIDTH), self.densities
+        for own in span(self.own):
+            side, within = (
+                select(own < self.sizes[0], 0, WIDTH),
+                own - select(own < self.sizes[0], 0, self.sizes[0]),
+            )
+            for lane in span(WIDTH):
+                starts[lane] = (
+                    self.tables.site_slot[self.sites[side + lane]] + within
+                ) * densities.slots
+            for n in span(densities.exchange_count):
+                for square, slot, lane in self._squares(matrices + n * self.matrix, starts, domain):
+                    yield (
+                        square,
+                        [
+                            self.near(rows, slot + k, n) + (WIDTH * own + lane)
+                            for k in range(len(square))
+                        ],
+                    )
+
+    def _learn(self, first: Traced, second: Traced, state: int) -> Iterator[Traced]:
+        for n in span(2):
+            domain = select(n == 0, first, second)
+            with when(self.buffers.state[domain] < state):
+                self.buffers.state[domain] = state
+                yield domain
+
+    def gathered_domains(self) -> Iterator[Traced]:
+        for domain in span(self.densities.slots // DOMAIN):
+            continue_if(self.buffers.state[domain] != _NEAR)
+            yield domain
+
+    def _weighed(self, extents: Traced, item: Traced, weights: Traced) -> Traced:
+        """Go on to the loop's next step unless the item matters. Returns its largest weight."""
+        largest = weights.reduce("fmax").to(np.float64)
+        continue_if(largest * self.schwarz * extents.schwarz[item] < self.cutoff)
+        bounds = lane_bounds(self.work.bra, extents, item, self.tables.orders)
+        continue_if((bounds * weights.to(np.float64)).reduce("fmax") < self.cutoff)
+        return largest
+
+    def _lane_weights(
+        self, weigh: Weigh, pair_peak: Traced, rows: Pointer, c: Traced, d: Traced
+    ) -> Traced:
+        ac, bc, ad, bd = (rows.row(2 * x + side) for x in (c, d) for side in (0, 1))
+        return weigh(self.pair_peaks.row(0), splat(pair_peak, np.float32), ac, bd, ad, bc)
+
+    def weighed_tiles(self, job: Traced, weigh: Weigh) -> Iterator[Traced]:
+        densities, buffers, starts = self.densities, self.buffers, Pointer.local(np.int64, WIDTH)
+        for place in span(job.tile_count):
+            tile = job.tiles[place]
+            c, d = job.tile_domains[2 * tile], job.tile_domains[2 * tile + 1]
+            for domain in self._learn(c, d, _REACH):
+                for n in span(2 * WIDTH):
+                    peak = densities.domain_peaks[
+                        self.sites[n] * (densities.slots // DOMAIN) + domain
+                    ]
+                    buffers.reach[2 * WIDTH * domain + n] = peak
+            weights = self._lane_weights(weigh, densities.tile_peaks[tile], buffers.reach, c, d)
+            self._weighed(self.tables.tile_extents, tile, weights)
+            for domain in self._learn(c, d, _PEAKS):
+                for side in span(2):
+                    for lane in span(WIDTH):
+                        starts[lane] = self.sites[WIDTH * side + lane] * densities.slots
+                    for square, slot, lane in self._squares(densities.site_peaks, starts, domain):
+                        for n, column in enumerate(
+                            transpose([x.load(0, len(square)) for x in square])
+                        ):
+                            buffers.peaks.store(WIDTH * (2 * (slot + n) + side) + lane, column)
+            yield tile
+
+    def weighed_kets(self, tile: Traced, weigh: Weigh) -> Iterator[tuple[Side, Traced]]:
+        """Each pair of a tile that matters, and the tolerance of its integrals."""
+        tables, densities, buffers = self.tables, self.densities, self.buffers
+        for pair in self.pairs_of(tile):
+            c, d = tables.site_slot[tables.a[pair]], tables.site_slot[tables.b[pair]]
+            weights = self._lane_weights(weigh, densities.pair_peaks[pair], buffers.peaks, c, d)
+            weight = self._weighed(tables.pair_extents, pair, weights)
+            for domain in self._learn(c // DOMAIN, d // DOMAIN, _NEAR):
+                for square, places in self.own_squares(densities.exchange, buffers.near, domain):
+                    columns = transpose([x.load(0, len(square)) for x in square])
+                    for place, column in zip(places, columns, strict=True):
+                        place.store(0, column)
+            yield Side(tables, pair), self.cutoff / weight
+
+
+class BatchJob(NamedTuple):
+    batch: int
+    tiles: np.ndarray
+    tile_count: int
+    tile_domains: np.ndarray
+    cutoff: float
+
+
+def share_batches(
+    worker: Worker, source: Source, cutoff: float, work: Callable[[Iterator[BatchJob]], R]
+) -> list[R]:
+    """Call `work` on each of this rank's threads with its batches, the dearest first."""
+    ours, tiles = (
+        range(source.batches - 1 - worker.rank, -1, -worker.size),
+        np.arange(len(source.tile_domains)),
+    )
+
+    def jobs(runs: Iterator[range]) -> Iterator[BatchJob]:
+        for (n,) in runs:
+            yield BatchJob(ours[n], tiles, len(tiles), source.tile_domains, cutoff)
+
+    return worker.pool.share(len(ours), 1, lambda runs: work(jobs(runs)))
