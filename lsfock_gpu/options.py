@@ -5,6 +5,7 @@ import numbers
 import os
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
+from itertools import permutations
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ MOST_THREADS = 1024
 DEVICES = ("auto", "cpu", "gpu")
 STABILITY = ("auto", "check", "follow", "off")
 ALGORITHMS = ("difference", "total")
+_KEYS = "qwertyuiop", "asdfghjkl", "zxcvbnm"
 
 
 def check_range(name: str, value: Any, low: float, high: float, whole: bool = False) -> None:
@@ -31,6 +33,26 @@ def nearest(word: str, known: Iterable[str]) -> str:
     spelt = known if isinstance(known, dict) else {name: name for name in known}
     close = difflib.get_close_matches(word[:80], list(spelt), 1)
     return f" Did you mean {spelt[close[0]]}?" if close else ""
+
+
+def misspelt(word: str, known: dict[str, str]) -> str:
+    """Likewise for methods and basis sets, where a similar name is usually another one.
+
+    Only a slip of the fingers counts: two letters swapped, or the key next to the right one.
+    """
+
+    def is_slip(name: str) -> bool:
+        wrong = [n for n in range(len(word)) if word[n] != name[n]]
+        if len(wrong) == 1:
+            return any(
+                a + b in row
+                for row in _KEYS
+                for a, b in permutations((word[wrong[0]], name[wrong[0]]))
+            )
+        return len(wrong) == 2 and word[wrong[0] : wrong[1] + 1] == name[wrong[1]] + name[wrong[0]]
+
+    slips = [known[name] for name in known if len(name) == len(word) > 3 and is_slip(name)]
+    return f" Did you mean {slips[0]}?" if len(slips) == 1 else ""
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:

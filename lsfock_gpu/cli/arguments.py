@@ -9,7 +9,7 @@ from lsfock_gpu.errors import InputError
 from lsfock_gpu.options import ALGORITHMS, DEVICES, STABILITY
 
 _MOLECULE = (
-    "an XYZ, PDB, mmCIF, MOL/SDF or Gaussian input file, or one of "
+    "a structure file or another program's input, - for standard input, or one of "
     "ala:N, ala-strand:N, li-chain:N, li-sheet:NxM, water:N"
 )
 
@@ -26,9 +26,8 @@ def _molecule_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("molecule").add_argument
     add(
         "--basis",
-        default="6-31g",
         metavar="NAME",
-        help="a PySCF or Basis Set Exchange name, or an NWChem file (default: 6-31g)",
+        help="a name, a file, or one for each element as in I:def2-tzvp,def2-svp (default: 6-31g)",
     )
     add("--cartesian", action="store_true", help="six d functions, ten f")
     add("--ecp", metavar="NAME", help="core potential, or none (default: the basis set's own)")

@@ -36,7 +36,7 @@ def _dense_seconds(functions: int) -> float:
 def main(arguments: Namespace, terminal: Terminal) -> int:
     options, mol = options_of(arguments), molecule_of(arguments, terminal)
     job = job_of(arguments)
-    mf, method = make_solver(job, mol)
+    mf, method = make_solver(job, mol, terminal)
     spins = (needs := scf_needs(mf)).spins
     budget = memory_budget(mol.nao, options, Ranks(), terminal, needs)
     threshold = judge_options(mol, options, terminal).threshold

@@ -2,12 +2,14 @@
 
 from argparse import Namespace
 from dataclasses import fields
+from typing import Any
 
 from pyscf import gto, lib, scf
 
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.molecule.loading import Specification, load_molecule
 from lsfock_gpu.options import Options
+from lsfock_gpu.scf.functionals import own_basis
 from lsfock_gpu.scf.job import Job
 from lsfock_gpu.slabs.specification import formula
 
@@ -25,7 +27,11 @@ def job_of(arguments: Namespace) -> Job:
 
 
 def molecule_of(arguments: Namespace, terminal: Terminal, name: str | None = None) -> gto.Mole:
-    given = {f.name: getattr(arguments, f.name) for f in fields(Specification)[1:]}
+    given: dict[str, Any] = {
+        f.name: getattr(arguments, f.name, None) for f in fields(Specification)[1:]
+    }
+    if arguments.basis is None:
+        given["basis"] = own_basis(getattr(arguments, "method", "")) or Specification.basis
     return load_molecule(
         Specification(arguments.molecule if name is None else name, **given), terminal
     )

@@ -34,8 +34,18 @@ class Geometry:
     in_bohr: bool = False
     charge: int | None = None
     multiplicity: int | None = None
+    bare_spin: int | None = None  # "spin=N", which is 2S to some and 2S+1 to others
+    charge_note: str = ""  # said unless a charge is given
+    doubts: list[str] = field(default_factory=list)  # warned of unless a charge or spin is given
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+
+
+def method_not_used(path: object, what: str = "method") -> str:
+    return (
+        f"Only the geometry, charge and multiplicity of {path} are read. Its {what} is not used: "
+        "--method, --basis and --solvent set those."
+    )
 
 
 def as_element(label: str) -> tuple[str, bool] | None:
@@ -120,7 +130,8 @@ def check(geometry: Geometry, name: str) -> None:
     if np.median(stretch) < 0.65 or (stretch.min() > 1.5 and not noble):
         guess = "--unit angstrom" if geometry.in_bohr else "--unit bohr"
         fits = geometry.in_bohr == (np.median(stretch) < 1)
+        question = "If that is not on purpose, is the unit right?"
         geometry.warnings.append(
             f"the nearest atoms are {np.median(stretch):.2g} times their usual bond length apart. "
-            f"Is the unit right?{f' Try {guess}.' if fits else ''}"
+            f"{question}{f' Try {guess}.' if fits else ''}"
         )

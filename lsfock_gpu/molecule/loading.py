@@ -9,33 +9,19 @@ from pyscf import gto
 from pyscf.data import elements
 
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.molecule import builtin
-from lsfock_gpu.molecule.basis import lacks_core, load_basis, load_ecp
+from lsfock_gpu.molecule import builtin, programs
+from lsfock_gpu.molecule.basis import choose_basis
+from lsfock_gpu.molecule.formats import format_of
 from lsfock_gpu.molecule.gaussian import read_gaussian
 from lsfock_gpu.molecule.geometry import Geometry, check
+from lsfock_gpu.molecule.mol2 import read_mol2
 from lsfock_gpu.molecule.molfile import read_molfile
-from lsfock_gpu.molecule.text import Line, read_lines
+from lsfock_gpu.molecule.text import read_lines
 from lsfock_gpu.molecule.xyz import read_xyz
 from lsfock_gpu.runtime.reporting import Reporter
 
-_FORMATS = {
-    ".xyz": "xyz",
-    ".extxyz": "xyz",
-    ".pdb": "pdb",
-    ".ent": "pdb",
-    ".cif": "cif",
-    ".mmcif": "cif",
-    ".mol": "mol",
-    ".sdf": "mol",
-    ".gjf": "gaussian",
-    ".com": "gaussian",
-}
-_SIGNS = (
-    ("mol", r"V[23]000\s*$"),
-    ("cif", r"^_atom_site\.|^data_\S"),
-    ("pdb", r"^(ATOM  |HETATM|CRYST1|HEADER )"),
-    ("gaussian", r"^(%\w+=|#[pnt]?\s*\S+/\S+)"),
-)
+_RELATIVISTIC = re.compile(r"dkh?\d?(?![a-z])|x2c|zora|dyall|ano[-_ ]?r(?!oos)|sarc|^ano$", re.I)
+_SMILES = re.compile(r"(?:[BCNOPSFI]|Cl|Br|[cnos]|\[[^\]]+\]|[\d()=#@/\\+-])+")
 
 
 @dataclass(frozen=True)
@@ -47,28 +33,31 @@ class Specification:
     charge: int | None = None
     multiplicity: int | None = None
     unit: str | None = None
+    x2c: bool | None = None  # None where no Hamiltonian is involved
 
 
-def _format(path: Path, lines: list[Line]) -> str:
-    start = "\n".join(line.text[:200] for line in lines[:200])
-    sniffed = (name for name, sign in _SIGNS if re.search(sign, start, re.M | re.I))
-    return _FORMATS.get(path.suffix.lower()) or next(sniffed, "xyz")
+def _read_file(name: str) -> tuple[str, Geometry]:
+    lines = read_lines(None if name == "-" else Path(name))
+    if (kind := format_of(lines[0].path, lines)) in ("pdb", "cif"):
+        from lsfock_gpu.molecule import biomolecules  # only these need gemmi
+
+        return kind, (biomolecules.read_pdb if kind == "pdb" else biomolecules.read_mmcif)(lines)
+    readers = {"xyz": read_xyz, "mol": read_molfile, "mol2": read_mol2, "gaussian": read_gaussian}
+    return kind, (readers | programs.READERS)[kind](lines)
 
 
 def read_geometry(name: str, unit: str | None = None) -> Geometry:
-    if builtin.PATTERN.fullmatch(name) and not os.path.exists(name):
+    if name == "-" or os.path.exists(name):
+        kind, geometry = _read_file(name)
+    elif builtin.PATTERN.fullmatch(name):
         kind, geometry = "built-in", builtin.builtin(name)
-    elif not os.path.exists(name):
-        raise InputError(f"there is no file {name}. Check the path, or use one of {builtin.NAMES}.")
+    elif _SMILES.fullmatch(name) and re.search("[CcNO]", name):
+        raise InputError(
+            f"there is no file {name}. If that is a SMILES string, it has no geometry: make one, "
+            "as with Open Babel or RDKit."
+        )
     else:
-        lines = read_lines(Path(name))
-        if (kind := _format(Path(name), lines)) in ("pdb", "cif"):
-            from lsfock_gpu.molecule import biomolecules  # only these need gemmi
-
-            geometry = (biomolecules.read_pdb if kind == "pdb" else biomolecules.read_mmcif)(lines)
-        else:
-            readers = {"xyz": read_xyz, "mol": read_molfile, "gaussian": read_gaussian}
-            geometry = readers[kind](lines)
+        raise InputError(f"there is no file {name}. Check the path, or use one of {builtin.NAMES}.")
     if kind == "xyz":
         geometry.in_bohr = unit == "bohr"
     elif unit == "bohr" and not geometry.in_bohr:
@@ -77,12 +66,30 @@ def read_geometry(name: str, unit: str | None = None) -> Geometry:
     return geometry
 
 
-def _charge_and_spin(wanted: Specification, geometry: Geometry, protons: int) -> tuple[int, int]:
+def _charge_and_spin(
+    wanted: Specification, geometry: Geometry, protons: int, reporter: Reporter
+) -> tuple[int, int]:
     charge = next(x for x in (wanted.charge, geometry.charge, 0) if x is not None)
     multiplicity = wanted.multiplicity
     if multiplicity is None and charge == (geometry.charge or 0):
         multiplicity = geometry.multiplicity
     electrons = protons - charge
+    if wanted.charge is None and geometry.charge_note:
+        reporter.note(geometry.charge_note)
+    for doubt in geometry.doubts if wanted.charge is wanted.multiplicity is None else ():
+        reporter.warn(f"{doubt}. Use --charge and --multiplicity to settle it.")
+    if multiplicity is None and geometry.bare_spin and charge == (geometry.charge or 0):
+        # Only one of 2S and 2S+1 can go with the number of electrons.
+        multiplicity = geometry.bare_spin + (geometry.bare_spin - electrons + 1) % 2
+        reporter.warn(
+            f"the title's spin={geometry.bare_spin} is taken for multiplicity {multiplicity}. "
+            "Use --multiplicity if it means another."
+        )
+    if electrons % 2 and multiplicity is wanted.charge is None and not geometry.charge:
+        reporter.warn(
+            f"the neutral molecule has an odd number of electrons ({electrons}), so it is taken "
+            "for a doublet. Use --charge if it is an ion, or --multiplicity to confirm it."
+        )
     if electrons < 1:
         raise InputError(f"charge {charge} leaves no electrons. Use a --charge below {protons}.")
     spin = electrons % 2 if multiplicity is None else multiplicity - 1
@@ -103,27 +110,27 @@ def load_molecule(wanted: Specification, reporter: Reporter) -> gto.Mole:
         reporter.warn(warning)
 
     real = [atom.element for atom in geometry.atoms if not atom.ghost]
-    basis, ecp = load_basis(wanted.basis, sorted({atom.element for atom in geometry.atoms}))
-    if wanted.ecp is not None:
-        ecp = {} if wanted.ecp.lower() == "none" else load_ecp(wanted.ecp, sorted(set(real)))
-        if not ecp and wanted.ecp.lower() != "none":
-            reporter.warn(f"{wanted.ecp} has no core potential for any of these elements.")
-    ecp = {element: potential for element, potential in ecp.items() if element in real}
-    if ecp:
-        cores = ", ".join(f"{element} ({core} electrons)" for element, (core, _) in ecp.items())
-        reporter.note(f"Core potential (ECP) from {wanted.ecp or wanted.basis}: {cores}.")
-    if bare := [x for x in sorted(set(real) - ecp.keys()) if lacks_core(x, basis[x])]:
-        reporter.warn(f"the basis has no core functions for {', '.join(bare)}. Does it need --ecp?")
+    present = sorted({atom.element for atom in geometry.atoms})
+    basis, ecp, cartesian = choose_basis(
+        wanted.basis, wanted.ecp, present, sorted(set(real)), reporter
+    )
+    if wanted.x2c is False and (
+        relativistic := _RELATIVISTIC.search(wanted.basis.rpartition("/")[2])
+    ):
+        reporter.warn(
+            f"the basis {wanted.basis} is made for a relativistic Hamiltonian ({relativistic[0]}). "
+            "Add --x2c, or use a non-relativistic basis."
+        )
 
     protons = sum(elements.charge(x) - (ecp[x][0] if x in ecp else 0) for x in real)
-    charge, spin = _charge_and_spin(wanted, geometry, protons)
+    charge, spin = _charge_and_spin(wanted, geometry, protons, reporter)
     mol = gto.Mole(
         atom=[("ghost-" * atom.ghost + atom.element, atom.position) for atom in geometry.atoms],
         unit="bohr" if geometry.in_bohr else "angstrom",
         basis=basis
         | {f"ghost-{atom.element}": basis[atom.element] for atom in geometry.atoms if atom.ghost},
         ecp=ecp,
-        cart=wanted.cartesian,
+        cart=wanted.cartesian or cartesian,
         charge=charge,
         spin=spin,
         verbose=0,

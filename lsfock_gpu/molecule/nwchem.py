@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.geometry import element_at
 from lsfock_gpu.molecule.text import Line, quoted, read_lines
 
@@ -15,6 +16,8 @@ _HIGHEST_POWER = 6  # of r in a core potential
 class BasisFile:
     basis: dict[str, list[Any]] = field(default_factory=dict)
     ecp: dict[str, list[Any]] = field(default_factory=dict)
+    cartesian: bool = False
+    associated_ecp: str | None = None  # the library's potentials that go with it
 
 
 def _numbers(line: Line) -> list[float]:
@@ -61,11 +64,50 @@ def _channel(head: Line, letter: str, rows: list[Line]) -> list[Any]:
     return [_MOMENTA.get(letter, -1), terms]
 
 
+def _from_gaussian94(lines: list[Line]) -> list[Line]:
+    from basis_set_exchange import readers, writers  # slow to load, and seldom needed
+
+    path, texts = lines[0].path, [line.text.split("!")[0].strip() for line in lines]
+    texts = [text for text in texts if text and text.lower() not in ("spherical", "cartesian")]
+    try:
+        basis = readers.read_formatted_basis_str(
+            "\n".join(texts[texts[0] == "****" :]), "gaussian94"
+        )
+        converted = writers.write_formatted_basis_str(basis, "nwchem")
+    except Exception as error:  # the library has many kinds
+        raise InputError(
+            f"{path} is not a valid Gaussian94 basis file: {str(error)[:200]}. Correct it."
+        ) from error
+    cartesian = any(
+        line.text.strip().lower() == "cartesian" for line in lines
+    )  # as in Psi4's files
+    return as_lines(
+        converted.replace("CARTESIAN", "").replace("SPHERICAL", "CARTESIAN" * cartesian),
+        f"{path} (as NWChem's)",
+    )
+
+
+def as_lines(text: str, name: str) -> list[Line]:
+    return [Line(Path(name), n, line) for n, line in enumerate(text.splitlines(), 1)]
+
+
 def read_basis_file(path: Path) -> BasisFile:
+    """In NWChem's format or in Gaussian94's."""
+    lines = read_lines(path)
+    first = next((x.text.split() for x in lines if x.text.strip()[:1] not in ("", "!", "#")), [""])
+    gaussian = any(line.text.strip() == "****" for line in lines) or first[1:] == ["0"]
+    return parse_basis(_from_gaussian94(lines) if gaussian else lines)
+
+
+def parse_basis(lines: list[Line]) -> BasisFile:
     groups: list[tuple[Line, list[Line]]] = []
-    for line in read_lines(path):
+    result, section = BasisFile(), "basis"
+    for line in lines:
         line = line._replace(text=line.text.split("#")[0].strip())
         words = line.text.split()
+        if words and words[0].lower() == "associated_ecp":
+            result.associated_ecp = " ".join(words[1:]).strip('"')
+            continue
         # A heading is a keyword, or an element and a word. Anything else must be numbers.
         keyword = bool(words) and words[0].lower() in ("basis", "ecp", "so", "end")
         if keyword or (len(words) > 1 and words[0][0].isalpha() and words[1].isalpha()):
@@ -73,9 +115,10 @@ def read_basis_file(path: Path) -> BasisFile:
         elif words and groups:
             groups[-1][1].append(line)
         elif words:
-            raise line.error("expected a heading such as 'C S'. The file must be in NWChem format.")
+            raise line.error(
+                "expected a heading such as 'C S'. Use NWChem's or Gaussian94's format."
+            )
 
-    result, section = BasisFile(), "basis"
     unsized: dict[str, Line | None] = {}
     for head, rows in groups:
         first, *rest = head.text.lower().split()
@@ -84,6 +127,7 @@ def read_basis_file(path: Path) -> BasisFile:
                 x in head.text.lower() for x in ('"cd ', '"xc ', '"ri-')
             )
             section = "so" if fitting else "basis" if first == "end" else first
+            result.cartesian |= first == section == "basis" and "cartesian" in rest
             for row in rows:
                 raise row.error("expected a heading such as 'C S' before the numbers.")
         elif section != "so":

@@ -1,14 +1,18 @@
 """Text files and numbers as people save them."""
 
 import codecs
+import gzip
+import io
 import math
 import re
+import zlib
 from pathlib import Path
 from typing import NamedTuple
 
 from lsfock_gpu.errors import InputError
 
 MOST_FILE_BYTES = 64 << 20
+STANDARD_INPUT = Path("standard input")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -81,12 +85,27 @@ def _decode_line(data: bytes) -> str:
         return data.decode("cp1252", "replace")
 
 
-def read_lines(path: Path) -> list[Line]:
+def _read_bytes(path: Path | None) -> bytes:
     try:
-        with path.open("rb") as file:
+        with path.open("rb") if path else open(0, "rb", closefd=False) as file:
             data = file.read(MOST_FILE_BYTES + 1)
     except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from error
+        raise InputError(
+            f"cannot read {path or STANDARD_INPUT}: {error.strerror}. Check the path."
+        ) from error
+    if not data.startswith(b"\x1f\x8b") or len(data) > MOST_FILE_BYTES:
+        return data
+    try:
+        return gzip.GzipFile(fileobj=io.BytesIO(data)).read(MOST_FILE_BYTES + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(
+            f"{path or STANDARD_INPUT} is a damaged gzip file. Fetch it again."
+        ) from error
+
+
+def read_lines(path: Path | None) -> list[Line]:
+    """Of a file, or with None of standard input. Either may be compressed by gzip."""
+    data, path = _read_bytes(path), path or STANDARD_INPUT
     if len(data) > MOST_FILE_BYTES:
         raise InputError(
             f"{path} is larger than the limit of {MOST_FILE_BYTES >> 20} MiB. "

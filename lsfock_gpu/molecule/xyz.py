@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 
+from lsfock_gpu.molecule.formats import READ
 from lsfock_gpu.molecule.geometry import (
     PERIODIC,
     Atom,
@@ -11,11 +12,22 @@ from lsfock_gpu.molecule.geometry import (
     atom_at,
     check_count,
 )
-from lsfock_gpu.molecule.text import Line, as_real, is_integer
+from lsfock_gpu.molecule.text import Line, as_real, is_integer, quoted
 
-_SETTING = r"(?:^|[\s,;])(?:{})\s*[=:]\s*\"?([+-]?\d{{1,6}})(?:\.0*)?(?![\w.])"
-_CHARGE = re.compile(_SETTING.format("charge|total_charge"), re.I | re.A)
+_SETTING = r"(?:^|[\s,;(\[|])(?:{})(?:\s*[=:]\s*|\s+)\"?([+-]?\d{{1,6}})(?:\.0*)?(?![\w.])"
+_CHARGE = re.compile(_SETTING.format("charge|total_charge|chrg|chg"), re.I | re.A)
 _MULTIPLICITY = re.compile(_SETTING.format("mult|multiplicity|spin_multiplicity"), re.I | re.A)
+_UNPAIRED = re.compile(_SETTING.format("uhf|unpaired|2s"), re.I | re.A)
+_SPIN = re.compile(_SETTING.format("spin"), re.I | re.A)
+_ABOUT_CHARGE = re.compile(
+    r"(?:\b(?:di|tri)?(?:an|cat)ion(?:ic)?\b|\bcharged?\b|\bq\s*=\s*[+-]?[1-9]|[A-Za-z\])]\d?\^?\d?[+-](?!\S))",
+    re.I,
+)
+_ABOUT_SPIN = re.compile(
+    r"\b(?:doublet|triplet|quartet|quintet|sextet|septet|radical|high.spin|spin|mult\w*\W+\d|[ms]\s*=\s*[\d/.]+)",
+    re.I,
+)
+_PAIR = re.compile(r"\s*([+-]?\d)[\s,]+([1-9])(?![\w.])(?!\s+[+-]?[\d.]+(?:\s|$))")
 _PROPERTIES = re.compile(r"\bProperties\s*=\s*\"?((?:\w+:[A-Z]:\d{1,3}:?)+)", re.I | re.A)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:e[+-]?\d+)?", re.I | re.A)
 
@@ -118,15 +130,36 @@ def _uncounted(lines: list[Line], geometry: Geometry) -> str:
     likely = [n for n, line in enumerate(body) if columns.resembles_atom(line)]
     if not likely or likely[0] > 2:
         raise (body or lines)[0].error(
-            "expected an atom count, or an atom such as 'O 0.0 0.0 0.1'. "
-            "Use an XYZ, PDB, mmCIF, MOL/SDF or Gaussian input file."
+            f"expected an atom count, or an atom such as 'O 0.0 0.0 0.1'. The formats are {READ}."
         )
     geometry.atoms = _atoms(body[likely[0] : likely[-1] + 1], columns)
     for line in body[likely[-1] + 1 :] + body[: likely[0]]:
         label, rest = columns.split(line)
         if not is_integer(label) and as_element(label) and _numbers(rest[:1]):
             atom_at(line, label, rest)  # without a count, only this can tell of a cut-off line
-    return " ".join(line.text[:10_000] for line in body[: likely[0]])
+    return " ".join(line.text[:10_000] for line in body[: likely[0]] + body[likely[-1] + 1 :][:20])
+
+
+def _read_state(title: str, geometry: Geometry) -> None:
+    """Take a charge or spin that the title states plainly, and doubt any other mention."""
+    title = _PROPERTIES.sub("", title)
+    if charge := _CHARGE.search(title):
+        geometry.charge = int(charge[1])
+    if multiplicity := _MULTIPLICITY.search(title):
+        geometry.multiplicity = int(multiplicity[1])
+    elif unpaired := _UNPAIRED.search(title):
+        geometry.multiplicity = int(unpaired[1]) + 1
+    elif spin := _SPIN.search(title):
+        geometry.bare_spin = int(spin[1])
+    pair = _PAIR.match(title)
+    if (
+        (pair and pair.groups() != ("0", "1") and not charge)
+        or (not charge and _ABOUT_CHARGE.search(title))
+        or (geometry.multiplicity is geometry.bare_spin is None and _ABOUT_SPIN.search(title))
+    ):
+        geometry.doubts.append(
+            f"the title {quoted(title.strip())} is not read as charge and multiplicity"
+        )
 
 
 def read_xyz(lines: list[Line]) -> Geometry:
@@ -137,15 +170,7 @@ def read_xyz(lines: list[Line]) -> Geometry:
         title = _counted(head, lines[head.number :], geometry)
     else:
         title = _uncounted(lines, geometry)
-    if charge := _CHARGE.search(title):
-        geometry.charge = int(charge[1])
-    if multiplicity := _MULTIPLICITY.search(title):
-        geometry.multiplicity = int(multiplicity[1])
+    _read_state(title, geometry)
     if re.search(r"\bLattice\s*=", title, re.I) and not re.search(r'pbc="F F F"', title, re.I):
         geometry.warnings.append(PERIODIC)
-    if re.fullmatch(r"\s*[+-]?\d\s+[1-9]\s*", title) and title.split() != ["0", "1"]:
-        geometry.warnings.append(
-            f"the title {title.strip()!r} is not read as charge and multiplicity. "
-            "Use --charge and --multiplicity if it means that."
-        )
     return geometry

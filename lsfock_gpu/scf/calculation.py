@@ -55,9 +55,9 @@ class _Cycles:
             self._last.write(state["dm"])
 
 
-def make_solver(job: Job, mol: gto.Mole) -> tuple[Any, str]:
+def make_solver(job: Job, mol: gto.Mole, reporter: Reporter) -> tuple[Any, str]:
     """The plain PySCF object, and the method's name in a report."""
-    mf, name = make_method(mol, job.method, job.grid)
+    mf, name = make_method(mol, job.method, job.grid, reporter)
     mf.conv_tol, mf.max_cycle, mf.level_shift = job.conv_tol, job.max_cycles, job.level_shift
     if job.excited_states:
         check_excitations(mf, job.excited_states)
@@ -80,7 +80,7 @@ class Calculation:
         self, job: Job, mol: gto.Mole, registry: StoreRegistry, reporter: Reporter
     ) -> None:
         self._job, self._registry, self._reporter = job, registry, reporter
-        mf, self.method = make_solver(job, mol)
+        mf, self.method = make_solver(job, mol, reporter)
         self._guess = read_guess(mf, job.guess) if job.guess else None
         self._mf, self._moved = attach(mf, registry, job.algorithm, job.refine), False
         self._stability_matters = False

@@ -8,44 +8,16 @@ import numpy as np
 from pyscf import gto, lib, scf
 
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.options import nearest
+from lsfock_gpu.options import misspelt
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.scf import dispersion
+from lsfock_gpu.scf.functionals import find_functional, key_of, known_names
 
 _HARTREE_FOCK = {"rhf": scf.hf.RHF, "uhf": scf.uhf.UHF, "rohf": scf.rohf.ROHF}
-_COMMON = [
-    "hf",
-    "rhf",
-    "uhf",
-    "rohf",
-    "b3lyp",
-    "pbe",
-    "pbe0",
-    "blyp",
-    "tpss",
-    "r2scan",
-    "m06-2x",
-    "cam-b3lyp",
-    "wb97x",
-    "hse06",
-]
 # PySCF would run only the SCF part of these, and call that their energy.
 _DOUBLE_HYBRID = re.compile(
-    r"b2(gp|k|t|pi|nc)?-?p|dsd|xyg|qidh|-?dh\b|pbe0-?2|pwpb95|mpw2|wb97[xm].?2"
+    r"b2(gp|k|t|pi|nc)?-?p|dsd|xyg|qidh|(?<!an)dh\b|pbe0-?2|pwpb95|mpw2|wb97[xm].?2"
 )
-
-
-def _is_functional(name: str) -> bool:
-    from pyscf.dft import libxc
-    from pyscf.scf import dispersion
-
-    if not re.fullmatch(r"[a-z0-9][\w+\-*.,() ]{0,200}", name, re.A):
-        return False
-    try:
-        hybrid, parts = libxc.parse_xc(dispersion.parse_dft(name)[0])
-    except NotImplementedError as error:
-        raise InputError(f"PySCF does not support {name}. Use another functional.") from error
-    except (KeyError, ValueError, IndexError, AssertionError, RuntimeError):
-        return False
-    return bool(parts or hybrid[0]) and not name.isdigit()
 
 
 def _check_dispersion(mf: Any, name: str) -> None:
@@ -60,7 +32,7 @@ def _check_dispersion(mf: Any, name: str) -> None:
                 f"{name} needs PySCF's dispersion package: pip install pyscf-dispersion"
             ) from error
         raise InputError(
-            f"there is no such dispersion correction as {name}. Try b3lyp-d3bj."
+            f"the dispersion correction has no parameters for {name}. Try another, as in b3lyp-d4."
         ) from error
 
 
@@ -100,18 +72,21 @@ def _lean(mf: Any) -> Any:
     return lib.set_class(mf, (_Lean, type(mf)))
 
 
-def make_method(mol: gto.Mole, name: str, grid: str | None) -> tuple[Any, str]:
+def make_method(
+    mol: gto.Mole, name: str, grid: str | None, reporter: Reporter | None = None
+) -> tuple[Any, str]:
     """The object and its name in a report. A functional may carry the prefix r, u or ro."""
     name = name.strip().lower().replace("ω", "w")
     if _DOUBLE_HYBRID.search(name):
         raise InputError(f"{name} is a double hybrid, which needs MP2. Use another functional.")
     for prefix in ("", "ro", "r", "u"):
         core = name.removeprefix(prefix)
-        if core == "hf" or (name not in _HARTREE_FOCK and _is_functional(core)):
+        method = None if core == "hf" or name in _HARTREE_FOCK else find_functional(core)
+        if core == "hf" or method:
             break
     else:
         raise InputError(
-            f"unknown method {name!r}.{nearest(name, _COMMON)} "
+            f"unknown method {name!r}.{misspelt(key_of(name), known_names())} "
             "Use hf, rhf, uhf, rohf or a functional that PySCF knows."
         )
     prefix = prefix or ("u" if mol.spin else "r")
@@ -120,16 +95,30 @@ def make_method(mol: gto.Mole, name: str, grid: str | None) -> tuple[Any, str]:
             f"{name} needs a singlet, and the multiplicity is {mol.spin + 1}. "
             f"Use u{core} or ro{core}."
         )
-    if core == "hf":
+    if method is None:
         if grid is not None:
             raise InputError("--grid applies to functionals. Leave it out, or add --method.")
         return _lean(_HARTREE_FOCK[prefix + core](mol)), (prefix + core).upper()
 
     from pyscf import dft
 
-    mf = {"r": dft.rks.RKS, "u": dft.uks.UKS, "ro": dft.roks.ROKS}[prefix](mol, xc=core)
-    if mf._numint.libxc.needs_laplacian(scf.dispersion.parse_dft(core)[0]):
+    mf = {"r": dft.rks.RKS, "u": dft.uks.UKS, "ro": dft.roks.ROKS}[prefix](mol, xc=method.xc)
+    if mf._numint.libxc.needs_laplacian(scf.dispersion.parse_dft(method.xc)[0]):
         raise InputError(f"PySCF does not support {name}, which needs the Laplacian. Use another.")
+    if method.dispersion in dispersion.KINDS:
+        mf = dispersion.with_pairwise_dispersion(mf, method.dispersion)
+    else:
+        mf.disp = method.dispersion
+    if method.note and reporter:
+        reporter.note(method.note)
+    if (
+        method.basis
+        and reporter
+        and key_of(getattr(mol, "basis_name", "")).removeprefix("grimme") != key_of(method.basis)
+    ):
+        reporter.warn(
+            f"{core} is defined with the basis {method.basis}. Leave out --basis to use it."
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _check_dispersion(mf, name)

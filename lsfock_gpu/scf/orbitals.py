@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -46,6 +47,10 @@ def read_guess(mf: Any, guess: str) -> np.ndarray | None:
     if guess.lower() in GUESSES:
         if guess.lower() == "vsap" and not isinstance(mf, scf.hf.KohnShamDFT):
             raise InputError("the guess vsap needs a functional. Use sap.")
+        if guess.lower() in ("sap", "vsap") and not mf.mol.atom_charges().all():
+            raise InputError(
+                f"the guess {guess} does not work with ghost atoms. Use minao or atom."
+            )
         mf.init_guess = guess.lower()
         return None
     if not os.path.isfile(guess):
@@ -106,6 +111,9 @@ def write_output(path: Path, mf: Any) -> None:
                 from pyscf.tools import molden
 
                 molden.from_scf(mf, str(partial))
+                # Other programs know a ghost by its element's symbol and a charge of 0.
+                text = partial.read_text()
+                partial.write_text(re.sub(r"(?m)^GHOST-(\w+)", lambda x: x[1].capitalize(), text))
     except OSError as error:
         raise LsfockError(
             f"cannot write {path}: {error}. Free some space, or name another."

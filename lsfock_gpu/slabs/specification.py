@@ -27,7 +27,9 @@ def check_molecule(mol: object) -> None:
 
 
 def formula(mol: gto.Mole) -> str:
-    counts = Counter(mol.atom_pure_symbol(atom) for atom in range(mol.natm))
+    counts = Counter(
+        mol.atom_pure_symbol(atom) for atom in range(mol.natm) if mol.atom_charge(atom)
+    )
     order = sorted(counts, key=lambda s: (s != "C", s != "H" or "C" not in counts, s))
     return "".join(f"{s}{counts[s] if counts[s] > 1 else ''}" for s in order)
 

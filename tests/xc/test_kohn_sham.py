@@ -96,7 +96,8 @@ def coarse_start(monkeypatch):
 def test_shortcuts_cost_at_most_one_cycle(coarse_start, xc, settings, tolerance):
     mol = make("water:2", **settings) if not settings else make(**settings)
     theirs, ours = (
-        wrap(dft.KS(mol, xc=xc)).run(conv_tol=tolerance) for wrap in (lambda mf: mf, apply)
+        wrap(dft.KS(mol, xc=xc)).run(conv_tol=tolerance)
+        for wrap in (lambda mf: mf, lambda mf: apply(mf, threads=1))
     )
     assert ours.converged and ours.cycles <= theirs.cycles + 1
     assert ours.e_tot == pytest.approx(theirs.e_tot, abs=2e-8)
