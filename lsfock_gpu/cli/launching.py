@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from lsfock_gpu.cli.inputs import options_of
-from lsfock_gpu.cli.launcher import launcher
+from lsfock_gpu.cli.launcher import launcher, slurm_tasks
 from lsfock_gpu.cli.main import describe
 from lsfock_gpu.cli.process import remove_scratch
 from lsfock_gpu.cli.terminal import Terminal
@@ -29,8 +29,12 @@ def run_on_ranks(
         registry = StoreRegistry(options_of(arguments), ranks, terminal)
         return registry.lead(lambda: command(arguments, terminal, registry))
 
-    rank, size = launcher()
+    rank, size, by_slurm = launcher()
     if size == 1:
+        if slurm_tasks() > 1:
+            terminal.note(
+                "This Slurm task runs alone. To share a job, start it with srun --mpi=pmix."
+            )
         return work(Ranks())
     try:
         from mpi4py import MPI
@@ -40,6 +44,10 @@ def run_on_ranks(
         problem = ""
         if (seen := MPI.COMM_WORLD.Get_size()) != size:
             problem = f"mpi4py sees {seen}. Use the launcher of the MPI library that mpi4py loads"
+    if problem and by_slurm:
+        terminal.speak_as_rank_0()
+        terminal.warn(f"this Slurm task runs alone, since {problem}.")
+        return work(Ranks())
     if problem:
         if rank:
             time.sleep(3 * _PATIENCE)  # or the launcher would end rank 0 before it has spoken

@@ -31,7 +31,9 @@ def main() -> int:
 
 
 def _dispatch() -> int:
-    rank, _ = launcher()
+    launch = launcher()
+    shared = sys.argv[1:2] in (["run"], ["optimize"])  # the other commands are for one process
+    rank = launch.rank if shared or not launch.by_slurm else 0
     try:
         arguments = make_parser().parse_args(namespace=Namespace(started=time.perf_counter()))
     except LsfockError as error:
@@ -50,7 +52,7 @@ def _dispatch() -> int:
     process.stop_on_signals(terminal)
     threads = getattr(arguments, "threads", None) or machine.usable_cores()
     process.quiet_thread_pools(max(1, min(threads, machine.usable_cores())))
-    if rank and arguments.command not in ("run", "optimize"):
+    if rank and not shared:
         return 0
     try:
         gc.disable()  # the imports make a million objects and no garbage

@@ -39,6 +39,9 @@ class Terminal(Reporter):
         self._said: set[str] = set()
         self._shows_finished = True
 
+    def speak_as_rank_0(self) -> None:
+        self._rank = 0
+
     def hide_finished_tasks(self) -> None:
         """For a command that repeats them at every step."""
         self._shows_finished = False

@@ -31,10 +31,10 @@ class Build(NamedTuple):
 
 
 class ContractionOrder(NamedTuple):
-    """Rank 0's order to the others to contract the densities that follow."""
+    """Rank 0's order to the others to contract some densities."""
 
     key: str  # which integrals
-    flags: tuple[int, bool, bool, float]  # the rest of the request
+    request: Request
 
 
 class RankStatistics(NamedTuple):
@@ -138,8 +138,7 @@ class StoredIntegrals:
             matrices = parts.matrices[first : first + self._stack_limit]
             coulomb_count = int(np.clip(parts.symmetric - first, 0, len(matrices))) * with_j
             request = Request(matrices, coulomb_count, with_k, is_change, tolerance)
-            self._ranks.order(ContractionOrder(self.key, request[1:]))
-            self._ranks.broadcast_array(matrices)
+            self._ranks.order(ContractionOrder(self.key, request))
             sums, more = self._contract(request)
             coulomb += list(sums[:coulomb_count])
             exchange += list(sums[coulomb_count:])
@@ -168,7 +167,7 @@ class StoredIntegrals:
 
     def serve(self, order: ContractionOrder) -> None:
         """Take part in the pass that rank 0 has just announced."""
-        self._contract(Request(self._ranks.broadcast_array(None), *order.flags))
+        self._contract(order.request)
 
     def _contract(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
         factory, start = self.factory, time.perf_counter()

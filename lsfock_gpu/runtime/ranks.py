@@ -1,5 +1,6 @@
 """The processes that share one store's slabs: just this one, or the ranks of an MPI job."""
 
+import pickle
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -32,10 +33,6 @@ class Ranks:
 
     def broadcast(self, item: T, root: int = 0) -> T:
         return item
-
-    def broadcast_array(self, array: np.ndarray | None) -> np.ndarray:
-        assert array is not None
-        return array
 
     def add_up(self, array: np.ndarray) -> None:
         """Replace rank 0's array with the sum of everyone's."""
@@ -87,16 +84,18 @@ class MpiRanks(Ranks):
         return self._comm.allgather(item)
 
     def broadcast(self, item: T, root: int = 0) -> T:
+        """Arrays go as buffers, and everything in pieces: MPI counts bytes in 32 bits."""
+        parts: list[Any] = []
+        if self.rank == root:
+            data = pickle.dumps(item, 5, buffer_callback=lambda buffer: parts.append(buffer.raw()))
+            parts = [np.frombuffer(part, np.uint8) for part in (data, *parts)]
         self._meet()
-        return self._comm.bcast(item, root)
-
-    def broadcast_array(self, array: np.ndarray | None) -> np.ndarray:
-        layout = self.broadcast(None if array is None else (array.shape, array.dtype.str))
-        assert layout is not None
-        array = np.empty(*layout) if self.rank else np.ascontiguousarray(array)
-        for start in range(0, array.size, _CHUNK):
-            self._comm.Bcast(array.reshape(-1)[start : start + _CHUNK])
-        return array
+        sizes = self._comm.bcast([len(part) for part in parts], root)
+        parts = parts or [np.empty(size, np.uint8) for size in sizes]
+        for part in parts:
+            for start in range(0, len(part), _CHUNK):
+                self._comm.Bcast(part[start : start + _CHUNK], root)
+        return item if self.rank == root else pickle.loads(parts[0], buffers=parts[1:])
 
     def add_up(self, array: np.ndarray) -> None:
         for start in range(0, array.size, _CHUNK):

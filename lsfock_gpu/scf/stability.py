@@ -8,11 +8,13 @@ import numpy as np
 import scipy.linalg
 from pyscf import lib, scf
 from pyscf.data import elements
+from scipy.spatial.distance import cdist
 
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.convergence import Callback, descend
 
 _METALS = {*range(21, 31), *range(39, 49), *range(57, 81), *range(89, 113)}
+_FRONTIER, _SMALL_GAP, _ON_SITE = 4, 0.04, 0.55  # orbitals on each side; hartree
 _SLOW_CYCLES = 30
 _MOST_DESCENTS = 10
 _ANGLES = 0.05, 0.15, 0.3, 0.5, 0.8, 1.1, 1.5
@@ -29,22 +31,26 @@ def _is_unrestricted(mf: Any) -> bool:
 
 
 def _has_small_gap(mf: Any) -> bool:
-    """Between orbitals in the same place: the two ends of a long peptide do not mix."""
-    filled = int((mf.mo_occ > 0).sum())
-    if filled == len(mf.mo_occ):
-        return False
-    exchange = 1.0
+    """Between orbitals in the same place: the two ends of a long peptide do not mix.
+
+    Exact exchange widens the gap by their repulsion, which is taken off by Ohno's formula.
+    """
+    filled, exchange = int((mf.mo_occ > 0).sum()), 1.0
     if isinstance(mf, scf.hf.KohnShamDFT):
         exchange = float(np.mean(mf._numint.rsh_and_hybrid_coeff(mf.xc)[1:]))
-    small, overlap = 0.04 + 0.26 * exchange, mf.get_ovlp()
-    gaps = mf.mo_energy[filled : filled + 4] - mf.mo_energy[max(filled - 4, 0) : filled, None]
-    if gaps.min() > small:
+    first = max(filled - _FRONTIER, 0)
+    gaps = mf.mo_energy[filled : filled + _FRONTIER] - mf.mo_energy[first:filled, None]
+    if gaps.min(initial=np.inf) - exchange * _ON_SITE > _SMALL_GAP:
         return False
-    frontier = mf.mo_coeff[:, max(filled - 4, 0) : filled + 4]
-    shares = frontier * (overlap @ frontier)
-    on_atoms = np.sqrt(np.abs([shares[a:b].sum(0) for *_, a, b in mf.mol.aoslice_by_atom()]))
-    together = on_atoms[:, : len(gaps)].T @ on_atoms[:, len(gaps) :]
-    return bool(((gaps < small) & (together > 0.3)).any())
+    frontier, positions = mf.mo_coeff[:, first : filled + _FRONTIER], mf.mol.atom_coords()
+    shares = frontier * (mf.get_ovlp() @ frontier)
+    on_atoms = np.abs([shares[start:end].sum(0) for *_, start, end in mf.mol.aoslice_by_atom()])
+    holes, electrons = np.split(on_atoms / on_atoms.sum(0), [len(gaps)], axis=1)
+    repulsion = (
+        holes.T @ (cdist(positions, positions, "sqeuclidean") + _ON_SITE**-2) ** -0.5 @ electrons
+    )
+    together = np.sqrt(holes.T) @ np.sqrt(electrons) > 0.3
+    return bool((together & (gaps - exchange * repulsion < _SMALL_GAP)).any())
 
 
 def sign_of_risk(mf: Any, second_order: bool) -> str | None:
@@ -116,9 +122,9 @@ def _turned(mf: Any, direction: np.ndarray) -> Any:
     return np.array(list(map(turn, mf.mo_coeff, mf.mo_occ, np.split(direction, [alpha]))))
 
 
-def _lowest_along(mf: Any, direction: np.ndarray) -> Any:
+def _lowest_along(mf: Any, direction: np.ndarray, angles: tuple[float, ...]) -> Any:
     best, lowest, core = mf.mo_coeff, np.inf, mf.get_hcore()
-    for angle in _ANGLES:
+    for angle in angles:
         orbitals = _turned(mf, angle * direction)
         if (energy := mf.energy_tot(mf.make_rdm1(orbitals, mf.mo_occ), core)) > lowest:
             break
@@ -128,14 +134,18 @@ def _lowest_along(mf: Any, direction: np.ndarray) -> Any:
 
 def judge_stability(mf: Any, follow: bool, callback: Callback, reporter: Reporter) -> bool | None:
     """Whether the solution that `mf` is left with is stable within its method."""
+    angles: tuple[float, ...] = _ANGLES
     for descents in range(_MOST_DESCENTS + 1):
         direction = _way_down(mf, _internal_hessian)
         if direction is None or not follow or descents == _MOST_DESCENTS:
             break
         reporter.note(f"The solution at {mf.e_tot:.8f} Eh is unstable. Going down from it.")
-        mf.cycles += descend(mf, _lowest_along(mf, direction), mf.mo_occ, mf.max_cycle, callback)
+        before, start = mf.e_tot, _lowest_along(mf, direction, angles)
+        mf.cycles += descend(mf, start, mf.mo_occ, mf.max_cycle, callback)
         if not mf.converged:
             return None
+        # From too near a flat saddle, the solver falls back onto it.
+        angles = _ANGLES if mf.e_tot < before - 1e-6 else angles[2:] or angles
     if direction is not None:
         remedy = "Try another --guess." if follow else "Use --stability follow to go down to it."
         reporter.warn(

@@ -141,3 +141,67 @@ def test_ranks_share_the_gradient():
     words = "optimize", "water:2", "--method", "cam-b3lyp", "--grid", 1, "--max-steps", 2, "--json"
     shared, alone = job(2, *words).json, run(*words).json
     assert np.abs(np.subtract(shared["gradient"], alone["gradient"])).max() < 1e-6
+
+
+EVERY_RANK = """
+import numpy as np
+from mpi4py import MPI
+from lsfock_gpu import FockBuilder, apply
+from lsfock_gpu.runtime import ranks
+from tests.support.molecules import densities, exact_jk, make
+
+def results(wrap):
+    mf = wrap(make().RKS(xc="pbe")).run(conv_tol=1e-11)
+    mf.mol.set_geom_("O 0 0 0; H 0 0.95 0.70; H 0 -0.95 0.70")
+    found = [(mf if hasattr(mf, "undo_lsfock") else mf.reset()).kernel(), mf.Gradients().kernel()[0, 2]]
+    mf = wrap(make().RHF()).PCM().run(conv_tol=1e-11)
+    found += [mf.with_solvent.e, mf.Gradients().kernel()[0, 2]]
+    found.append(wrap(make().RHF()).smearing(sigma=0.1).run().e_free)
+    found.append(wrap(make(symmetry=True).RHF()).run().TDA().run().e[0])
+    found.append(wrap(make().RKS(xc="b3lyp")).newton().run().e_tot)
+    return np.array([*found, wrap(make().RHF()).run().MP2().run().e_tot])
+
+assert abs(results(lambda mf: apply(mf, comm=MPI.COMM_WORLD)) - results(lambda mf: mf)).max() < 1e-5
+
+class Limited:  # refuses long messages, as Open MPI does past 2 GiB
+    def __getattr__(self, name):
+        def call(*arguments):
+            assert len(MPI.pickle.dumps(arguments[:1] if name == "bcast" else 0)) < 1000
+            assert all(x.size <= 1000 for x in arguments if isinstance(x, np.ndarray))
+            return getattr(MPI.COMM_WORLD, name)(*arguments)
+        return call
+
+ranks._CHUNK, dm = 1000, densities(make(), 9)
+with FockBuilder(make(), comm=Limited()) as builder:
+    assert abs(builder.jk(dm) - exact_jk(make(), dm)).max() < 1e-8
+"""
+
+
+def test_every_rank_gets_every_result_in_short_messages():
+    finished = finish(launch(2, "-c", EVERY_RANK, program=[sys.executable, "-m", "mpi4py"]))
+    assert finished.status == 0, finished.err
+
+
+@pytest.mark.skipif(not shutil.which("mpiexec.openmpi"), reason="Open MPI is not installed")
+def test_two_ranks_under_open_mpi(alone):
+    launcher = ["mpiexec.openmpi", "--allow-run-as-root", "--oversubscribe", "-n", "2"]
+    library = {"MPI4PY_LIBMPI": "libmpi.so.40", "MPI4PY_MPIABI": "openmpi"}
+    result = finish(start(*JOB, program=[*launcher, *COMMAND], **library)).json
+    assert len(result["ranks"]) == 2 and result["energy"] == pytest.approx(
+        alone["energy"], abs=1e-9
+    )
+    script = [*launcher, sys.executable, "-m", "mpi4py"]
+    finished = finish(start("-c", EVERY_RANK, program=script, **library))
+    assert finished.status == 0, finished.err
+
+
+@pytest.mark.parametrize("more", [{}, {"PMIX_RANK": "0", "SLURM_PTY_PORT": "4000"}])
+def test_a_slurm_task_is_no_rank(monkeypatch, more):
+    for name, value in ({"SLURM_PROCID": "0", "SLURM_STEP_NUM_TASKS": "4"} | more).items():
+        monkeypatch.setenv(name, value)
+    finished = run("run", "water:1", "--json")
+    assert finished.json["converged"] and "runs alone" in finished.err
+    monkeypatch.delenv("SLURM_PTY_PORT", raising=False)
+    for name in ("SLURM_PROCID", *more.keys() & {"PMIX_RANK"}):
+        monkeypatch.setenv(name, "1")
+    assert run("store", "verify", "missing").refused("no store")

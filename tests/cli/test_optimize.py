@@ -68,7 +68,7 @@ def test_the_minimum_and_the_steps_of_pyscf(atoms, method, settings, scratch):
     assert result["cycles"] < again["cycles"]
     assert make(
         basis="sto-3g", spin=None, atoms=[(x, y) for x, *y in result["geometry"]]
-    ).atom_coords() == pytest.approx(make("out.xyz", "sto-3g", spin=None).atom_coords())
+    ).atom_coords() == pytest.approx(make("out.xyz", "sto-3g", spin=None).atom_coords(), abs=1e-9)
 
 
 def test_one_atom_and_the_text():

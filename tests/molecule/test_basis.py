@@ -6,9 +6,11 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from lsfock_gpu.errors import InputError
+from lsfock_gpu.molecule.loading import Specification, load_molecule
 from lsfock_gpu.molecule.nwchem import read_basis_file
+from lsfock_gpu.runtime.reporting import Reporter
 from tests.support.commands import run
-from tests.support.molecules import WATER, WATER_XYZ, exact_energy
+from tests.support.molecules import WATER, WATER_XYZ, exact_energy, make
 
 HI = "H 0 0 0; I 0 0 1.61"
 TEXT = basis_set_exchange.get_basis("def2-svp", ["H", "I"], fmt="nwchem", header=False)
@@ -94,3 +96,74 @@ def test_a_mangled_file_is_read_or_refused(row, column, text):
         assert "own.nw, line" in str(error)
     else:
         assert all(row[0] > 0 for shells in basis.values() for x in shells for row in x[1:])
+
+
+def functions(basis, atoms="water.xyz", **options):
+    return load_molecule(Specification(atoms, basis, **options), Reporter()).nao
+
+
+@pytest.mark.parametrize(
+    ("options", "energy", "said"),
+    [
+        ("w.xyz --basis ma-def2-svp", -75.971086, ""),
+        ("w.xyz --basis Def2SVPP", -75.938264, ""),
+        ("i.xyz --basis aug-cc-pvdz-pp --charge -1", -294.741825, "Core potential"),
+        ("hbr.xyz --basis cc-pvdz-dk", -2553.219390, "Warning: the basis cc-pvdz-dk is made for"),
+        ("hbr.xyz --basis cc-pvdz-dk --x2c", -2604.917087, ""),
+        ("hi.xyz --basis def2-svp --ecp lanl2dz", -11.641985, "Warning: the basis of I was not"),
+        ("hi.xyz --basis def2-svp --ecp I:def2-tzvp", -297.231526, ""),
+        ("he.xyz --basis cartesian.nw", -2.777680, "Cartesian"),
+        ("h.xyz --multiplicity 2 --basis h.gbs", -0.095769, ""),
+        ("h.xyz --multiplicity 2 --basis associated.nw", -0.095769, ""),
+    ],
+)
+def test_the_basis_that_was_meant(options, energy, said):
+    for name, text in {
+        "w.xyz": "O 0 0 0.117\nH 0 0.757 -0.469\nH 0 -0.757 -0.469",
+        "hbr.xyz": "Br 0 0 0\nH 0 0 1.41",
+        **{f"{x.lower()}.xyz": f"{x} 0 0 0" for x in ("H", "He", "I")},
+        "cartesian.nw": 'BASIS "ao basis" CARTESIAN\nHe S\n6.4 0.16\n1.2 0.9\nHe S\n0.3 1\nHe D\n1 1\nEND',
+        "h.gbs": "! one function\nH 0\nS 1 1.00\n 1.0 1.0\n****",
+        "associated.nw": 'basis "H_demo" SPHERICAL\nH S\n1 1\nend\nASSOCIATED_ECP "def2-ecp"',
+    }.items():
+        Path(name).write_text(text)
+    finished = run("run", *options.split(), "--json")
+    assert finished.json["energy"] == pytest.approx(energy, abs=1e-6) and said in finished.err
+    assert ("Warning" in finished.err) == ("Warning" in said)
+
+
+def test_a_basis_for_each_element():
+    result = run("run", "hi.xyz", "--basis", "i:lanl2dz, 6-31G(d,p)", "--json").json
+    mol = make(HI, {"I": "lanl2dz", "H": "6-31g**"}, ecp={"I": "lanl2dz"})
+    assert result["energy"] == pytest.approx(mol.RHF().kernel(), abs=1e-7)
+    for text in ("I:lanl2dz", "Xx:sto-3g,3-21g", "I:3-21g,I:sto-3g,3-21g", "I:,3-21g"):
+        with pytest.raises(InputError, match="--basis"):
+            functions(text, "hi.xyz")
+
+
+@pytest.mark.parametrize("kind", ["gaussian94", "library"])
+def test_files_with_core_potentials(kind):
+    text = basis_set_exchange.get_basis("def2-svp", ["H", "I"], fmt="gaussian94")
+    if kind == "library":
+        text = TEXT[: TEXT.index("\nECP")] + '\nASSOCIATED_ECP "def2-ecp"\n'
+    Path("own").write_text(text)
+    finished = run("run", "hi.xyz", "--basis", "own", "--json")
+    assert finished.json["energy"] == pytest.approx(-297.231526, abs=1e-6)
+    Path("own").write_text("H 0\nS 1 1.00\n exit() 1.0\n****")
+    assert run("run", "hi.xyz", "--basis", "own").refused("Gaussian94")
+
+
+def test_sets_that_a_library_has_under_another_name():
+    Path("la.xyz").write_text("Gd 0 0 0")
+    Path("hcl.xyz").write_text("H 0 0 0\nCl 0 0 1.3")
+    assert functions("vDZP") == functions("Grimme vDZP") and functions("jun-cc-pVDZ") == 28
+    assert load_molecule(Specification("la.xyz", "def2-svp"), Reporter()).nelectron == 36
+    with pytest.raises(InputError, match="no functions for Cl"):
+        functions("jun-cc-pvdz", "hcl.xyz")
+
+
+@pytest.mark.parametrize("name", ["SDD", "TZVP", "SVP", "6-31G(d')", "3-21+G*", "cc-pv7z-x"])
+def test_no_other_set_is_suggested(name):
+    with pytest.raises(InputError, match="neither") as refusal:
+        functions(name)
+    assert "Did you mean" not in str(refusal.value)
