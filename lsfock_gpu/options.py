@@ -17,6 +17,8 @@ THRESHOLD_RANGE = 1e-14, 1.0
 MOST_THREADS = 1024
 DEVICES = ("auto", "cpu", "gpu")
 STABILITY = ("auto", "check", "follow", "off")
+FAR_FIELD = ("auto", "off")
+ANCHOR = ("auto", "on", "off")
 ALGORITHMS = ("difference", "total")
 _KEYS = "qwertyuiop", "asdfghjkl", "zxcvbnm"
 
@@ -74,6 +76,7 @@ class Options:
     disk: int | None = None
     device: str = "auto"
     threads: int | None = None
+    far_field: str = "auto"
 
     @classmethod
     def parse(cls, **given: Any) -> "Options":
@@ -94,4 +97,5 @@ class Options:
                 values[name] = float(values[name])
         check_range("threads", values.get("threads", 1), 1, MOST_THREADS, whole=True)
         check_choice("device", values.get("device", "auto"), DEVICES)
+        check_choice("far_field", values.get("far_field", "auto"), FAR_FIELD)
         return cls(**values)

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from lsfock_gpu import __version__
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.options import ALGORITHMS, DEVICES, STABILITY
+from lsfock_gpu.options import ALGORITHMS, ANCHOR, DEVICES, FAR_FIELD, STABILITY
 
 _MOLECULE = (
     "a structure file or another program's input, - for standard input, or one of "
@@ -77,6 +77,12 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
         default="difference",
         help="contract with the density's change (the default) or with all of it",
     )
+    add(
+        "--anchor",
+        choices=ANCHOR,
+        default="auto",
+        help="iterate on a coarse store and correct it by exact builds (default: for large jobs)",
+    )
     add("--refine", action="store_true", help="end with one Fock build from unrounded integrals")
     add(
         "--conv-tol",
@@ -129,6 +135,12 @@ def _store_options(parser: argparse.ArgumentParser, budgets: bool = True) -> Non
     )
     if budgets:
         add("--store", metavar="DIR", help="keep the store here, and reuse it if it matches")
+        add(
+            "--far-field",
+            choices=FAR_FIELD,
+            default="auto",
+            help="off stores every integral (default: multipoles stand in for distant ones)",
+        )
         add("--overwrite", action="store_true", help="replace a store that does not match")
         add(
             "--cache",

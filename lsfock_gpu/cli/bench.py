@@ -188,7 +188,9 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     gpu = choose_gpu(options, Ranks(), terminal) is not None
     with FockBuilder(gto.M(atom="He", verbose=0), device="cpu", disk=0) as warm_up:
         warm_up.jk(np.eye(1))  # so that no stage pays for compiling
-    stored = StoredIntegrals(mol, replace(options, cache=0, device="cpu"), Ranks(), terminal)
+    stored = StoredIntegrals(
+        mol, replace(options, cache=0, device="cpu", far_field="off"), Ranks(), terminal
+    )
     (part,), stages = stored.statistics, {}
     if stored.tiers.missing():
         raise LsfockError(

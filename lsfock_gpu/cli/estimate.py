@@ -10,18 +10,19 @@ from lsfock_gpu.cli.inputs import describe_molecule, job_of, molecule_of, option
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
 from lsfock_gpu.fock.forecast import forecast
+from lsfock_gpu.fock.opening import plan_store
 from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.runtime.units import size_text, time_text
-from lsfock_gpu.scf.accuracy import judge_options
 from lsfock_gpu.scf.adapter import scf_needs
+from lsfock_gpu.scf.anchoring import anchor_setting, choose_anchoring
 from lsfock_gpu.scf.calculation import make_solver
-from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
 
 _BUILDS = 15
+_ANCHOR_COST = 3.0  # over the making of a coarse store
 _START_UP_BYTES = 300_000_000  # Python, numba and PySCF
 
 
@@ -39,14 +40,15 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     mf, method = make_solver(job, mol, terminal)
     spins = (needs := scf_needs(mf)).spins
     budget = memory_budget(mol.nao, options, Ranks(), terminal, needs)
-    threshold = judge_options(mol, options, terminal).threshold
-    assert threshold is not None
-    factory = SlabFactory.with_new_plan(
-        StoreSpecification.of(mol, threshold), ThreadPool(budget.threads)
-    )
+    anchor = anchor_setting(job.anchor, job.algorithm)
+    judged, anchoring = choose_anchoring(mol, options, anchor, terminal)
+    assert judged.threshold is not None
+    wanted = StoreSpecification.of(mol, judged.threshold, far_field=options.far_field != "off")
+    needs, pool = needs._replace(coarser=anchoring.coarser), ThreadPool(budget.threads)
+    factory = plan_store(wanted, needs, budget.cache, pool, Ranks())
+    anchored = anchoring.always or factory.threshold != wanted.threshold
     predicted = forecast(factory, time_build=True)
-    # A range-separated functional has a second store, of about the same size.
-    stores = 2 if "KS" in method and mf._numint.rsh_coeff(mf.xc)[0] else 1
+    stores = needs.stores  # of about the same size
     size, room = stores * predicted.store_bytes, disk_budget(options, budget)
     cached = min(size, budget.cache)
     streamed = min(size - cached, room)
@@ -71,7 +73,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
             "store": making * (1 - recomputed),
             "fock_build": build,
             "xc": _BUILDS * grid,
-            "total": making * (1 - recomputed)
+            "total": making * (1 - recomputed + _ANCHOR_COST * anchored)
             + _BUILDS * (build + grid + spins * _dense_seconds(mol.nao)),
         },
     }
@@ -85,7 +87,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
             (
                 "Store",
                 f"about {size_text(size)}: {result['nonzero']:.2e} integrals at threshold "
-                f"{factory.threshold:g}",
+                f"{factory.threshold:g}" + ", with anchoring" * anchored,
             ),
             (
                 "Placed",

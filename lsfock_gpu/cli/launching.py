@@ -13,6 +13,7 @@ from lsfock_gpu.cli.process import remove_scratch
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.runtime.ranks import MpiRanks, Ranks
+from lsfock_gpu.scf.anchoring import anchor_setting
 from lsfock_gpu.scf.registry import StoreRegistry
 
 _PATIENCE = 1.0  # seconds that a failed rank waits for the others to fail or finish too
@@ -26,7 +27,8 @@ def run_on_ranks(
     """Rank 0 runs the command, and the others serve it."""
 
     def work(ranks: Ranks) -> int:
-        registry = StoreRegistry(options_of(arguments), ranks, terminal)
+        anchor = anchor_setting(arguments.anchor, arguments.algorithm)
+        registry = StoreRegistry(options_of(arguments), ranks, terminal, anchor)
         return registry.lead(lambda: command(arguments, terminal, registry))
 
     rank, size, by_slurm = launcher()

@@ -38,6 +38,7 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "gradient": None if result.gradient is None else result.gradient.tolist(),
         "excited_states": states and [state._asdict() for state in states],
         "threshold": result.threshold,
+        "anchors": result.anchors,
         "device": parts[0].device,
         "store": {
             "nonzero": nonzero,
@@ -128,7 +129,9 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
         ("Energy", f"{result['energy']:.10f} Eh, {outcome} {result['cycles']} cycles"),
         (
             "Error estimate",
-            f"{result['error_estimate']:.1e} Eh at threshold {result['threshold']:g}",
+            f"{result['error_estimate']:.1e} Eh at threshold {result['threshold']:g}"
+            + f", with {result['anchors']} anchor{'s' * (result['anchors'] > 1)}"
+            * bool(result["anchors"]),
         ),
     ]
     for name in ("homo", "lumo"):

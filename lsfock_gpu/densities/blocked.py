@@ -100,6 +100,12 @@ def unblock(
     return plain
 
 
+def screening_for(request: Request, screening: float, largest: float) -> float:
+    if request.is_change:
+        screening = min(screening, _SHARE_OF_CHANGE * largest)
+    return max(screening, _SHARE_OF_TOLERANCE * request.tolerance)
+
+
 def prepare(blocking: Blocking, request: Request, screening: float, step: float) -> Densities:
     matrices, coulomb_count, with_k, is_change, tolerance = request
     largest = np.maximum(matrices.max((1, 2)), -matrices.min((1, 2)))
@@ -113,9 +119,7 @@ def prepare(blocking: Blocking, request: Request, screening: float, step: float)
     # relative precision.
     weight = scale if is_change else np.maximum(scale, 1)
     by_row *= weight[:, None, None, None]
-    if is_change:
-        screening = min(screening, _SHARE_OF_CHANGE * largest.max())
-    screening = max(screening, _SHARE_OF_TOLERANCE * tolerance)
+    screening = screening_for(request, screening, largest.max())
     # A small change needs no more: its errors in single precision are below the screening's.
     all_single = is_change and largest.max() * 2.0**-24 < min(screening, step)
     limits = np.maximum(

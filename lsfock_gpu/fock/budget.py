@@ -18,10 +18,12 @@ _SCF_MATRICES = 36  # DIIS keeps 16; the rest are PySCF's, LAPACK's and the hist
 
 
 class ScfNeeds(NamedTuple):
-    """What an SCF holds besides the builds."""
+    """What an SCF holds besides the builds, and what it can make do with."""
 
     spins: int = 0  # its densities
     grid_bytes: int = 0
+    stores: int = 1  # a range-separated functional has two
+    coarser: float = 0.0  # the threshold to take instead if the stores would not fit the cache
 
 
 NO_SCF = ScfNeeds()

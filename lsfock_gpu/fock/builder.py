@@ -14,8 +14,8 @@ class FockBuilder:
     """Stores a molecule's integrals once, then contracts them with any number of densities.
 
     The options are `threshold`, `screening`, `scratch`, `store`, `overwrite`, `cache`,
-    `gpu_cache`, `disk`, `device` and `threads`, as on the command line. The molecule is taken
-    as it is now, with its `omega`. With an mpi4py `comm`, every rank makes every call.
+    `gpu_cache`, `disk`, `device`, `threads` and `far_field`, as on the command line. The molecule
+    is taken as it is now, with its `omega`. With an mpi4py `comm`, every rank makes every call.
     """
 
     def __init__(self, mol: gto.Mole, *, comm: Any = None, **options: Any) -> None:

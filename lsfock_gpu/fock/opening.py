@@ -49,7 +49,11 @@ def open_store(
             check_molecule(mol)
             options = for_rank(options, ranks.rank)
             budget = memory_budget(int(mol.nao_nr()), options, ranks, reporter, scf)
-            wanted = StoreSpecification.of(mol, options.threshold or DEFAULT_THRESHOLD, rounded)
+            threshold, far_field = (
+                options.threshold or DEFAULT_THRESHOLD,
+                options.far_field != "off",
+            )
+            wanted = StoreSpecification.of(mol, threshold, rounded, far_field)
             gpu = choose_gpu(options, ranks, reporter)
         clear_abandoned(options.scratch or machine.default_scratch())
         kept = None
@@ -64,14 +68,15 @@ def open_store(
             assert recorded is not None
             factory = SlabFactory(wanted, recorded, pool)
         else:
-            factory = SlabFactory.with_new_plan(wanted, pool, ranks)
+            cache = budget.cache + (gpu is not None) * (options.gpu_cache or 0)
+            factory = plan_store(wanted, scf, cache, pool, ranks)
         plan = factory.plan
 
         # Each slab goes to a rank that has it already, if there is one.
         with ranks.together():
             folder = _slab_folder(options, reporter, resources)
             files = folder and SlabFiles(
-                folder, identify(mol, wanted.threshold).digest, plan.digest
+                folder, identify(mol, factory.threshold).digest, plan.digest
             )
             found, damage = kept.scan(files, factory) if files and kept else ({}, [])
         drive = socket.gethostname(), machine.nearest_existing(store_place(options)).stat().st_dev
@@ -100,6 +105,22 @@ def open_store(
             _record(kept, plan, finished, reporter if tiers.writable else Reporter())
             kept.store.stop_writing()
         return OpenStore(tiers, device, kept, bool(found), resources.pop_all())
+
+
+def plan_store(
+    wanted: StoreSpecification, scf: ScfNeeds, cache: int, pool: ThreadPool, ranks: Ranks
+) -> SlabFactory:
+    """Collective. At the SCF's coarser threshold, if it has one and `wanted` would not fit."""
+    factory = SlabFactory.with_new_plan(wanted, pool, ranks)
+    room = sum(ranks.gather(cache)) / scf.stores
+    if not scf.coarser or factory.plan.most_bytes.sum() <= room:
+        return factory
+    with ranks.together():
+        fits = room > 0 and forecast(factory).store_bytes <= room
+    if ranks.broadcast(fits):
+        return factory
+    coarse = StoreSpecification.of(wanted.mol, scf.coarser, far_field=wanted.far_field)
+    return SlabFactory.with_new_plan(coarse, pool, ranks)
 
 
 def for_rank(options: Options, rank: int) -> Options:

@@ -3,6 +3,9 @@
 import secrets
 import threading
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +15,15 @@ from lsfock_gpu.cpu.device import Outcome
 from lsfock_gpu.densities.blocked import Request, prepare, unblock
 from lsfock_gpu.densities.parts import RealParts
 from lsfock_gpu.errors import InputError, LsfockError
+from lsfock_gpu.farfield.field import UnstoredBlocks, cutoffs_for
 from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds, memory_needed
 from lsfock_gpu.fock.opening import open_store
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.runtime.units import time_text
+from lsfock_gpu.runtime.workers import Worker
 
 JK = tuple[np.ndarray | None, np.ndarray | None]
 
@@ -54,6 +60,25 @@ class RankStatistics(NamedTuple):
     build_seconds: float
 
 
+def by_real_parts(
+    wanted: Request, hermi: int, stack_limit: int, contract: Callable[[Request], np.ndarray]
+) -> JK:
+    """J and K of any matrices, by a `contract` that takes real symmetric or antisymmetric ones."""
+    dm, with_j, with_k = wanted.matrices, bool(wanted.coulomb_count), wanted.with_k
+    parts = RealParts(dm.reshape(-1, *dm.shape[-2:]), hermi, with_k)
+    coulomb: list[np.ndarray] = []
+    exchange: list[np.ndarray] = []
+    for first in range(0, len(parts.matrices) * (with_j or with_k), stack_limit):
+        matrices = parts.matrices[first : first + stack_limit]
+        count = int(np.clip(parts.symmetric - first, 0, len(matrices))) * with_j
+        sums = contract(wanted._replace(matrices=matrices, coulomb_count=count))
+        coulomb += list(sums[:count])
+        exchange += list(sums[count:])
+    j = parts.combine(coulomb, 2.0).reshape(dm.shape) if with_j else None
+    k = parts.combine(exchange, 1.0).reshape(dm.shape) if with_k else None
+    return j, k
+
+
 class StoredIntegrals:
     """Under MPI, every rank makes one. Rank 0 then calls `jk` while the others `serve`."""
 
@@ -79,7 +104,7 @@ class StoredIntegrals:
         self._store_seconds, self._busy_seconds = time.perf_counter() - start, 0.0
         if rounded:
             self._report_recomputing()
-        self._stack_limit = min(ranks.gather(self.device.most_densities()))
+        self.stack_limit = min(ranks.gather(self.device.most_densities()))
         self.statistics = ranks.gather(self._statistics())
 
     def _report_recomputing(self) -> None:
@@ -129,25 +154,22 @@ class StoredIntegrals:
     ) -> JK:
         """As `pyscf.scf.hf.get_jk`. `is_change` marks `dm` as a step in a larger density, and
         `tolerance` as trial vectors that need no more relative precision."""
-        start, dm = time.perf_counter(), self.checked(dm)
-        parts = RealParts(dm.reshape(-1, *dm.shape[-2:]), hermi, with_k)
-        coulomb: list[np.ndarray] = []
-        exchange: list[np.ndarray] = []
-        counts = np.zeros(3, np.int64)
-        for first in range(0, len(parts.matrices) * (with_j or with_k), self._stack_limit):
-            matrices = parts.matrices[first : first + self._stack_limit]
-            coulomb_count = int(np.clip(parts.symmetric - first, 0, len(matrices))) * with_j
-            request = Request(matrices, coulomb_count, with_k, is_change, tolerance)
+        start, counts = time.perf_counter(), np.zeros(3, np.int64)
+
+        def contract(request: Request) -> np.ndarray:
             self._ranks.order(ContractionOrder(self.key, request))
             sums, more = self._contract(request)
-            coulomb += list(sums[:coulomb_count])
-            exchange += list(sums[coulomb_count:])
-            counts += more
-        j = parts.combine(coulomb, 2.0).reshape(dm.shape) if with_j else None
-        k = parts.combine(exchange, 1.0).reshape(dm.shape) if with_k else None
-        (read, used, size), now = counts.tolist(), time.perf_counter()
+            counts[:] += more
+            return sums
+
+        wanted = Request(self.checked(dm), with_j, with_k, is_change, tolerance)
+        jk = by_real_parts(wanted, hermi, self.stack_limit, contract)
+        self.record(start, *counts.tolist())
+        return jk
+
+    def record(self, start: float, read: int = 0, used: int = 0, size: int = 0) -> None:
+        now = time.perf_counter()
         self.builds.append(Build(now - start, read, used, size, now))
-        return j, k
 
     def checked(self, dm: np.ndarray) -> np.ndarray:
         if self._closed:
@@ -169,26 +191,52 @@ class StoredIntegrals:
         """Take part in the pass that rank 0 has just announced."""
         self._contract(order.request)
 
+    def _near(self, request: Request) -> tuple[np.ndarray, tuple[int, int, int]]:
+        """The sums; and the bytes read, the integrals used and the bytes used."""
+        factory = self.factory
+        densities = prepare(factory.blocking, request, self.screening, factory.step)
+        if densities.classes:
+            outcome = self.device.contract(self.tiers, densities)
+            self.tiers.report_damage()
+        else:
+            nothing = np.zeros_like(densities.double)
+            outcome = Outcome(
+                nothing[: densities.coulomb_count], nothing[: densities.exchange_count], 0, 0
+            )
+        sums = unblock(factory.blocking, densities, factory.step, *outcome[:2])
+        headers = self.tiers.headers().values()
+        needed = sum(header.body_bytes(densities.classes) for header in headers)
+        return sums, (outcome.bytes_read, outcome.integrals_used, needed)
+
+    @cached_property
+    def _far_field(self) -> UnstoredBlocks:
+        factory = self.factory
+        return UnstoredBlocks(factory.packer.source, factory.plan.far, self.threshold, False)
+
+    def _near_and_far(self, request: Request) -> tuple[np.ndarray, tuple[int, int, int]]:
+        worker = Worker(self._ranks.rank, self._ranks.size, ThreadPool(self.factory.pool.size))
+        given = worker, request, cutoffs_for(request, self.screening, self.threshold)
+        if self.device.name == "cpu":
+            sums, counts = self._near(request)
+            sums += self._far_field.sums(*given)
+            return sums, counts
+        with ThreadPoolExecutor(1) as aside:  # the CPU is idle while the card works
+            far = aside.submit(self._far_field.sums, *given)
+            try:
+                sums, counts = self._near(request)
+                sums += far.result()
+            except BaseException:
+                worker.pool.stop[0] = 1
+                raise
+        return sums, counts
+
     def _contract(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
-        factory, start = self.factory, time.perf_counter()
+        start, whole = time.perf_counter(), self.factory.plan.far is None
         with self._ranks.together(), self._one_pass:
-            densities = prepare(factory.blocking, request, self.screening, factory.step)
-            if densities.classes:
-                outcome = self.device.contract(self.tiers, densities)
-                self.tiers.report_damage()
-            else:
-                nothing = np.zeros_like(densities.double)
-                outcome = Outcome(
-                    nothing[: densities.coulomb_count], nothing[: densities.exchange_count], 0, 0
-                )
-            sums = unblock(factory.blocking, densities, factory.step, *outcome[:2])
+            sums, counts = self._near(request) if whole else self._near_and_far(request)
             self._busy_seconds += time.perf_counter() - start
         self._ranks.add_up(sums)
-        needed = sum(
-            header.body_bytes(densities.classes) for header in self.tiers.headers().values()
-        )
-        counts = self._ranks.gather((outcome.bytes_read, outcome.integrals_used, needed))
-        return sums, np.sum(counts, axis=0)
+        return sums, np.sum(self._ranks.gather(counts), axis=0)
 
     def resident_bytes(self) -> int:
         """The memory that the cache and the builds' buffers take."""

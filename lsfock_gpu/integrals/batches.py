@@ -13,6 +13,7 @@ from lsfock_gpu.simd.values import WIDTH
 # When pairs are clustered, these many bohr weigh as much as a factor of ten in strength
 # and as a factor of two in primitives.
 _PER_DECADE, _PER_DOUBLING = 16.0, 8.0
+_APART = 15.0  # bohr; a batch across such a gap would be near to everything
 _TILE_PATCH = 4  # tiles run in square patches, so that a run of them touches few domains
 
 
@@ -43,10 +44,16 @@ def make_batches(sites: Sites, pairs: PairSet) -> list[np.ndarray]:
     strength = _PER_DECADE * np.log10(pairs.schwarz + 1e-300)
     points = np.column_stack([pairs.sphere[:, :3], strength, _PER_DOUBLING * np.log2(pairs.depth)])
 
+    spread_out = np.ptp(sites.centre, axis=0).max() > 2 * _APART
+
     def bisect(items: np.ndarray) -> list[np.ndarray]:
         if len(items) <= WIDTH:
             return [items]
         items, cut = along_widest_axis(items, points), (len(items) + WIDTH) // (2 * WIDTH) * WIDTH
+        if spread_out and (axis := np.ptp(points[items], axis=0).argmax()) < 3:
+            gaps = np.diff(points[items, axis])[WIDTH // 2 - 1 : 1 - WIDTH // 2]
+            if len(wide := np.flatnonzero(gaps > _APART) + WIDTH // 2):
+                cut = wide[np.abs(wide - cut).argmin()]
         return bisect(items[:cut]) + bisect(items[cut:])
 
     classes, of_pair = pair_classes(sites, pairs.a, pairs.b)

@@ -15,7 +15,7 @@ from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.runtime.workers import Worker
-from lsfock_gpu.simd.control import Cell, continue_if, span, when
+from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
 
@@ -54,6 +54,13 @@ def _find_peaks(
             peaks[a * slots + site_slot[b]] = largest.value
 
 
+@kernel
+def _to_slots(plain: Traced, places: Traced, size: Traced, slots: Traced, matrix: Traced) -> None:
+    for i in span(size):
+        for j in span(size):
+            matrix[places[i] * slots + places[j]] = plain[i * size + j]
+
+
 def function_slots(source: Source) -> np.ndarray:
     return source.sites.function_slots(source.arrangement.site_slots)
 
@@ -67,7 +74,7 @@ def slot_densities(source: Source, coulomb: np.ndarray, exchange: np.ndarray) ->
         matrices = aligned(len(stack) * slots * slots).reshape(-1, slots, slots)
         peaks = np.zeros((sites, slots), np.float32)
         for matrix, given in zip(matrices, stack, strict=True):
-            matrix[np.ix_(places, places)] = given
+            _to_slots(np.ascontiguousarray(given), places, len(places), slots, matrix)
             _find_peaks(matrix, slots, tables.site_slot, tables.site_size, sites, peaks)
         return matrices, peaks
 
@@ -240,6 +247,11 @@ class DirectSweep(Sweep):
                     buffers.reach[2 * WIDTH * domain + n] = peak
             weights = self._lane_weights(weigh, densities.tile_peaks[tile], buffers.reach, c, d)
             self._weighed(self.tables.tile_extents, tile, weights)
+            occupied = Cell(0)
+            for _ in self.pairs_of(tile):
+                occupied.value = 1
+                break_if(occupied.value == 1)
+            continue_if(occupied.value == 0)
             for domain in self._learn(c, d, _PEAKS):
                 for side in span(2):
                     for lane in span(WIDTH):

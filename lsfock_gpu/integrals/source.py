@@ -46,6 +46,10 @@ class Tables(NamedTuple):
     tile_pairs: np.ndarray
     tile_extents: Extents
     shells: libcint.Shells
+    pair_batch: np.ndarray
+    far: np.ndarray  # [batch, batch // 8], a bit for each pair of batches
+    far_bytes: int  # in a row of that; 0 where every block is swept
+    sweep_far: int  # 1 to sweep only the far blocks, 0 for only the near ones
 
 
 class Bra(NamedTuple):
@@ -109,6 +113,12 @@ class Source:
             tile_pairs=tile_pairs,
             tile_extents=pairs.extents.grouped(tile_pairs, tile_starts),
             shells=libcint.describe(mol, sites),
+            pair_batch=np.repeat(
+                np.arange(self.batches, dtype=np.int32), np.diff(arrangement.batch_starts)
+            ),
+            far=np.zeros((0, 0), np.uint8),
+            far_bytes=0,
+            sweep_far=0,
         )
         self.most_functions = max(functions)
         self._single_values = pairs.values.astype(np.float32)
@@ -134,6 +144,15 @@ class Source:
         floor = _PAIR_SHARE * tolerance / largest_bound(sites)
         pairs = expand_pairs(sites, arrangement.a, arrangement.b, floor)
         return cls(mol, sites, arrangement, pairs)
+
+    def only(self, far: np.ndarray | None, sweep_far: bool = False) -> "Source":
+        """A view that sweeps only the near blocks, or only the far ones."""
+        if far is None:
+            return self
+        view = object.__new__(Source)
+        split = self.tables._replace(far=far, far_bytes=far.shape[1], sweep_far=int(sweep_far))
+        vars(view).update(vars(self), tables=split)
+        return view
 
     @property
     def batches(self) -> int:

@@ -8,7 +8,7 @@ from lsfock_gpu.integrals.bounds import lane_bounds
 from lsfock_gpu.integrals.engine import PRIMITIVE_FIELDS, STRENGTH, TAIL, Side, evaluate
 from lsfock_gpu.integrals.hermite import ORDERS
 from lsfock_gpu.integrals.libcint import evaluate_with_libcint
-from lsfock_gpu.simd.control import Cell, continue_if, either, span
+from lsfock_gpu.simd.control import Cell, continue_if, either, span, when
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, minimum, select
 
 
@@ -18,7 +18,7 @@ class Sweep:
     def __init__(self, tables: Traced, work: Traced, batch: Traced, cutoff: Traced) -> None:
         self.tables, self.work, self.cutoff = tables, work, cutoff
         self.first, self.end = tables.batch_starts[batch], tables.batch_starts[batch + 1]
-        self.bra = Side(tables, self.first)
+        self.bra, self.far = Side(tables, self.first), tables.far + batch * tables.far_bytes
         bra, extents = work.bra, tables.pair_extents
         bra.lanes[0], bra.depth[0], bra.least_spread[0] = self.end - self.first, 0, np.inf
         for lane, pair, filled in self.lanes():
@@ -75,6 +75,9 @@ class Sweep:
         for n in span(self.tables.tile_starts[tile], self.tables.tile_starts[tile + 1]):
             pair = self.tables.tile_pairs[n]
             continue_if(pair >= self.end)
+            with when(self.tables.far_bytes > 0):
+                other = self.tables.pair_batch[pair]
+                continue_if((self.far[other >> 3] >> (other & 7)) & 1 != self.tables.sweep_far)
             yield pair
 
     def kets(self, tile: Traced) -> Iterator[tuple[Side, Traced]]:

@@ -53,7 +53,7 @@ def read_mol2(lines: list[Line]) -> Geometry:
 
     bonds = Bonds(geometry.atoms)
     bare = [atom.place for n, atom in enumerate(geometry.atoms) if bonds.lacks_hydrogen(n)]
-    geometry.warnings += missing_hydrogens(bare)
+    geometry.warnings += missing_hydrogens(bare) * (len(bare) > -round(charge))
     formal = sum({"N.4": 1, "C.cat": 1, "O.co2": -0.5}.get(words[5], 0) for _, words in rows)
     geometry.charge = round(charge) or None
     if geometry.charge:

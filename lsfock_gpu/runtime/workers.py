@@ -56,6 +56,9 @@ class Workers:
     def lead(self, work: Callable[[], T]) -> T:
         return self.ranks.lead(work, self.obey)
 
+    def pool(self) -> ThreadPool:
+        return ThreadPool(self.threads or self.ranks.cores())
+
     def keep(self, function: Callable[..., T], *arguments: Any) -> Replica[T]:
         key = secrets.token_hex(8)
         replica = self._alive[key] = Replica(key, self._order(function, arguments, key))
@@ -83,8 +86,7 @@ class Workers:
     def _work(self, function: Callable[..., Any], arguments: list, key: str | None) -> Any:
         ranks = self.ranks
         with ranks.together():
-            pool = ThreadPool(self.threads or ranks.cores())
-            result = function(Worker(ranks.rank, ranks.size, pool), *arguments)
+            result = function(Worker(ranks.rank, ranks.size, self.pool()), *arguments)
         if key is None:
             result = [np.require(x, np.float64, ["C", "W"]) for x in result]
             for array in result:

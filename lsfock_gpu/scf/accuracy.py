@@ -15,14 +15,33 @@ from lsfock_gpu.runtime.reporting import Reporter
 _DEFAULT_RATIO, _LARGEST_RATIO = 1e-5, 1e-3
 # In that eigenvalue's own direction it is divided twice, which digs the hole that an SCF falls in.
 _LARGEST_RATIO_TO_SQUARE = 100
+_ANCHORED_RATIO, _ANCHORED_RATIO_TO_SQUARE, _COARSEST = 5e-4, 1.0, 1e-6
+LARGE = 1000  # functions from which a factorisation is worth its import
 _MOST_ALIKE = 16
 _USUAL_SIZE = 100  # the sum of D^2 for each electron, at most; it is mostly 1 or 2
 
 
+def _smallest_by_lanczos(overlap: np.ndarray) -> float:
+    """To about a percent, or 0 for a singular matrix."""
+    from scipy.linalg import cho_factor, cho_solve
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    try:
+        factor = cho_factor(overlap, check_finite=False)
+    except np.linalg.LinAlgError:
+        return 0.0
+    inverse = LinearOperator(overlap.shape, lambda x: cho_solve(factor, x, check_finite=False))
+    start = np.random.default_rng(0).normal(size=len(overlap))
+    return float(1 / eigsh(inverse, 1, v0=start, tol=1e-2, return_eigenvectors=False)[0])
+
+
 def smallest_overlap_eigenvalue(mol: gto.Mole) -> tuple[float, int]:
     """The smallest that PySCF keeps, and how many it drops as linearly dependent."""
-    values = np.linalg.eigvalsh(mol.intor_symmetric("int1e_ovlp"))
+    overlap = mol.intor_symmetric("int1e_ovlp")
     floor = hf.overlap_zero_eigenvalue_threshold if hf.remove_overlap_zero_eigenvalue else 0
+    if len(overlap) > LARGE and (smallest := _smallest_by_lanczos(overlap)) > 10 * floor:
+        return smallest, 0
+    values = np.linalg.eigvalsh(overlap)
     return float(values[values > floor].min()), int((values <= floor).sum())
 
 
@@ -30,8 +49,18 @@ def _decade_below(x: float) -> float:
     return max(float(f"1e{int(np.floor(np.log10(x)))}"), 1e-14)
 
 
-def judge_options(mol: gto.Mole, options: Options, reporter: Reporter) -> Options:
-    """With the threshold and screening for an SCF decided."""
+def default_threshold(smallest: float) -> float:
+    return min(DEFAULT_THRESHOLD, _decade_below(_DEFAULT_RATIO * smallest))
+
+
+def coarsest_for_anchoring(smallest: float) -> float:
+    limit = min(_ANCHORED_RATIO * smallest, _ANCHORED_RATIO_TO_SQUARE * smallest**2, _COARSEST)
+    choices = (float(f"{digit}e{power}") for power in range(-15, 0) for digit in (1, 2, 5))
+    return max((x for x in choices if x <= limit), default=0.0)
+
+
+def judge_options(mol: gto.Mole, options: Options, reporter: Reporter) -> tuple[Options, float]:
+    """With the threshold and screening for an SCF decided, and the least overlap eigenvalue."""
     smallest, dropped = smallest_overlap_eigenvalue(mol)
     if dropped:
         reporter.note(
@@ -42,12 +71,12 @@ def judge_options(mol: gto.Mole, options: Options, reporter: Reporter) -> Option
     screening = min(threshold, DEFAULT_THRESHOLD, _DEFAULT_RATIO * smallest)
     if options.screening is not None:
         screening = options.screening
-    return replace(options, threshold=threshold, screening=screening)
+    return replace(options, threshold=threshold, screening=screening), smallest
 
 
 def _judge_threshold(threshold: float | None, smallest: float, reporter: Reporter) -> float:
     """The given one if it is safe, or else a default."""
-    default = min(DEFAULT_THRESHOLD, _decade_below(_DEFAULT_RATIO * smallest))
+    default = default_threshold(smallest)
     if threshold is None:
         if default < DEFAULT_THRESHOLD:
             reporter.note(

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import lib
 from pyscf.lib import logger
-from pyscf.scf import ghf, hf, uhf
+from pyscf.scf import diis, ghf, hf, uhf
 
 from lsfock_gpu.fock.budget import ScfNeeds
 from lsfock_gpu.fock.stored import JK, StoredIntegrals
@@ -17,20 +18,26 @@ from lsfock_gpu.runtime.context import setting
 from lsfock_gpu.runtime.ranks import ranks_of
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.workers import Workers
-from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
 from lsfock_gpu.scf.admission import check_solver, inner_solver, is_a
+from lsfock_gpu.scf.anchoring import anchor_setting
+from lsfock_gpu.scf.builds import build_jk, current_scf, only_steering, unrounded
 from lsfock_gpu.scf.copying import Changes, blank_object, describe_class, redirected
+from lsfock_gpu.scf.diis import FastDIIS
 from lsfock_gpu.scf.history import MOST_ROUGH_BUILDS, History
 from lsfock_gpu.scf.in_core import InCoreIntegrals
-from lsfock_gpu.scf.increments import Increments
-from lsfock_gpu.scf.registry import REFINED, GeometryStores, StoreRegistry, fingerprint
-from lsfock_gpu.scf.solvers import response_tolerance_of_caller
+from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry, fingerprint
+from lsfock_gpu.scf.solvers import demand_of_caller
 from lsfock_gpu.xc.history import current_history, response_tolerance
 
-_history: ContextVar[History | None] = ContextVar("history", default=None)  # within get_veff
-_unrounded = ContextVar("unrounded", default=False)
-# Within an SCF that may begin with shortcuts: the histories that it has started.
-_rough_start: ContextVar[list[History] | None] = ContextVar("rough", default=None)
+
+class _Running(NamedTuple):
+    """The SCF at hand."""
+
+    patient: bool  # whether it may begin with shortcuts
+    histories: list[History]  # its own, once it has begun
+
+
+_running: ContextVar[_Running | None] = ContextVar("running", default=None)
 
 
 class _Log(Reporter):
@@ -95,7 +102,7 @@ class StoredSCF(InCoreIntegrals):
 
     def lsfock_integrals(self, mol: Any, omega: float) -> StoredIntegrals:
         registry, geometry = self._lsfock.registry, self.lsfock_stores(mol)
-        if _unrounded.get():
+        if unrounded.get():
             return registry.unrounded(geometry, omega, self._reporter())
         return registry.stored(geometry, omega, self._reporter())
 
@@ -134,20 +141,7 @@ class StoredSCF(InCoreIntegrals):
 
         def work() -> JK:
             self._refuse_custom_integrals()
-            stored, history = self.lsfock_integrals(mol, omega), _history.get()
-
-            def build(matrix: np.ndarray, is_change: bool) -> JK:
-                def blocks(_: Any, stack: np.ndarray, hermi: int, *__: Any) -> JK:
-                    return stored.jk(stack, hermi, *parts, is_change, response_tolerance.get())
-
-                if general:
-                    return ghf.get_jk(mol, matrix, hermi, *parts, blocks)
-                return blocks(mol, matrix, hermi)
-
-            if history is None or hermi != 1 or self._lsfock.algorithm == "total":
-                return build(dm.astype(np.result_type(dm, float), copy=False), False)
-            increments = history.jk.setdefault((stored.key, parts), Increments(stored.threshold))
-            return increments.jk(dm, build)
+            return build_jk(self, mol, dm, hermi, parts, omega)
 
         return self.lsfock_lead(work)
 
@@ -162,17 +156,43 @@ class StoredSCF(InCoreIntegrals):
         self.lsfock_follow_molecule()
         history = getattr(vhf_last, "lsfock_history", None) if np.ndim(dm_last) else None
         if history is None:
-            started = _rough_start.get()
-            history = History(rough=started == [] and getattr(dm, "lsfock_guess", False))
-            if started == []:
-                started.append(history)
+            running = _running.get()
+            first = running is not None and not running.histories
+            rough = first and running and running.patient and getattr(dm, "lsfock_guess", False)
+            history = History(rough=bool(rough))
+            if first and running:
+                history.in_scf = True
+                running.histories.append(history)
         history.begin_build(dm, dm_last)
         if isinstance(self, hf.KohnShamDFT):
             _quadrature().build_grids(self, mol or self.mol, self.make_rdm1() if dm is None else dm)
         # PySCF gets no last density, and so passes the whole one: the increments are ours.
-        with setting(_history, history), setting(current_history, history.xc):
-            potential = super().get_veff(mol, dm, hermi=hermi)  # type: ignore[misc]
-        return lib.tag_array(potential, lsfock_history=history)
+        build = partial(super().get_veff, mol, dm, hermi=hermi)  # type: ignore[misc]
+        with setting(current_scf, history), setting(current_history, history.xc):
+            potential, anchors = build(), history.anchors
+            due = anchors and history.in_scf and history.builds > 1 and not history.xc.rough
+            if not (anchors and due and anchors.is_due(dm, dm_last)):
+                return lib.tag_array(potential, lsfock_history=history)
+            self._reporter().note("Anchoring on an exact build.")
+            history.anchoring = True
+            try:
+                exact = build()
+            finally:
+                history.anchoring = False
+        anchors.dm = np.array(dm)
+        self._lsfock_geometry.anchors += 1
+        return lib.tag_array(exact, lsfock_history=history, lsfock_unanchored=potential)
+
+    def get_fock(self, *args: Any, **kwargs: Any) -> Any:
+        fock = super().get_fock  # type: ignore[misc]
+        if len(args) > 5 and isinstance(args[5], FastDIIS):
+            core, overlap, potential, dm = args[:4]
+            if (before := getattr(potential, "lsfock_unanchored", None)) is not None:
+                after, before = (
+                    np.asarray(fock(core, overlap, x, dm)) for x in (potential, before)
+                )
+                args[5].correction = after - before
+        return fock(*args, **kwargs)
 
     def get_init_guess(self: Any, mol: Any = None, key: Any = "minao", **kwargs: Any) -> Any:
         guess = super().get_init_guess(mol, key, **kwargs)  # type: ignore[misc]
@@ -183,11 +203,11 @@ class StoredSCF(InCoreIntegrals):
         import pyscf.scf._response_functions  # noqa: F401
 
         self.lsfock_follow_molecule()
-        tolerance = response_tolerance_of_caller(self)
+        tolerance, steering = demand_of_caller(self)
         inner = super().gen_response(*args, **kwargs)  # type: ignore[misc]
 
         def response(dm: Any) -> Any:
-            with setting(response_tolerance, tolerance):
+            with setting(response_tolerance, tolerance), setting(only_steering, steering):
                 return inner(dm)
 
         return response
@@ -225,11 +245,15 @@ class StoredSCF(InCoreIntegrals):
         def work() -> Any:
             if not is_a(self, "_DFHF"):
                 self.lsfock_stores(self.mol)  # any refusal comes before the guess
-            started: list[History] = []
-            with setting(_rough_start, started if patient else None):
-                solve(*args, **kwargs)
-            if started and started[0].xc.stood_in:  # a loose tolerance was met on the coarse grid
-                solve(self.make_rdm1())
+            running = _Running(patient, [])
+            try:
+                with setting(_running, running):
+                    solve(*args, **kwargs)
+            finally:
+                for history in running.histories:
+                    history.in_scf = False
+            if running.histories and running.histories[0].xc.stood_in:
+                solve(self.make_rdm1())  # a loose tolerance was met on the coarse grid
             return changes.collect() if registry.ranks.size > 1 else None
 
         changed = registry.lead(work)
@@ -244,25 +268,23 @@ class StoredSCF(InCoreIntegrals):
         self.error_estimate = None
         if not is_a(exact, "_DFHF") and isinstance(exact, StoredSCF):
             dm, refining = self.make_rdm1(), self._lsfock.refine and self.converged
+            running = _running.get()
+            anchors = running.histories[0].anchors if running and running.histories else None
+            # An SCF that was cut short may have ended far from any anchor.
+            if refining or (anchors and anchors.are_poor(dm)):
+                with setting(unrounded, refining), setting(_running, None):
+                    self.e_tot = exact.energy_tot(dm, vhf=exact.get_veff(exact.mol, dm))  # type: ignore[attr-defined]
+                if geometry and not refining:
+                    geometry.anchors += 1
+                anchors = None
 
             def estimate() -> float | None:
                 if not (geometry and geometry.stores and geometry.matches(exact.mol)):
                     return None
-                stored = next(iter(geometry.stores.values()))
-                size, precision = (
-                    squared_size(dm, stored.functions),
-                    max(stored.threshold, stored.screening),
-                )
-                error = rounding_error(
-                    dm, stored.functions, size, precision * (REFINED if refining else 1)
-                )
-                judge_outcome(size, exact.mol.nelectron, error, self._reporter())
-                return error
+                error = geometry.energy_error(dm, refining, self._reporter())
+                return error + (anchors.error_between(dm, anchors.dm) if anchors else 0)
 
             self.error_estimate = self.lsfock_lead(estimate)
-            if refining:
-                with setting(_unrounded, True):
-                    self.e_tot = exact.energy_tot(dm, vhf=exact.get_veff(exact.mol, dm))  # type: ignore[attr-defined]
         return super()._finalize()  # type: ignore[misc]
 
     def _transfer_attrs_(self, other: Any) -> Any:
@@ -279,7 +301,7 @@ class StoredSCF(InCoreIntegrals):
         plain = lib.view(self, lib.drop_class(type(self), StoredSCF))
         for name, value in list(vars(plain).items()):
             vars(plain)[name] = redirected(value, self, plain)
-            if name.startswith("_lsfock") or name == "error_estimate":
+            if name.startswith("_lsfock") or name == "error_estimate" or value is FastDIIS:
                 delattr(plain, name)
         if isinstance(plain, hf.KohnShamDFT):
             _quadrature().use_plain_quadrature(plain)
@@ -290,9 +312,10 @@ class StoredSCF(InCoreIntegrals):
 
 def scf_needs(mf: Any) -> ScfNeeds:
     spins = 4 if isinstance(mf, ghf.GHF) else 2 if mf.mol.spin or isinstance(mf, uhf.UHF) else 1
-    return ScfNeeds(
-        spins, _quadrature().grid_bytes(mf, spins) if isinstance(mf, hf.KohnShamDFT) else 0
-    )
+    if not isinstance(mf, hf.KohnShamDFT):
+        return ScfNeeds(spins)
+    stores = 2 if mf._numint.rsh_coeff(mf.xc)[0] else 1
+    return ScfNeeds(spins, _quadrature().grid_bytes(mf, spins), stores)
 
 
 def _is_fitted_below(mf: Any) -> bool:
@@ -328,6 +351,8 @@ def _wrap(mf: Any, settings: _Settings, geometry: GeometryStores | None = None) 
         vars(wrapped).update(_eri=None, _lsfock_eri_due=True)
     if isinstance(mf, hf.KohnShamDFT):
         _quadrature().use_our_quadrature(wrapped, settings.registry.workers)
+    if wrapped.DIIS is diis.CDIIS:
+        wrapped.DIIS = FastDIIS
     if (inner := inner_solver(mf)) is not mf:
         wrapped._scf = _wrap(inner, settings, geometry)
     return wrapped
@@ -344,6 +369,7 @@ def apply(
     *,
     algorithm: str = "difference",
     refine: bool = False,
+    anchor: str = "auto",
     comm: Any = None,
     **options: Any,
 ) -> Any:
@@ -353,4 +379,6 @@ def apply(
     again when the molecule changes. After an SCF, `error_estimate` is set beside `e_tot`. With an
     mpi4py `comm`, every rank makes every call; rank 0 runs the SCF and all get its results.
     """
-    return attach(mf, StoreRegistry(Options.parse(**options), ranks_of(comm)), algorithm, refine)
+    anchor = anchor_setting(anchor, algorithm)
+    registry = StoreRegistry(Options.parse(**options), ranks_of(comm), anchor=anchor)
+    return attach(mf, registry, algorithm, refine)

@@ -121,6 +121,7 @@ class Calculation:
             threshold=stores[0.0].threshold,
             xc_seconds=xc_seconds,
             second_order=second_order,
+            anchors=mf.lsfock_stores(mf.mol).anchors,
             stable=stable,
             gradient=gradient,
             gradient_seconds=gradient_seconds,

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.increments import Increments
 from lsfock_gpu.xc.history import XcHistory
 
@@ -16,7 +17,9 @@ class History:
         """`rough` lets the first cycles take shortcuts."""
         self.jk: dict[tuple, Increments] = {}
         self.xc = XcHistory(rough)
-        self.builds = 0
+        self.builds, self.in_scf = 0, False
+        self.anchors: Anchors | None = None  # where the SCF iterates on a coarse store
+        self.anchoring = False  # the build at hand is an anchor
 
     def __reduce__(self) -> tuple:
         return History, ()

@@ -30,7 +30,8 @@ class Increments:
     """The last Hermitian density of an SCF, or a pair of them, with its J and K."""
 
     def __init__(self, threshold: float) -> None:
-        self._threshold, self._steps, self._drift = threshold, 0, 0.0
+        self._steps, self._drift = 0, 0.0
+        self._most_drift = _MOST_DRIFT * threshold
         self._dm: np.ndarray | None = None
         self._jk: JK = None, None
 
@@ -42,13 +43,31 @@ class Increments:
             or (last.shape, last.dtype) != (dm.shape, dm.dtype)
             or _dot(change := dm - last, change) >= size
             or self._steps >= _MOST_STEPS
-            or self._drift > _MOST_DRIFT * self._threshold * size
+            or self._drift > self._most_drift * size
         ):
+            # A large molecule drifts faster, and one rebuild after the large steps is enough.
+            self._most_drift *= 10 if self._drift > self._most_drift * size else 1
             self._jk, self._steps, self._drift = build(dm, False), 0, 0.0
         else:
             self._jk = self._advanced(last, change, *build(change, True))
             self._steps += 1
-        self._dm = dm.copy()
+        return self._arrived(dm)
+
+    def unchecked(self, dm: np.ndarray, build: Callable[[np.ndarray, bool], JK]) -> JK:
+        """As `jk`, but with no rebuild: anchors see to those."""
+        if self._dm is None:
+            self._jk = build(dm, True)
+        else:
+            change = dm - self._dm
+            self._jk = self._advanced(self._dm, change, *build(change, True))
+        return self._arrived(dm)
+
+    def anchor(self, dm: np.ndarray, exact: JK) -> JK:
+        self._jk = exact
+        return self._arrived(dm)
+
+    def _arrived(self, dm: np.ndarray) -> JK:
+        self._dm = np.array(dm)
         j, k = (None if x is None else x.copy() for x in self._jk)  # PySCF scales them in place
         return j, k
 

@@ -18,6 +18,7 @@ class Job:
     grid: str | None = None
     algorithm: str = "difference"
     refine: bool = False
+    anchor: str = "auto"
     conv_tol: float = 1e-9
     max_cycles: int = 100
     level_shift: float = 0.0
@@ -66,6 +67,7 @@ class Result:
     statistics: list[list[RankStatistics]]  # [store][rank]
     xc_seconds: float
     second_order: bool  # whether that solver had to take over
+    anchors: int
     stable: bool | None = None
     gradient: np.ndarray | None = None
     gradient_seconds: float = 0.0

@@ -2,15 +2,18 @@
 
 import re
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 from pyscf import gto, lib, scf
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.options import misspelt
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf import dispersion
+from lsfock_gpu.scf.accuracy import LARGE
 from lsfock_gpu.scf.functionals import find_functional, key_of, known_names
 
 _HARTREE_FOCK = {"rhf": scf.hf.RHF, "uhf": scf.uhf.UHF, "rohf": scf.rohf.ROHF}
@@ -57,11 +60,22 @@ class _Lean:
     __name_mixin__ = ""
     gcp = None  # or looking for it imports all of PySCF
 
+    def check_linear_dependency(self, s: np.ndarray, *args: Any, **kwargs: Any) -> np.ndarray:
+        """Where nothing has to be dropped, a Cholesky factor orthogonalises as well."""
+        if len(s) > LARGE:
+            with suppress(np.linalg.LinAlgError):
+                scipy.linalg.cholesky(s - scf.hf.overlap_zero_eigenvalue_threshold * np.eye(len(s)))
+                return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(s))[0]
+        return super().check_linear_dependency(s, *args, **kwargs)  # type: ignore[misc]
+
     def _eigh(self, h: np.ndarray, s: np.ndarray, *args: Any, **kwargs: Any) -> Any:
         # NumPy's divide and conquer is thrice as fast as SciPy's default, and frees the GIL.
         x = args[1] if len(args) == 2 else kwargs.get("x")
         if x is None or not hasattr(scf.hf, "_adjust_phase_"):
             return super()._eigh(h, s, *args, **kwargs)  # type: ignore[misc]
+        if len(h) > LARGE and x.shape == h.shape:  # its triangular products take a third as long
+            energies, vectors = scipy.linalg.eigh(h, s, driver="gvd", check_finite=False)
+            return energies, scf.hf._adjust_phase_(vectors)
         energies, vectors = np.linalg.eigh(x.T @ h @ x)
         return energies, scf.hf._adjust_phase_(x @ vectors)
 

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple, TypeVar
 from pyscf import gto
 
 from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds, memory_budget
+from lsfock_gpu.fock.direct import DirectIntegrals
 from lsfock_gpu.fock.stored import ContractionOrder, StoredIntegrals
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.workers import Workers, WorkOrder
-from lsfock_gpu.scf.accuracy import judge_options
+from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
+from lsfock_gpu.scf.anchoring import Anchoring, choose_anchoring, direct_error
 from lsfock_gpu.slabs.specification import check_molecule, identify, snapshot
 from lsfock_gpu.store.folder import ATTENUATED_PREFIX
 
@@ -49,6 +51,9 @@ class GeometryStores:
     options: Options  # with the threshold decided
     scf: ScfNeeds
     fingerprint: tuple
+    anchoring: Anchoring
+    anchors: int = 0  # how many have been made
+    direct: dict[float, DirectIntegrals] = field(default_factory=dict)  # by omega
     stores: dict[float, StoredIntegrals] = field(default_factory=dict)  # by omega
 
     def matches(self, mol: gto.Mole) -> bool:
@@ -58,6 +63,25 @@ class GeometryStores:
                 return False
             self.fingerprint = current
         return True
+
+    @property
+    def unanchored_threshold(self) -> float:
+        """That of a plain store as accurate as these are."""
+        return self.anchoring.fine if self.anchoring.always else self.options.threshold or 0.0
+
+    def energy_error(self, dm: Any, refined: bool, reporter: Reporter) -> float:
+        """From the integrals, but for the density's distance from an anchor."""
+        stored = next(iter(self.stores.values()))
+        size = squared_size(dm, stored.functions)
+        if self.anchoring.always and not refined:
+            error = direct_error(self.mol, self.anchoring.fine)
+        else:
+            precision = max(self.unanchored_threshold, stored.screening) * (
+                REFINED if refined else 1
+            )
+            error = rounding_error(dm, stored.functions, size, precision)
+        judge_outcome(size, self.mol.nelectron, error, reporter)
+        return error
 
     def resident_bytes(self) -> int:
         return sum(stored.resident_bytes() for stored in list(self.stores.values()))
@@ -78,8 +102,10 @@ def _one_at_a_time(method: Callable[..., T]) -> Callable[..., T]:
 class StoreRegistry:
     """Rank 0 decides what to open, and the other ranks `obey`."""
 
-    def __init__(self, options: Options, ranks: Ranks, reporter: Reporter | None = None) -> None:
-        self.options, self.ranks, self.reporter = options, ranks, reporter
+    def __init__(
+        self, options: Options, ranks: Ranks, reporter: Reporter | None = None, anchor: str = "auto"
+    ) -> None:
+        self.options, self.ranks, self.reporter, self.anchor = options, ranks, reporter, anchor
         self._alive = weakref.WeakValueDictionary[str, StoredIntegrals]()
         self._served: dict[str, StoredIntegrals] = {}
         self._geometries = weakref.WeakSet[GeometryStores]()
@@ -89,7 +115,7 @@ class StoreRegistry:
         self.workers = Workers(ranks, options.threads)
 
     def __reduce__(self) -> tuple:
-        return StoreRegistry, (self.options, Ranks())
+        return StoreRegistry, (self.options, Ranks(), None, self.anchor)
 
     def lead(self, work: Callable[[], T]) -> T:
         return self.ranks.lead(work, self.obey)
@@ -101,7 +127,7 @@ class StoreRegistry:
             if geometry.matches(mol):
                 return geometry
         memory_budget(mol.nao_nr(), self.options, self.ranks, Reporter(), scf)
-        options = judge_options(mol, self.options, reporter)
+        options, anchoring = choose_anchoring(mol, self.options, self.anchor, reporter)
         identity = identify(mol, options.threshold or 0)
         if options.store and self._kept_for not in (None, identity.digest):
             in_use = any(geometry.options.store for geometry in self._geometries)
@@ -110,7 +136,7 @@ class StoreRegistry:
                 options = replace(options, store=None)
             else:
                 options = replace(options, overwrite=True)
-        geometry = GeometryStores(snapshot(mol), options, scf, fingerprint(mol))
+        geometry = GeometryStores(snapshot(mol), options, scf, fingerprint(mol), anchoring)
         self._geometries.add(geometry)
         return geometry
 
@@ -129,21 +155,39 @@ class StoreRegistry:
                         for s in geometry.stores.values()
                     )
                     options = replace(options, **{name: max(limit - used, 0)})
-            stored = geometry.stores[omega] = self._open(
-                geometry, omega, options, geometry.scf, reporter
-            )
+            first = not geometry.stores
+            scf = geometry.scf._replace(coarser=geometry.anchoring.coarser * first)
+            stored = geometry.stores[omega] = self._open(geometry, omega, options, scf, reporter)
+            if stored.threshold != options.threshold:
+                geometry.options = replace(geometry.options, threshold=stored.threshold)
+                geometry.anchoring = geometry.anchoring._replace(always=True)
+            if first and geometry.anchoring.always:
+                reporter.note(
+                    f"Anchoring: the store is at threshold {stored.threshold:g}, and exact builds "
+                    "correct it."
+                )
             if options.store and not omega:
                 self._kept_is_ours |= not stored.reused
                 self._kept_for = identify(geometry.mol, stored.threshold).digest
         return geometry.stores[omega]
 
+    @_one_at_a_time
+    def direct(self, geometry: GeometryStores, omega: float) -> DirectIntegrals:
+        if omega not in geometry.direct:
+            mol, far_field = snapshot(geometry.mol), geometry.options.far_field != "off"
+            mol.omega, fine = omega, geometry.anchoring.fine
+            geometry.direct[omega] = DirectIntegrals(mol, fine, far_field, self.workers)
+        return geometry.direct[omega]
+
     def unrounded(
         self, geometry: GeometryStores, omega: float, reporter: Reporter
     ) -> StoredIntegrals:
         """Integrals for one build, kept nowhere."""
-        threshold = max((geometry.options.threshold or 0) * REFINED, 1e-14)
+        threshold = max(geometry.unanchored_threshold * REFINED, 1e-14)
         options = Options(min(threshold, 1e-12), 0.0, cache=0, disk=0, gpu_cache=0, device="cpu")
-        options = replace(options, threads=geometry.options.threads)
+        options = replace(
+            options, threads=geometry.options.threads, far_field=geometry.options.far_field
+        )
         return self._open(geometry, omega, options, NO_SCF, reporter, rounded=False)
 
     def _open(

@@ -1,7 +1,7 @@
 """How precisely the solver that asks for a response function needs it."""
 
 import inspect
-from typing import Any
+from typing import Any, NamedTuple
 
 _SECOND_ORDER = "pyscf.soscf.newton_ah", "pyscf.scf.stability", "lsfock_gpu.scf.stability"
 _SECOND_ORDER_TOLERANCE = 1e-6  # a Hessian only steers the steps, and instability starts at -1e-5
@@ -9,7 +9,12 @@ _LOOSEST = 1e-5  # keeps excitation energies to about 1e-7
 _DEPTH = 8
 
 
-def response_tolerance_of_caller(mf: Any) -> float:
+class Demand(NamedTuple):
+    tolerance: float
+    only_steers: bool = False  # so that a coarse store will do
+
+
+def demand_of_caller(mf: Any) -> Demand:
     """`gen_response` is not told who asks, so the calling frames are looked at.
 
     An unknown caller, such as a CPHF solver, gets the solver's own `conv_tol_cpscf`.
@@ -20,7 +25,7 @@ def response_tolerance_of_caller(mf: Any) -> float:
             break
         module = frame.f_globals.get("__name__", "")
         if module in _SECOND_ORDER:
-            return _SECOND_ORDER_TOLERANCE
+            return Demand(_SECOND_ORDER_TOLERANCE, only_steers=True)
         if module.startswith("pyscf.tdscf.") and hasattr(frame.f_locals.get("self"), "nstates"):
-            return min(float(getattr(frame.f_locals["self"], "conv_tol", 0)), _LOOSEST)
-    return min(float(getattr(mf, "conv_tol_cpscf", 0)), _LOOSEST)
+            return Demand(min(float(getattr(frame.f_locals["self"], "conv_tol", 0)), _LOOSEST))
+    return Demand(min(float(getattr(mf, "conv_tol_cpscf", 0)), _LOOSEST))

@@ -15,6 +15,7 @@ from lsfock_gpu.scf.convergence import Callback, descend
 
 _METALS = {*range(21, 31), *range(39, 49), *range(57, 81), *range(89, 113)}
 _FRONTIER, _SMALL_GAP, _ON_SITE = 4, 0.04, 0.55  # orbitals on each side; hartree
+_NEIGHBOURS = 0.2  # the repulsion of orbitals within about 5 bohr
 _SLOW_CYCLES = 30
 _MOST_DESCENTS = 10
 _ANGLES = 0.05, 0.15, 0.3, 0.5, 0.8, 1.1, 1.5
@@ -49,7 +50,7 @@ def _has_small_gap(mf: Any) -> bool:
     repulsion = (
         holes.T @ (cdist(positions, positions, "sqeuclidean") + _ON_SITE**-2) ** -0.5 @ electrons
     )
-    together = np.sqrt(holes.T) @ np.sqrt(electrons) > 0.3
+    together = (np.sqrt(holes.T) @ np.sqrt(electrons) > 0.3) | (repulsion > _NEIGHBOURS)
     return bool((together & (gaps - exchange * repulsion < _SMALL_GAP)).any())
 
 

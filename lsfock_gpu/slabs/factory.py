@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 
 from lsfock_gpu.densities.blocked import Blocking
+from lsfock_gpu.farfield.split import find_far
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.threads import ThreadPool
@@ -37,12 +38,14 @@ class SlabFactory:
         ranks, threshold = ranks or Ranks(), wanted.threshold
         with ranks.together():
             source = Source.arrange(wanted.mol, threshold, TOLERANCE * threshold)
-        digest = hashlib.sha256(b"".join(x.tobytes() for x in source.arrangement)).digest()
+            far = find_far(source, threshold, pool) if wanted.far_field else None
+        choices, source = [*source.arrangement, *[far] * (far is not None)], source.only(far)
+        digest = hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in choices)).digest()
         sharing = ranks if len(set(ranks.gather(digest))) == 1 else Ranks()
         with ranks.together():
             batches = range(sharing.rank, source.batches, sharing.size)
             slabs = cut_into_slabs(source, threshold, pool, batches)
-        plan = make_plan(source, list(chain(*sharing.gather(slabs))))
+        plan = make_plan(source, list(chain(*sharing.gather(slabs))), far)
         if len(set(ranks.gather(plan.digest))) > 1:
             return cls(wanted, ranks.broadcast(plan), pool)
         return cls(wanted, plan, pool, source)
@@ -62,6 +65,7 @@ class SlabFactory:
             if self._packer is None:
                 tolerance = TOLERANCE * self.threshold
                 source = self._source or Source.restore(self.mol, self.plan.arrangement, tolerance)
+                source = source.only(self.plan.far)
                 self._packer = IntegralPacker(source, self.threshold, self.step, self.pool)
             return self._packer
 

@@ -30,7 +30,7 @@ class KeptFolder:
         ranks: Ranks,
         reporter: Reporter,
     ) -> None:
-        self._identity = identify(wanted.mol, wanted.threshold)
+        self._identity = replace(identify(wanted.mol, wanted.threshold), far_field=wanted.far_field)
         with ranks.together():
             self.store = KeptStore(path, self._identity, reporter)
         try:
@@ -102,7 +102,8 @@ class KeptFolder:
             return
         manifest = self.store.manifest
         if not manifest or manifest.plan != plan.digest:
-            manifest = Manifest(self._identity, plan.digest, len(plan), plan.domains)
+            identity = replace(self._identity, far_field=plan.far is not None)
+            manifest = Manifest(identity, plan.digest, len(plan), plan.domains)
         if finished is not None:
             manifest = replace(manifest, kept=finished)
         recorded = self.plan is not None and self.plan.digest == plan.digest

@@ -64,12 +64,14 @@ class Plan:
     end_tile: np.ndarray
     most_bytes: np.ndarray  # an upper estimate of each slab's size
     cost: np.ndarray  # of making each slab, in arbitrary units
+    far: np.ndarray | None = None  # bits [batch, batch // 8]: the blocks that are left out
 
     def __len__(self) -> int:
         return len(self.batch)
 
     def arrays(self) -> dict[str, np.ndarray]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        named = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: array for name, array in named.items() if array is not None}
 
     @cached_property
     def digest(self) -> str:
@@ -93,7 +95,17 @@ class Plan:
     def fits(self, sites: Sites) -> bool:
         """Whether every index in a plan that was read from a file is in range for these sites."""
         arrays, count = self.arrays(), len(sites.size)
-        lanes = arrays.pop("lanes")
+        lanes, far, batches = (
+            arrays.pop("lanes"),
+            arrays.pop("far", None),
+            self.batch_starts.size - 1,
+        )
+        if far is not None and (far.dtype, far.shape, far.flags.c_contiguous) != (
+            np.uint8,
+            (batches, -(-batches // 8)),
+            True,
+        ):
+            return False
         per_slab = self.batch, self.first_tile, self.end_tile, self.most_bytes, self.cost
         if not (
             all(
@@ -178,8 +190,8 @@ def cut_into_slabs(
     return list(chain(*pool.map(lambda batch: list(slabs_of(batch)), batches)))
 
 
-def make_plan(source: Source, slabs: list[tuple]) -> Plan:
+def make_plan(source: Source, slabs: list[tuple], far: np.ndarray | None) -> Plan:
     arrangement, sites = source.arrangement, source.sites
     columns = np.array(sorted(slabs) or [(0, 0, 0, 4096, 1)], np.int64).T.copy()
     lanes = order_lanes(sites, source.pairs, arrangement.batch_starts)
-    return Plan(*arrangement, lanes, *columns)
+    return Plan(*arrangement, lanes, *columns, far=far)  # type: ignore[misc]

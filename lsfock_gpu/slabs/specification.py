@@ -70,9 +70,12 @@ class StoreSpecification:
     sites: Sites
     threshold: float
     step: float  # integrals are stored as whole multiples of this
+    far_field: bool  # whether far blocks may be left out
 
     @classmethod
-    def of(cls, mol: gto.Mole, threshold: float, rounded: bool = True) -> "StoreSpecification":
+    def of(
+        cls, mol: gto.Mole, threshold: float, rounded: bool = True, far_field: bool = False
+    ) -> "StoreSpecification":
         """Unrounded slabs keep about every bit of a double, for one use."""
         mol = snapshot(mol)
         sites = find_sites(mol)
@@ -84,4 +87,4 @@ class StoreSpecification:
                 f"{threshold:g}. Use {10 ** np.ceil(np.log10(largest / fmt.LARGEST_VALUE)):.0e} or "
                 "more."
             )
-        return cls(mol, sites, threshold, step)
+        return cls(mol, sites, threshold, step, far_field)

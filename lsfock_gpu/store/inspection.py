@@ -56,7 +56,7 @@ def inspect(folder: Path, read_all: bool, reporter: Reporter) -> dict[str, Any]:
         facts
         | described
         | {
-            "version": fmt.VERSION,
+            "version": manifest.version,
             "finished": manifest.kept is not None,
             "slabs": manifest.slabs,
             "slabs_stored": len(headers),

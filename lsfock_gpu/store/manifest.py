@@ -30,6 +30,7 @@ class Identity:
     basis_functions: int
     formula: str
     basis_name: str
+    far_field: bool = False  # far blocks are left out, or for a wanted store may be
 
     @property
     def digest(self) -> str:
@@ -48,7 +49,8 @@ class Identity:
             "threshold": versus(self.threshold, wanted.threshold),
         }
         names = {"cartesian": "kind of basis functions", "omega": "range separation"}
-        return [
+        left_out = self.far_field and not wanted.far_field
+        return ["far field (left out of the store, off here)"] * left_out + [
             f"{names.get(name, name)} ({text})"
             for name, text in found.items()
             if getattr(self, name) != getattr(wanted, name)
@@ -66,8 +68,14 @@ class Manifest:
     def expected(self) -> set[int]:
         return {n for start, end in self.kept or () for n in range(start, end)}
 
+    @property
+    def version(self) -> int:
+        return fmt.VERSION if self.identity.far_field else 1
+
     def to_bytes(self) -> bytes:
-        content = {"format": _FORMAT, "version": fmt.VERSION, **asdict(self)}
+        content: dict[str, Any] = {"format": _FORMAT, "version": self.version, **asdict(self)}
+        if self.version == 1:
+            del content["identity"]["far_field"]
         return json.dumps(content | {"checksum": _digest(content)}, indent=1).encode() + b"\n"
 
 

@@ -100,7 +100,7 @@ class Header:
     def to_page(self, label: Label) -> bytes:
         record = np.zeros((), fmt.HEADER)
         values = label._asdict() | {"panels": self.panels, "tiles": self.tiles}
-        for name, value in (values | {"magic": fmt.MAGIC, "version": fmt.VERSION}).items():
+        for name, value in (values | {"magic": fmt.MAGIC, "version": fmt.SLAB_VERSION}).items():
             record[name] = value
         for block in self.blocks:
             frames = block.frames + (0,) * (fmt.MAX_FRAMES - len(block.frames))
@@ -115,7 +115,7 @@ class Header:
         if len(page) != fmt.PAGE or page[-_SEAL_BYTES:] != _seal(page):
             raise DamageError("its header fails its checksum")
         record = np.frombuffer(page, fmt.HEADER, 1)[0]
-        if (record["magic"], record["version"]) != (fmt.MAGIC, fmt.VERSION):
+        if (record["magic"], record["version"]) != (fmt.MAGIC, fmt.SLAB_VERSION):
             raise DamageError("it is not a slab of this format")
         panels, tiles, offset, blocks = int(record["panels"]), int(record["tiles"]), 0, []
         for magnitude, (*fields, sizes) in enumerate(record["blocks"].tolist()):

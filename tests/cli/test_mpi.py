@@ -153,7 +153,8 @@ from tests.support.molecules import densities, exact_jk, make
 def results(wrap):
     mf = wrap(make().RKS(xc="pbe")).run(conv_tol=1e-11)
     mf.mol.set_geom_("O 0 0 0; H 0 0.95 0.70; H 0 -0.95 0.70")
-    found = [(mf if hasattr(mf, "undo_lsfock") else mf.reset()).kernel(), mf.Gradients().kernel()[0, 2]]
+    energy = (mf if hasattr(mf, "undo_lsfock") else mf.reset()).kernel()
+    found = [energy, mf.Gradients().kernel()[0, 2]]
     mf = wrap(make().RHF()).PCM().run(conv_tol=1e-11)
     found += [mf.with_solvent.e, mf.Gradients().kernel()[0, 2]]
     found.append(wrap(make().RHF()).smearing(sigma=0.1).run().e_free)

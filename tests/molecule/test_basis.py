@@ -122,7 +122,8 @@ def test_the_basis_that_was_meant(options, energy, said):
         "w.xyz": "O 0 0 0.117\nH 0 0.757 -0.469\nH 0 -0.757 -0.469",
         "hbr.xyz": "Br 0 0 0\nH 0 0 1.41",
         **{f"{x.lower()}.xyz": f"{x} 0 0 0" for x in ("H", "He", "I")},
-        "cartesian.nw": 'BASIS "ao basis" CARTESIAN\nHe S\n6.4 0.16\n1.2 0.9\nHe S\n0.3 1\nHe D\n1 1\nEND',
+        "cartesian.nw": 'BASIS "ao basis" CARTESIAN\n'
+        "He S\n6.4 0.16\n1.2 0.9\nHe S\n0.3 1\nHe D\n1 1\nEND",
         "h.gbs": "! one function\nH 0\nS 1 1.00\n 1.0 1.0\n****",
         "associated.nw": 'basis "H_demo" SPHERICAL\nH S\n1 1\nend\nASSOCIATED_ECP "def2-ecp"',
     }.items():

@@ -72,7 +72,10 @@ def molfile(atoms, bonds, more=""):
     )
 
 
-MOL2 = "@<TRIPOS>MOLECULE\n\n2 1\nSMALL\nUSER_CHARGES\n\n@<TRIPOS>ATOM\n1 O1 0 0 0 O.3 1 X -1.2\n2 HO 0 0 0.97 H 1 X 0.2\n"
+MOL2 = (
+    "@<TRIPOS>MOLECULE\n\n2 1\nSMALL\nUSER_CHARGES\n\n"
+    "@<TRIPOS>ATOM\n1 O1 0 0 0 O.3 1 X -1.2\n2 HO 0 0 0.97 H 1 X 0.2\n"
+)
 LIGAND = "data_OH\nloop_\n" + "".join(
     f"_chem_comp_atom.{x}\n"
     for x in ("type_symbol", "charge", *(f"pdbx_model_Cartn_{x}_ideal" for x in "xyz"))
@@ -91,7 +94,8 @@ HYDROXIDES = {
     "qchem.in": f"$molecule\n-1 1\n{OH_BOHR}$end\n$rem\nINPUT_BOHR true\n$end",
     "qchem-fragments.in": "$molecule\n-1 1\n--\n-2 1\nO 0 0 0\n--\n1 1\nH 0 0 0.97\n$end",
     "nwchem.nw": f"charge -1\ngeometry\n{OH}end\ntask scf",
-    "nwchem-bohr.nw": f"geometry units au noautosym\nsymmetry c1\n{OH_BOHR}end; charge -1.0\nscf; singlet; end",
+    "nwchem-bohr.nw": f"geometry units au noautosym\nsymmetry c1\n{OH_BOHR}end; "
+    "charge -1.0\nscf; singlet; end",
     "nwchem-zmatrix.nw": "charge -1\ngeometry\nzmatrix\nO\nH 1 r\nvariables\nr 0.97\nend\nend",
     "route.gjf": gaussian(OH).replace("0 1", "-1 1"),
     "coord": "$coord\n0 0 0 o f\n0 0 1.833034 h\n$eht charge=-1 unpaired=0\n$end",

@@ -64,7 +64,8 @@ def test_aliases(typed, xc, dispersion):
 
 @pytest.mark.parametrize(
     "name",
-    ["APFD", "b3lyp-d2", "pbeh-3c", "hf-3c", "gga_xc_opbe_d", "scan_rvv10", "gga_c_lyp", "pbe1", "b3lyp7", "wb97x-d2", "m11-d3", "pbe0-dh"],
+    ["APFD", "b3lyp-d2", "pbeh-3c", "hf-3c", "gga_xc_opbe_d", "scan_rvv10",
+     "gga_c_lyp", "pbe1", "b3lyp7", "wb97x-d2", "m11-d3", "pbe0-dh"],
 )  # fmt: skip
 def test_what_is_uncertain_or_incomplete_is_refused_with_no_other_method(name):
     with pytest.raises(InputError) as refusal:

@@ -5,7 +5,7 @@ import pytest
 from pyscf import dft, tdscf
 
 from lsfock_gpu import apply
-from lsfock_gpu.scf.solvers import response_tolerance_of_caller
+from lsfock_gpu.scf.solvers import demand_of_caller
 from lsfock_gpu.xc import integrator
 from tests.scf.test_apply import CATION, kohn_sham, solved
 from tests.support.barring import pyscf_barred, quadrature_barred
@@ -138,9 +138,7 @@ def test_a_tight_solver_gets_tight_products():
 def test_each_solver_has_its_own_tolerance():
     mf, seen = kohn_sham(dft.RKS, "pbe").run(), []
     plain = mf.gen_response
-    mf.gen_response = lambda *a, **k: (
-        seen.append(response_tolerance_of_caller(mf)) or plain(*a, **k)
-    )
+    mf.gen_response = lambda *a, **k: seen.append(demand_of_caller(mf).tolerance) or plain(*a, **k)
     mf.TDA().set(conv_tol=3e-7).gen_vind(), mf.stability(), mf.gen_response()
     assert seen == [3e-7, 1e-6, mf.conv_tol_cpscf]
 

@@ -1,0 +1,70 @@
+"""J and K of the blocks that a store leaves out, or of all blocks, for any density."""
+
+from functools import cached_property
+
+import numpy as np
+
+from lsfock_gpu.densities.blocked import Request, screening_for
+from lsfock_gpu.farfield.coulomb import FarCoulomb
+from lsfock_gpu.integrals.direct import slot_densities
+from lsfock_gpu.integrals.direct_jk import Weighing, add_direct
+from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.options import DEFAULT_THRESHOLD
+from lsfock_gpu.runtime.workers import Worker
+
+_SHARE, _LEAST = 0.2, 1e-300
+_CUTOFF = 1e-10  # each matrix is scaled so that its own cutoff becomes this
+
+
+def cutoffs_for(request: Request, screening: float, threshold: float) -> np.ndarray:
+    """For each matrix: what a store with this screening and threshold would leave out."""
+    peaks = np.maximum(request.matrices.max((1, 2)), -request.matrices.min((1, 2)))
+    screening = screening_for(request, screening, peaks.max())
+    if request.is_change:
+        return np.maximum(screening, _SHARE * threshold * peaks).clip(_LEAST)
+    # Unlike rounding, a cutoff is not the same from one density to the next, so it stays fine.
+    relative = _SHARE * min(threshold, DEFAULT_THRESHOLD) * peaks
+    return np.maximum(screening * np.minimum(peaks, 1), relative).clip(_LEAST)
+
+
+class UnstoredBlocks:
+    def __init__(
+        self, source: Source, far: np.ndarray | None, threshold: float, with_near: bool
+    ) -> None:
+        self._source, self._far, self._threshold = source, far, threshold
+        self._with_near = with_near
+
+    @cached_property
+    def _multipoles(self) -> FarCoulomb:
+        assert self._far is not None
+        return FarCoulomb(self._source, self._far, self._threshold)
+
+    def sums(
+        self, worker: Worker, request: Request, cutoffs: np.ndarray, energy: float = np.inf
+    ) -> np.ndarray:
+        """This rank's part of each j and then each k, unsymmetrised.
+
+        Integrals count if they reach a matrix's cutoff times one of its elements, or `energy`
+        times two.
+        """
+        source, count, scales = self._source, request.coulomb_count, cutoffs / _CUTOFF
+        matrices = request.matrices / scales[:, None, None]
+        sums = np.zeros((count + len(matrices) * request.with_k, *matrices.shape[1:]))
+        coulomb, exchange = sums[:count], sums[count:]
+        # The short-range operator has died away where the clouds are apart.
+        with_far = self._far is not None and source.tables.omega >= 0
+        if self._with_near or (with_far and request.with_k):
+            for_k = matrices if request.with_k else matrices[:0]
+            for_j = matrices[: count * self._with_near]
+            densities = slot_densities(source, for_k if len(for_j) == len(for_k) else for_j, for_k)
+            weighing = Weighing(_CUTOFF, energy / scales.max() ** 2 if energy < np.inf else energy)
+            if self._with_near:
+                add_direct(worker, source.only(self._far), densities, weighing, coulomb, exchange)
+            if with_far and request.with_k:
+                far = source.only(self._far, sweep_far=True)
+                add_direct(worker, far, densities, weighing, coulomb[:0], exchange)
+        for dm, scale, half in zip(matrices, scales, coulomb[: count * with_far], strict=False):
+            self._multipoles.add(worker, dm, min(_CUTOFF, 10 * energy / scale), half)
+        coulomb *= scales[:count, None, None]
+        exchange *= scales[: len(exchange), None, None]
+        return sums

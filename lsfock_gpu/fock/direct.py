@@ -1,0 +1,52 @@
+"""J and K with no store, for anchors and for whatever a coarse store is too rough for."""
+
+import numpy as np
+from pyscf import gto
+
+from lsfock_gpu.densities.blocked import Request
+from lsfock_gpu.farfield.field import UnstoredBlocks, cutoffs_for
+from lsfock_gpu.farfield.split import find_far
+from lsfock_gpu.fock.stored import JK, by_real_parts
+from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.runtime.workers import Worker, Workers
+
+# In thresholds of the store that the pass stands in for.
+ENERGY_CUTOFF = 0.02
+_ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
+_PAIR_CUTOFF = 0.3
+
+
+def _arranged(mol: gto.Mole, threshold: float, far_field: bool, workers: Workers) -> tuple:
+    source = Source.arrange(mol, _PAIR_CUTOFF * threshold, ENERGY_CUTOFF * threshold)
+    return source, find_far(source, threshold, workers.pool()) if far_field else None, threshold
+
+
+def _blocks(_: Worker, source: Source, far: np.ndarray | None, threshold: float) -> UnstoredBlocks:
+    return UnstoredBlocks(source, far, threshold, with_near=True)
+
+
+def _sums(
+    worker: Worker, blocks: UnstoredBlocks, request: Request, cutoffs: np.ndarray, energy: float
+) -> list[np.ndarray]:
+    return [blocks.sums(worker, request, cutoffs, energy)]
+
+
+class DirectIntegrals:
+    """As accurate as a store at `threshold`, and more so in an energy. For rank 0 to lead."""
+
+    def __init__(self, mol: gto.Mole, threshold: float, far_field: bool, workers: Workers) -> None:
+        self.threshold, self._workers = threshold, workers
+        self._blocks = workers.keep(_blocks, *_arranged(mol, threshold, far_field, workers))
+
+    def jk(self, wanted: Request, hermi: int, stack_limit: int, anchor: bool = False) -> JK:
+        def contract(request: Request) -> np.ndarray:
+            cutoffs, energy = cutoffs_for(request, 0.0, self.threshold), np.inf
+            if anchor:
+                cutoffs[:] = _ANCHOR_CUTOFF * self.threshold
+            if not request.tolerance and cutoffs.max() > 0.01 * self.threshold:
+                # A closed shell's one matrix is twice each of two spins'.
+                energy = ENERGY_CUTOFF * self.threshold / min(len(cutoffs), 2) ** 2
+                energy *= max(cutoffs.max() / (_ANCHOR_CUTOFF * self.threshold), 1) ** 2
+            return self._workers.add_up(_sums, self._blocks, request, cutoffs, energy)[0]
+
+        return by_real_parts(wanted, hermi, stack_limit, contract)

@@ -1,0 +1,150 @@
+"""J and K by the direct pass.
+
+The sums are left unsymmetrised, as a store's kernels leave them: J = 2 (j + j^T), and K = k + k^T
+or, for an antisymmetric density, k - k^T.
+"""
+
+import threading
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lsfock_gpu.integrals import direct
+from lsfock_gpu.integrals.direct import BatchJob, DirectSweep, SlotDensities
+from lsfock_gpu.integrals.engine import Side
+from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.simd.control import Cell, span
+from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
+from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, splat, transpose
+
+
+class Weighing(NamedTuple):
+    """A block is needed if its integrals reach `cutoff` times a density, or `energy` times two."""
+
+    cutoff: float
+    energy: float = np.inf
+
+
+class _Sums(NamedTuple):
+    """One thread's."""
+
+    coulomb_count: int
+    coulomb: np.ndarray  # [matrix, slot, slot]
+    exchange: np.ndarray
+    of_pairs: np.ndarray  # as `LaneBuffers.pair_density`
+    of_rows: np.ndarray  # as `LaneBuffers.near`
+
+
+def _add_coulomb(sweep: DirectSweep, ket: Side, block: Pointer, sums: Traced) -> None:
+    bra, densities, buffers, lanes = sweep.bra, sweep.densities, sweep.buffers, WIDTH // 2
+    for n in span(sums.coulomb_count):
+        of_lanes, first = buffers.pair_density, WIDTH * n * bra.functions
+        for cd, k, l, weight in sweep.ket_elements(ket):
+            element = n * sweep.matrix + k * densities.slots + l
+            density = densities.coulomb[element] * weight
+            total = Cell(splat(0, np.float64, lanes))
+            for at in span(0, WIDTH * bra.functions, lanes):
+                value = block.load(WIDTH * cd * bra.functions + at, lanes).to(np.float64)
+                total.value += value * of_lanes.load(first + at, lanes)
+                sums.of_pairs.accumulate(first + at, value * density)
+            sums.coulomb[element] += total.value.total() * weight
+
+
+def _add_exchange(sweep: DirectSweep, ket: Side, block: Pointer, sums: Traced) -> None:
+    (rows, columns), lanes = sweep.sizes, 2 * register_lanes(np.float64)
+    for n in span(sweep.densities.exchange_count):
+        for cd, k, l, weight in sweep.ket_elements(ket):
+            d_k, d_l = (sweep.near(sweep.buffers.near, x, n) for x in (k, l))
+            k_k, k_l = (sweep.near(sums.of_rows, x, n) for x in (k, l))
+            for i in span(rows):
+                for lane in span(0, WIDTH, lanes):
+                    at_i = WIDTH * i + lane
+                    ik, il = (Cell(splat(0, np.float64, lanes)) for _ in range(2))
+                    d_ik, d_il = (x.load(at_i, lanes) * weight for x in (d_k, d_l))
+                    for j in span(columns):
+                        ab, at_j = WIDTH * (i * columns + j) + lane, WIDTH * (rows + j) + lane
+                        value = block.load(WIDTH * cd * sweep.bra.functions + ab, lanes)
+                        value = value.to(np.float64) * sweep.buffers.halves.load(ab, lanes)
+                        ik.value += value * d_l.load(at_j, lanes)
+                        il.value += value * d_k.load(at_j, lanes)
+                        k_k.accumulate(at_j, value * d_il)
+                        k_l.accumulate(at_j, value * d_ik)
+                    k_k.accumulate(at_i, ik.value * weight)
+                    k_l.accumulate(at_i, il.value * weight)
+
+
+def _flush(sweep: DirectSweep, sums: Traced) -> None:
+    """Move the lanes' sums into the matrices."""
+    for lane, _, _ in sweep.lanes():
+        for ab, element, _ in sweep.pair_elements(lane):
+            for n in span(sums.coulomb_count):
+                at = WIDTH * (n * sweep.bra.functions + ab) + lane
+                half = sweep.buffers.halves[WIDTH * ab + lane]
+                sums.coulomb[n * sweep.matrix + element] += sums.of_pairs[at] * half
+                sums.of_pairs[at] = 0.0
+    for domain in sweep.gathered_domains():
+        for square, places in sweep.own_squares(sums.exchange, sums.of_rows, domain):
+            rows = transpose([place.load(0, len(square)) for place in places])
+            for target, place, row in zip(square, places, rows, strict=True):
+                target.accumulate(0, row)
+                place.store(0, splat(0, np.float64, len(square)))
+
+
+@kernel
+def _add_batch(tables: Traced, work: Traced, job: Traced, given: Traced, sums: Traced) -> None:
+    densities, buffers, of_energy = given
+    sweep = DirectSweep(tables, work, job.batch, job.cutoff, densities, buffers)
+    sweep.load_coefficients(1.0)
+    for n in span(sums.coulomb_count):
+        for ab in span(sweep.bra.functions):
+            row = n * sweep.bra.functions + ab
+            buffers.pair_density.set_row(
+                row, buffers.pair_density.row(row) * buffers.halves.row(ab)
+            )
+    with_j = (sums.coulomb_count > 0).to(np.float32)
+
+    def weigh(ab: Traced, cd: Traced, ac: Traced, bd: Traced, ad: Traced, bc: Traced) -> Traced:
+        alone = maximum(maximum(ab, cd) * with_j, maximum(maximum(ac, bd), maximum(ad, bc)))
+        return maximum(alone, (ab * cd * with_j + (ac * bd + ad * bc) * 0.25) * of_energy)
+
+    for tile in sweep.weighed_tiles(job, weigh):
+        for ket, tolerance in sweep.weighed_kets(tile, weigh):
+            for block in sweep.evaluate(ket, tolerance):
+                _add_coulomb(sweep, ket, block, sums)
+                _add_exchange(sweep, ket, block, sums)
+    _flush(sweep, sums)
+
+
+@kernel
+def _from_slots(matrix: Traced, places: Traced, size: Traced, slots: Traced, plain: Traced) -> None:
+    for i in span(size):
+        for j in span(size):
+            plain[i * size + j] += matrix[places[i] * slots + places[j]]
+
+
+def add_direct(
+    worker: Worker,
+    source: Source,
+    densities: SlotDensities,
+    weighing: Weighing,
+    coulomb: np.ndarray,
+    exchange: np.ndarray,
+) -> None:
+    """Add this rank's part to stacks in PySCF's order. `coulomb` may be empty."""
+    slots, places, adding = densities.slots, direct.function_slots(source), threading.Lock()
+
+    def work(jobs: Iterator[BatchJob]) -> None:
+        engine, buffers = source.new_work(), direct.new_lane_buffers(source, densities)
+        stacks = [aligned(len(x) * slots**2).reshape(-1, slots, slots) for x in (coulomb, exchange)]
+        of_lanes = aligned(buffers.pair_density.size), aligned(buffers.near.size)
+        sums = _Sums(len(coulomb), stacks[0], stacks[1], *of_lanes)
+        given = densities, buffers, weighing.cutoff / weighing.energy
+        for job in jobs:
+            _add_batch(source.tables, engine, job, given, sums)
+        with adding:
+            for matrix, plain in zip([*stacks[0], *stacks[1]], [*coulomb, *exchange], strict=True):
+                _from_slots(matrix, places, len(places), slots, plain)
+
+    direct.share_batches(worker, source, weighing.cutoff, work)

@@ -1,0 +1,105 @@
+"""Anchoring: only changes in the density meet the store, and exact builds correct their sum.
+
+The energy's error is then that of the store on the density's distance from the last anchor.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from pyscf import gto
+
+from lsfock_gpu.errors import DamageError, InputError, LsfockError
+from lsfock_gpu.fock.direct import ENERGY_CUTOFF
+from lsfock_gpu.fock.opening import for_rank
+from lsfock_gpu.options import ANCHOR, Options, check_choice
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.scf.accuracy import (
+    coarsest_for_anchoring,
+    default_threshold,
+    judge_options,
+    rounding_error,
+    squared_size,
+)
+from lsfock_gpu.slabs.specification import identify
+from lsfock_gpu.store.manifest import read_manifest
+
+_ACCURACY = 1e-7  # hartree
+_SIZE_PER_ELECTRON = 1.3  # the sum of D^2, before D is known
+_MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
+_DIRECT_ERROR = 4.0  # in an energy, for each electron, over the direct pass's cutoff
+
+
+class Anchoring(NamedTuple):
+    """What is decided before a store is opened."""
+
+    fine: float  # the threshold whose accuracy is promised
+    always: bool = False
+    coarser: float = 0.0  # to be taken, with anchors, if the store would not fit the cache
+
+
+def _kept_threshold(mol: gto.Mole, options: Options) -> float | None:
+    """That of the kept store, if it holds this molecule's integrals."""
+    if not (folder := for_rank(options, 0).store):
+        return None
+    try:
+        found = read_manifest(folder).identity
+    except (DamageError, LsfockError):
+        return None
+    wanted = replace(identify(mol, found.threshold), far_field=options.far_field != "off")
+    return None if found.differences(wanted) else found.threshold
+
+
+def choose_anchoring(
+    mol: gto.Mole, given: Options, anchor: str, reporter: Reporter
+) -> tuple[Options, Anchoring]:
+    """Also the options, with the threshold and screening for an SCF decided."""
+    judged, smallest = judge_options(mol, given, reporter)
+    default = default_threshold(smallest)
+    assert judged.threshold is not None
+    if anchor == "off" or given.threshold is not None:
+        return judged, Anchoring(min(default, judged.threshold), always=anchor == "on")
+    coarse = max(coarsest_for_anchoring(smallest), default)
+    too_large = 1.5 * default * _SIZE_PER_ELECTRON * mol.nelectron > _ACCURACY
+    always = anchor == "on" or too_large
+    if (kept := _kept_threshold(mol, given)) is not None and kept <= coarse:
+        always = anchor == "on" or kept > default or (too_large and kept > default / 10)
+        return replace(judged, threshold=kept), Anchoring(default, always)
+    if given.store and anchor != "on":
+        return judged, Anchoring(default, always)
+    if always:
+        return replace(judged, threshold=coarse), Anchoring(default, always)
+    return judged, Anchoring(default, coarser=coarse * (coarse > default))
+
+
+def anchor_setting(anchor: str, algorithm: str) -> str:
+    check_choice("anchor", anchor, ANCHOR)
+    if algorithm == "total" and anchor == "on":
+        raise InputError("anchoring contracts changes only. Use algorithm difference with it.")
+    return "off" if algorithm == "total" else anchor
+
+
+def direct_error(mol: gto.Mole, fine: float) -> float:
+    return _DIRECT_ERROR * ENERGY_CUTOFF * fine * mol.nelectron
+
+
+class Anchors:
+    """When one SCF should make an exact build."""
+
+    def __init__(self, threshold: float, functions: int, conv_tol: float) -> None:
+        self._threshold, self._functions = threshold, functions
+        self._allowed = float(np.clip(_PER_TOLERANCE * conv_tol, _LEAST_ERROR, _MOST_ERROR))
+        self.dm: np.ndarray | None = None  # of the last anchor
+
+    def error_between(self, dm: np.ndarray, other: np.ndarray | None) -> float:
+        if other is None:
+            return np.inf
+        size = squared_size(np.subtract(dm, other), self._functions)
+        return rounding_error(dm, self._functions, size, self._threshold)
+
+    def are_poor(self, dm: np.ndarray) -> bool:
+        return self.error_between(dm, self.dm) > self._allowed
+
+    def is_due(self, dm: np.ndarray, dm_last: np.ndarray) -> bool:
+        """What is left to go is about one more step, so a short one says that it would last."""
+        return self.error_between(dm, dm_last) < self._allowed / 20 and self.are_poor(dm)

@@ -1,0 +1,49 @@
+"""PySCF's DIIS, with NumPy's BLAS for its error vectors, and a memory that anchors can correct."""
+
+from typing import Any
+
+import numpy as np
+from pyscf.scf import diis
+
+
+def _factors(dm: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Thin matrices whose product is `dm`, if it carries orbitals that still make it."""
+    orbitals, occupations = (getattr(dm, name, None) for name in ("mo_coeff", "mo_occ"))
+    if orbitals is None or occupations is None or np.shape(orbitals) != dm.shape:
+        return None
+    filled = np.asarray(orbitals)[:, occupations > 0]
+    left, probe = filled * occupations[occupations > 0], np.cos(np.arange(len(dm)))
+    right = filled.conj().T
+    return (left, right) if np.allclose(left @ (right @ probe), dm @ probe, 0, 1e-10) else None
+
+
+class FastDIIS(diis.CDIIS):
+    correction: np.ndarray | None = None  # of every Fock matrix so far, by a new anchor
+    Corth: Any
+
+    def _error(self, s: np.ndarray, d: np.ndarray, f: np.ndarray) -> np.ndarray:
+        x = self.Corth
+        if type(x) is not np.ndarray or x.ndim != 2 or s.ndim != 2 or np.ndim(d) != f.ndim:
+            return diis.get_err_vec(s, d, f, x)
+        if f.ndim == 3:
+            return np.hstack([self._error(s, *spin) for spin in zip(d, f, strict=True)])
+        left, right = _factors(d) or (np.asarray(d), None)
+        product = (x.conj().T @ (s @ left)) @ ((f if right is None else right @ f) @ x)
+        return (product.conj().T - product).ravel()
+
+    def _correct(self, fock: np.ndarray, error: np.ndarray) -> None:
+        count = self.get_num_vec()
+        for n in range(count):
+            self._store(f"x{n}", np.asarray(self.get_vec(n)) + fock.ravel())
+            self._store(f"e{n}", np.asarray(self.get_err_vec(n)) + error)
+            for m in range(n + 1):
+                overlap = np.vdot(self.get_err_vec(n), self.get_err_vec(m))
+                self._H[n + 1, m + 1], self._H[m + 1, n + 1] = overlap, overlap.conjugate()
+
+    def update(self, s: Any, d: Any, f: Any, *args: Any, **kwargs: Any) -> Any:
+        correction, self.correction = self.correction, None
+        if correction is not None and not self.rollback:
+            self._correct(correction, self._error(s, d, correction))
+        if self.damp or self.rollback:
+            return super().update(s, d, f, *args, **kwargs)
+        return super(diis.CDIIS, self).update(f, xerr=self._error(s, d, f))
