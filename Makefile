@@ -30,4 +30,5 @@ $(VENV)/installed-tests: pyproject.toml tests/gpu/requirements.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
 	[ "$$(uname)" != Linux ] || $(BIN)/pip list | grep -q ^cupy || \
 		$(BIN)/pip install --quiet --no-compile --no-deps -r tests/gpu/requirements.txt
+	[ "$$(uname)" != Linux ] || $(BIN)/pip install --quiet --no-deps nvidia-cuda-cuobjdump nvidia-cuda-nvdisasm
 	touch $@

@@ -19,3 +19,7 @@ class DamageError(LsfockError):
 
 class BreakdownError(LsfockError):
     """An SCF could not go on."""
+
+
+class DeviceError(LsfockError):
+    """A GPU, its driver or one of its libraries failed. The store is not to blame."""

@@ -15,8 +15,9 @@ runtime simd
 options
 integrals store molecule
 densities
+farfield
 slabs
-cpu farfield
+cpu
 gpu
 fock xc
 gradients

@@ -13,6 +13,7 @@ from pyscf import gto, scf
 from lsfock_gpu import __version__
 from lsfock_gpu.cli.inputs import options_of
 from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.fock.budget import store_place
 from lsfock_gpu.fock.builder import FockBuilder
 from lsfock_gpu.fock.choice import Finding, find_gpu
@@ -78,7 +79,7 @@ def _uses_gpudirect(found: Finding, folder: Path) -> bool:
 
     try:
         return driver.direct_share(lambda: self_test.compare_with_cpu(found.card, folder)) > 0
-    except RuntimeError:
+    except (RuntimeError, LsfockError):
         return False
 
 
@@ -119,7 +120,7 @@ def _remedies(facts: dict[str, Any], found: Finding) -> list[str]:
 
 
 def main(arguments: Namespace, terminal: Terminal) -> int:
-    folder, found = store_place(options_of(arguments)), find_gpu(0)
+    folder, found = store_place(options_of(arguments)), find_gpu(0, remembered=False)
     facts: dict[str, Any] = {
         "cpu": _cpu(),
         "gpu": {
@@ -128,6 +129,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
             "name": found.name,
             "driver": found.driver,
             "self_test": found.self_test,
+            "without_nvcomp": (found.card and found.card.without_nvcomp) or None,
             "gpudirect": _uses_gpudirect(found, folder),
         },
         "scratch": _scratch(folder),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from lsfock_gpu.cpu.device import Cpu, Device
 from lsfock_gpu.errors import LsfockError
+from lsfock_gpu.fock.failover import Failover
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
@@ -40,7 +41,8 @@ def _load(module: str) -> Any:
 
 
 @cache
-def find_gpu(local_rank: int) -> Finding:
+def find_gpu(local_rank: int, remembered: bool = True) -> Finding:
+    """With `remembered`, an earlier pass of the self-test counts."""
     try:
         ctypes.CDLL("libcuda.so.1")
     except OSError:
@@ -73,11 +75,11 @@ def find_gpu(local_rank: int) -> Finding:
     try:  # only now: without a device, kvikio can spin for ever
         card = _load("lsfock_gpu.gpu.driver").Card(local_rank % cards)
     except Exception as error:
-        return found._replace(
-            reason=f"kvikio or nvCOMP cannot be loaded ({_brief(error)})", remedy=_INSTALL
-        )
+        return found._replace(reason=f"kvikio cannot be loaded ({_brief(error)})", remedy=_INSTALL)
     try:
-        _load("lsfock_gpu.gpu.self_test").compare_with_cpu(card)
+        _load("lsfock_gpu.gpu.self_test").ensure_passed(
+            card, [name, version, str(properties.get("uuid"))], remembered
+        )
     except Exception as error:
         return found._replace(
             reason=f"the {name} failed its self-test ({_brief(error)})",
@@ -127,4 +129,4 @@ def open_device(
         reporter.warn(f"Using the CPU: {error}")
         return cpu
     reporter.note(f"Using the GPU: {found.reason}.")
-    return gpu
+    return Failover(gpu, found.card, cpu if options.device == "auto" else None, reporter)

@@ -11,8 +11,9 @@ from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.workers import Worker, Workers
 
 # In thresholds of the store that the pass stands in for.
-ENERGY_CUTOFF = 0.02
+ENERGY_CUTOFF = 0.007
 _ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
+_START_CUTOFF = 300
 _PAIR_CUTOFF = 0.3
 
 
@@ -38,12 +39,20 @@ class DirectIntegrals:
         self.threshold, self._workers = threshold, workers
         self._blocks = workers.keep(_blocks, *_arranged(mol, threshold, far_field, workers))
 
-    def jk(self, wanted: Request, hermi: int, stack_limit: int, anchor: bool = False) -> JK:
+    def jk(self, wanted: Request, hermi: int, stack_limit: int, purpose: str = "result") -> JK:
+        """The purpose may also be an SCF's "anchor", or its "start"."""
+
         def contract(request: Request) -> np.ndarray:
             cutoffs, energy = cutoffs_for(request, 0.0, self.threshold), np.inf
-            if anchor:
-                cutoffs[:] = _ANCHOR_CUTOFF * self.threshold
-            if not request.tolerance and cutoffs.max() > 0.01 * self.threshold:
+            if purpose != "result":
+                cutoffs[:] = self.threshold * (
+                    _START_CUTOFF if purpose == "start" else _ANCHOR_CUTOFF
+                )
+            if (
+                purpose != "start"
+                and not request.tolerance
+                and cutoffs.max() > 0.01 * self.threshold
+            ):
                 # A closed shell's one matrix is twice each of two spins'.
                 energy = ENERGY_CUTOFF * self.threshold / min(len(cutoffs), 2) ** 2
                 energy *= max(cutoffs.max() / (_ANCHOR_CUTOFF * self.threshold), 1) ** 2

@@ -1,13 +1,13 @@
 """A GPU as a device: video memory, then pinned host memory, then the disk, then recomputing."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 
 from lsfock_gpu.cpu.device import Outcome
 from lsfock_gpu.densities.blocked import Densities
-from lsfock_gpu.errors import DamageError, LsfockError
+from lsfock_gpu.errors import DamageError, DeviceError, LsfockError
 from lsfock_gpu.gpu.driver import Card
 from lsfock_gpu.gpu.resident import Resident
 from lsfock_gpu.gpu.ring import MOST_SLOTS, SLOT_BYTES, Incoming, Ring
@@ -17,6 +17,7 @@ from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.tiers import SlabTiers
 from lsfock_gpu.store.slab import Slab
 
+_UNSOUND = DamageError("its index points outside it")
 _MOST_DENSITIES = 64
 _LEAST_SLOT_BYTES = 1 << 20
 _DRIVER_SHARE, _DRIVER_BYTES = 0.2, 1 << 30  # left to nvCOMP and the driver: the lesser of these
@@ -82,36 +83,50 @@ class Gpu:
                 pool.stop[0] = bool(waiting)
 
     def _run(self, slabs: Iterator[Incoming]) -> dict[int, DamageError]:
+        """Returns the slabs that were skipped, each with what seemed to be wrong."""
         with closing(slabs):  # type: ignore[type-var]
-            damage = self._ring.run(slabs, self._factory.panels.of_slab, self._workspace)
-        unsound = DamageError("its index points outside it")
-        return dict.fromkeys(self._workspace.unsound_slabs(), unsound) | damage
+            suspects = self._ring.run(slabs, self._factory.panels.of_slab, self._workspace)
+        suspects = dict.fromkeys(self._workspace.unsound_slabs(), _UNSOUND) | suspects
+        if suspects:
+            self._workspace.clear_unsound()
+        return suspects
+
+    def _incoming(self, tiers: SlabTiers, numbers: Container[int]) -> Iterator[Incoming]:
+        for number, header in tiers.streamed().items():
+            if tiers.files and number in numbers:
+                yield Incoming(number, header, tiers.files.path(number))
+        for number, slab in tiers.cached.items():
+            if number in numbers:
+                yield Incoming(number, slab.header, slab)
+        missing, classes = [n for n in tiers.missing() if n in numbers], self._classes
+        yield from self._made(missing, lambda number: tiers.recompute(number, classes))
+
+    def _settle(self, tiers: SlabTiers, suspects: dict[int, DamageError]) -> None:
+        """Only the CPU can say that a slab is damaged. Anything else is the device's fault."""
+        damaged = [number for number in suspects if tiers.is_damaged(number)]
+        sound = suspects.keys() - damaged
+        left = self._run(self._made(damaged, lambda n: tiers.mend(n, suspects[n])))
+        left |= {number: suspects[number] for number in sound}
+        if not self._card.without_nvcomp and set(left.values()) == {_UNSOUND}:
+            self._card.without_nvcomp = "nvCOMP returned wrong bytes"
+            left = self._run(self._incoming(tiers, left))
+        if left:
+            number, error = min(left.items())
+            raise DeviceError(
+                f"sound integrals fail their checks on the GPU (slab {number}: {error})"
+            )
 
     def contract(self, tiers: SlabTiers, densities: Densities) -> Outcome:
-        workspace, classes = self._workspace, densities.classes
-        streamed = tiers.streamed()
-
-        def slabs() -> Iterator[Incoming]:
-            for number, header in streamed.items():
-                assert tiers.files is not None
-                yield Incoming(number, header, tiers.files.path(number))
-            for number, slab in tiers.cached.items():
-                yield Incoming(number, slab.header, slab)
-            yield from self._made(tiers.missing(), lambda number: tiers.recompute(number, classes))
-
+        workspace, self._classes = self._workspace, densities.classes
+        read = sum(header.body_bytes(self._classes) for header in tiers.streamed().values())
         with self._card.current():
             workspace.begin(densities)
             self.video.contract(tiers.factory.panels.of_slab, workspace)
-            if damage := self._run(slabs()):
-                workspace.clear_unsound()
-                if self._run(self._made(list(damage), lambda n: tiers.mend(n, damage[n]))):
-                    raise LsfockError(
-                        "integrals that were just made fail their checks on the GPU. "
-                        "Its memory may be faulty: run 'lsfock-gpu doctor', or use --device cpu."
-                    )
-            return workspace.end(sum(header.body_bytes(classes) for header in streamed.values()))
+            if suspects := self._run(self._incoming(tiers, set(tiers.numbers))):
+                self._settle(tiers, suspects)
+            return workspace.end(read)
 
     def close(self) -> None:
-        with self._card.current():
+        with suppress(DeviceError), self._card.current():
             self.video.close()
             del self._ring, self._workspace

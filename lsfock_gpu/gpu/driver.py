@@ -1,7 +1,9 @@
 """A thin layer over CuPy, nvCOMP and kvikio. Import it only once a device is known to exist."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +11,9 @@ import cupy
 import kvikio
 import kvikio.defaults
 import numpy as np
-from nvidia import nvcomp
+import zstandard
 
-from lsfock_gpu.errors import DamageError, LsfockError
+from lsfock_gpu.errors import DamageError, DeviceError
 from lsfock_gpu.gpu import kernels
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.memory import page_aligned
@@ -21,7 +23,12 @@ _TO_DEVICE, _TO_HOST = 1, 2  # cudaMemcpyKind
 _PORTABLE = 1  # cudaHostRegisterPortable
 _OUT_OF_MEMORY = 2  # cudaErrorMemoryAllocation
 # kvikio's own defaults are one thread, reading through the page cache.
-_READING = {"num_threads": 8, "task_size": 4 << 20, "auto_direct_io_read": True}
+_READING = {"num_threads": 8, "auto_direct_io_read": True}
+_TASK_BYTES = 4 << 20
+
+_NVIDIA_FS = Path("/proc/driver/nvidia-fs")
+
+Frame = tuple[int, int, int, int]  # the offset and size of its stored bytes, and of its content
 
 
 class Buffer:
@@ -43,7 +50,7 @@ class Pinned:
     """Locks page-aligned host memory for the card to read. If that fails, copies are slower."""
 
     def __init__(self, array: np.ndarray) -> None:
-        self.array, self._locked = array, False
+        self.array, self._locked, self._device = array, False, cupy.cuda.Device()
         with suppress(_runtime.CUDARuntimeError):
             _runtime.hostRegister(array.ctypes.data, array.nbytes, _PORTABLE)
             self._locked = True
@@ -55,22 +62,26 @@ class Pinned:
     def __del__(self) -> None:
         if self._locked:
             with suppress(Exception):  # the runtime may have shut down
+                self._device.use()  # or this thread would open the first card
                 _runtime.hostUnregister(self.array.ctypes.data)
 
 
 class Card:
     def __init__(self, number: int) -> None:
         self.number = number
+        self.without_nvcomp = ""  # why indices are inflated on the CPU, if they are
+        self.task_bytes = _TASK_BYTES  # of a read, for each of kvikio's threads
         self._functions: dict[kernels.Variant, Any] = {}
 
     @contextmanager
     def current(self) -> Iterator[None]:
         """Every call into this module happens within this, on whichever thread."""
         try:
-            with cupy.cuda.Device(self.number):
-                yield
+            # Not `with`: leaving that selects card 0, and so opens a context there.
+            cupy.cuda.Device(self.number).use()
+            yield
         except (_runtime.CUDARuntimeError, cupy.cuda.driver.CUDADriverError) as error:
-            raise LsfockError(f"the GPU failed ({error}). Try --device cpu.") from error
+            raise DeviceError(f"the GPU failed ({error})") from error
 
     def free_bytes(self) -> int:
         return _runtime.memGetInfo()[0]
@@ -111,17 +122,35 @@ class Stream:
         if size:
             _runtime.memsetAsync(address, 0, size, self._stream.ptr)
 
-    def launch(self, variant: kernels.Variant, grid: tuple[int, ...], *args: np.generic) -> None:
-        """Each argument is a NumPy scalar of the exact C type; an address is a uint64."""
+    def launch(self, variant: kernels.Variant, grid: tuple[int, ...], *args: Any) -> None:
+        """Each argument is a NumPy scalar or record of the exact C type; an address is a uint64."""
         with self._stream:
             self._card.function(variant)(
                 grid, (variant.threads,), args, shared_mem=variant.shared_bytes
             )
 
-    def inflate(
-        self, source: Buffer, target: Buffer, frames: list[tuple[int, int, int, int]]
-    ) -> None:
-        """Decode zstd frames, each given as offset and size in `source` and then in `target`."""
+    def inflate(self, data: Buffer, frames: list[Frame]) -> None:
+        """Decode zstd frames within a buffer: by nvCOMP until that fails, and then on the CPU."""
+        if not self._card.without_nvcomp:
+            try:
+                return self._inflate_on_device(data, frames)
+            except (ImportError, OSError, RuntimeError, ValueError, TypeError) as error:
+                self._card.without_nvcomp = f"nvCOMP failed ({str(error)[:120]})"
+        stored = [np.empty(size, np.uint8) for _, size, _, _ in frames]
+        for array, (offset, *_) in zip(stored, frames, strict=True):
+            self.download(array, data.address + offset)
+        self.finish()
+        self._batches = contents = []
+        for array, (*_, place, length) in zip(stored, frames, strict=True):
+            # A frame that is left out leaves zeros, which the index check refuses.
+            with suppress(zstandard.ZstdError):
+                if zstandard.frame_content_size(array.data) == length:
+                    contents.append(np.frombuffer(zstandard.decompress(array.data), np.uint8))
+                    self.upload(data.address + place, contents[-1])
+
+    def _inflate_on_device(self, data: Buffer, frames: list[Frame]) -> None:
+        from nvidia import nvcomp
+
         offsets, sizes, places, lengths = map(list, zip(*frames, strict=True))
         pointer = self._stream.ptr
         with self._stream:
@@ -130,12 +159,14 @@ class Stream:
                 self._codec = nvcomp.Codec(
                     algorithm="Zstd", bitstream_kind=raw, cuda_stream=pointer
                 )
-            packed = nvcomp.as_arrays(source.array, offsets, sizes, cuda_stream=pointer)
-            out = nvcomp.as_arrays(target.array, places, lengths, cuda_stream=pointer)
-            # Given the sizes, nvCOMP need not stop the stream to read them from the frames.
-            config = self._codec.decompression_config(self._codec.compression_config(lengths))
-            self._codec.decode(packed, out=out, decompression_config=config)
-        self._batches = packed, out, config
+            packed = nvcomp.as_arrays(data.array, offsets, sizes, cuda_stream=pointer)
+            out = nvcomp.as_arrays(data.array, places, lengths, cuda_stream=pointer)
+            # With no config it reads the frames' own headers. One made from sizes alone is
+            # documented only for the output of its own encoder.
+            decoded = self._codec.decode(packed, out=out)
+        self._batches = packed, out
+        if [decoded[n].buffer_size for n in range(len(decoded))] != lengths:
+            raise RuntimeError("it returned other sizes than the frames hold")
 
     def record(self) -> Any:
         """An event whose `synchronize()` sleeps until the work so far is done."""
@@ -148,13 +179,35 @@ class Stream:
         self.record().synchronize()
 
 
-def reading() -> Any:
+@cache
+def has_gpudirect() -> bool:
+    """cuFile loads on any card, and is then slower than plain reads. So it is asked last."""
+    if not _NVIDIA_FS.exists():
+        return False
+    if b"GeForce" in _runtime.getDeviceProperties(cupy.cuda.Device().id)["name"]:
+        return False
+    try:
+        import kvikio.cufile_driver as cufile
+
+        return bool(cufile.get("is_gds_available"))
+    except RuntimeError:
+        return False
+
+
+def reading(task_bytes: int) -> Any:
     """A context in which to start and finish reads."""
-    return kvikio.defaults.set(_READING)
+    settings: dict[str, Any] = _READING | {"task_size": task_bytes}
+    if "KVIKIO_COMPAT_MODE" not in os.environ:
+        modes = kvikio.CompatMode
+        settings["compat_mode"] = modes.AUTO if has_gpudirect() else modes.ON
+    return kvikio.defaults.set(settings)
 
 
 class Read:
-    """A slab on its way from its file. No stream orders this: the buffer must be idle."""
+    """A slab on its way from its file. No stream orders this: the buffer must be idle.
+
+    kvikio reports a bad file and a bad device alike, so a `DamageError` from here is a suspicion.
+    """
 
     def __init__(self, path: Path, buffer: Buffer, offset: int, size: int) -> None:
         self._size, self._file, self._future = size, None, None
@@ -182,13 +235,11 @@ class Read:
 
 def direct_share(work: Any) -> float:
     """The share of the bytes that `work()` read through GPUDirect Storage proper."""
-    import kvikio.cufile_driver
-
     with kvikio.SummaryMonitor() as monitor:
         work()
         summary = monitor.get()
     through_cufile = summary.by_backend["GDS"]["bytes_transferred"]
     # cuFile has a compatibility mode of its own, which kvikio counts as GDS.
-    if through_cufile and kvikio.cufile_driver.get("is_gds_available"):
+    if through_cufile and has_gpudirect():
         return through_cufile / summary.bytes_transferred
     return 0.0

@@ -9,6 +9,7 @@ from lsfock_gpu.simd.values import WIDTH
 from lsfock_gpu.store import format as fmt
 
 TILE_RUN = 16  # tiles for one thread block: long enough to reuse a staged domain
+ROWS_AT_ONCE = 4  # whose loads a warp issues together
 OPTIONS = ("--std=c++17",)
 
 # Addresses are on the device. A block that is absent or screened out has size 0.
@@ -21,11 +22,14 @@ SLAB = np.dtype(
     + [(name, "u4") for name in ("number", "panels", "tiles", "first_panel", "first_item")],
     align=True,
 )
+# Passed by value with typed pointers, so that atomics on them are not waited for.
+_POINTERS = {
+    "single": "const float*",
+    **dict.fromkeys(("double_", "weight", "peaks", "between"), "const double*"),
+    **dict.fromkeys(("coulomb", "exchange"), "double*"),
+}
 DENSITIES = np.dtype(
-    [
-        (name, "u8")
-        for name in ("double_", "single", "weight", "peaks", "between", "coulomb", "exchange")
-    ]
+    [(name, "u8") for name in _POINTERS]
     + [("limits", "f8", fmt.CLASSES)]
     + [(name, "u4") for name in ("stack", "coulomb_count", "domains")],
     align=True,
@@ -45,7 +49,13 @@ class Variant(NamedTuple):
 
     @property
     def shared_bytes(self) -> int:
-        return self.with_k * 2 * WIDTH * self.stack * 4 * WIDTH * (4 if self.real == "float" else 8)
+        near = 2 * WIDTH * self.stack * 4 * WIDTH * (4 if self.real == "float" else 8)
+        return near if self.with_k else 8 * TILE_RUN
+
+    @property
+    def blocks(self) -> int:
+        """For a multiprocessor. Left to itself, the compiler takes too few registers and spills."""
+        return 3 if (self.real, self.stack) == ("float", 1) else 512 // self.threads
 
     @property
     def threads(self) -> int:
@@ -78,7 +88,8 @@ def _declare(record: np.dtype) -> str:
     name, fields = _RECORDS[record], ""
     for field in record.names or ():
         kind = record[field]
-        fields += f" {_C_TYPES[kind.base]} {field}{''.join(f'[{n}]' for n in kind.shape)};"
+        c_type = _POINTERS.get(field) or _C_TYPES[kind.base]
+        fields += f" {c_type} {field}{''.join(f'[{n}]' for n in kind.shape)};"
     return f'struct {name} {{{fields} }};\nstatic_assert(sizeof({name}) == {record.itemsize}, "");'
 
 
@@ -96,6 +107,8 @@ def source(variant: Variant) -> str:
         "REAL": variant.real,
         "STACK": variant.stack,
         "THREADS": variant.threads,
+        "BLOCKS": variant.blocks,
+        "ROWS_AT_ONCE": ROWS_AT_ONCE,
         "WITH_K": int(variant.with_k),
     }
     header, body = ((source_folder() / name).read_text() for name in ("format.cuh", variant.file))

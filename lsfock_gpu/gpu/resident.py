@@ -1,9 +1,11 @@
 """Slabs that stay in video memory, checked and with their indices inflated."""
 
 import threading
+from contextlib import suppress
 
 import numpy as np
 
+from lsfock_gpu.errors import DeviceError
 from lsfock_gpu.gpu.driver import Buffer, Card, Pinned, Stream
 from lsfock_gpu.gpu.tables import Placed, index_starts, make_table
 from lsfock_gpu.gpu.workspace import Workspace
@@ -43,6 +45,13 @@ class Resident:
 
     def take(self, number: int, slab: Slab) -> bool:
         """Copy a whole slab in if it fits. Any thread may call this, between builds."""
+        try:
+            return self._take(number, slab)
+        except DeviceError:  # the next build meets it again, or else does without this room
+            self._left = self._unallocated = 0
+            return False
+
+    def _take(self, number: int, slab: Slab) -> bool:
         header, size = slab.header, resident_bytes(slab.header)
         with self._lock, self._card.current():
             if size > self.room:
@@ -70,8 +79,9 @@ class Resident:
             return True
 
     def pin(self, slab: Slab) -> Slab:
-        with self._card.current():
+        with suppress(DeviceError), self._card.current():
             return _PinnedSlab(slab)
+        return slab
 
     def contract(self, panels_of: list[slice], workspace: Workspace) -> None:
         if not self._slabs:

@@ -64,6 +64,7 @@ class _Slot:
             del self.data
             self.data = Buffer(needed)
         body = self.data.address + self._used
+        self.stream.zero(body + size, needed - size)  # an older index must not pass for this one
         if isinstance(origin, Path):
             self._reads[number] = Read(origin, self.data, self._used, size)
         else:
@@ -129,7 +130,7 @@ class _Slot:
                 for frame in block.placed_frames()
             ]
             if frames:
-                self.stream.inflate(self.data, self.data, frames)
+                self.stream.inflate(self.data, frames)
             self.stream.wait_for(workspace.ready)
             self._check(
                 kernels.CHECK_INDEX, np.uint32(workspace.domains), np.uint64(workspace.unsound)
@@ -149,6 +150,7 @@ class _Slot:
 
 class Ring:
     def __init__(self, card: Card, slots: int, slot_bytes: int) -> None:
+        self._card = card
         self.slots = deque(_Slot(card, slot_bytes) for _ in range(slots))
 
     def run(
@@ -167,7 +169,7 @@ class Ring:
                 while len(checking) > keep_checking:
                     checking.popleft().contract(panels_of, workspace, damage)
 
-        with reading():
+        with reading(self._card.task_bytes):
             try:
                 for incoming in slabs:
                     if not incoming.header.prefix(classes) or (

@@ -27,7 +27,6 @@ class Workspace:
             "peaks": 8 * plan.slots * plan.domains,
             "between": 8 * plan.domains**2,
             "slots": factory.panels.slots.nbytes,
-            "record": kernels.DENSITIES.itemsize,
             "unsound": 4 * len(plan),
             "used": 8,
         }
@@ -43,7 +42,6 @@ class Workspace:
         self._record = record = np.zeros(1, kernels.DENSITIES)
         for name in kernels.DENSITIES.names or ():
             record[name] = at[name] if name in at else getattr(densities, name)
-        stream.upload(at["record"], record)
         for name in ("double_", "single", "weight", "peaks", "between"):
             stream.upload(at[name], getattr(densities, name.rstrip("_")))
         stream.zero(at["coulomb"], densities.double[: densities.coulomb_count].nbytes)
@@ -66,7 +64,8 @@ class Workspace:
                     (items, -(-densities.stack // variant.stack)),
                     np.uint64(table),
                     np.uint32(slabs),
-                    *(np.uint64(at[name]) for name in ("record", "slots", "unsound")),
+                    self._record,
+                    *(np.uint64(at[name]) for name in ("slots", "unsound")),
                     np.int32(first),
                     np.int32(min(end, densities.classes)),
                     np.uint64(at["used"]),

@@ -27,7 +27,7 @@ from lsfock_gpu.store.manifest import read_manifest
 _ACCURACY = 1e-7  # hartree
 _SIZE_PER_ELECTRON = 1.3  # the sum of D^2, before D is known
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
-_DIRECT_ERROR = 4.0  # in an energy, for each electron, over the direct pass's cutoff
+_DIRECT_ERROR = 25.0  # in an energy, for each electron, over the direct pass's cutoff
 
 
 class Anchoring(NamedTuple):
@@ -81,6 +81,17 @@ def anchor_setting(anchor: str, algorithm: str) -> str:
 
 def direct_error(mol: gto.Mole, fine: float) -> float:
     return _DIRECT_ERROR * ENERGY_CUTOFF * fine * mol.nelectron
+
+
+def atoms_alone(mol: gto.Mole, dm: np.ndarray) -> np.ndarray:
+    """The blocks of `dm` within atoms: nearly all of its charge, and cheap for the direct pass.
+
+    A coarse store lacks the weakest pairs, which would feel the nuclei but not the electrons. So
+    this part of an SCF's first density is done exactly, and the store meets only a neutral rest.
+    """
+    atom = np.repeat(np.arange(mol.natm), np.diff(mol.aoslice_by_atom()[:, 2:]).ravel())
+    atom = np.resize(atom, dm.shape[-1])  # twice over for general spin orbitals
+    return np.asarray(dm) * (atom[:, None] == atom)
 
 
 class Anchors:

@@ -9,7 +9,7 @@ from pyscf.scf import ghf
 
 from lsfock_gpu.densities.blocked import Request
 from lsfock_gpu.fock.stored import JK
-from lsfock_gpu.scf.anchoring import Anchors
+from lsfock_gpu.scf.anchoring import Anchors, atoms_alone
 from lsfock_gpu.scf.history import History
 from lsfock_gpu.scf.increments import Increments
 from lsfock_gpu.xc.history import response_tolerance
@@ -33,16 +33,15 @@ def build_jk(
     if hermi != 1 or mf._lsfock.algorithm == "total":
         history = None
     iterating = anchored and history is not None and history.in_scf
-    anchoring = history is not None and history.anchoring
-    from_store = not anchored or only_steering.get() or (iterating and not anchoring)
+    from_store = not anchored or only_steering.get() or iterating
 
-    def build(matrix: np.ndarray, is_change: bool) -> JK:
+    def build(matrix: np.ndarray, is_change: bool, purpose: str = "") -> JK:
         def blocks(_: Any, stack: np.ndarray, hermi: int, *__: Any) -> JK:
-            if from_store:
+            if from_store and not purpose:
                 return stored.jk(stack, hermi, *parts, is_change, tolerance)
             wanted = Request(stored.checked(stack), *parts, is_change, tolerance)
             start, direct = time.perf_counter(), mf._lsfock.registry.direct(geometry, omega)
-            exact = direct.jk(wanted, hermi, stored.stack_limit, anchoring)
+            exact = direct.jk(wanted, hermi, stored.stack_limit, purpose or "result")
             stored.record(start)
             return exact
 
@@ -57,4 +56,8 @@ def build_jk(
     if not iterating:
         return increments.jk(dm, build)
     history.anchors = history.anchors or Anchors(stored.threshold, stored.functions, mf.conv_tol)
-    return increments.anchor(dm, build(dm, False)) if anchoring else increments.unchecked(dm, build)
+    if history.anchoring:
+        return increments.anchor(dm, build(dm, False, "anchor"))
+    if not increments.begun:
+        increments.anchor(start := atoms_alone(mol, dm), build(start, False, "start"))
+    return increments.unchecked(dm, build)

@@ -147,6 +147,31 @@ class SlabTiers:
         self.vetted[number] = max(vetted, classes)
         return slab
 
+    def is_damaged(self, number: int) -> bool:
+        """Whether the copy that a build would use fails the CPU's checks."""
+        try:
+            if slab := self.cached.get(number):
+                header, image = slab.header, slab.image
+            elif self.files and number in self.on_disk:
+                header = self.on_disk[number]
+                self.files.read(number, image := page_aligned(header.file_bytes))
+            else:
+                return False
+            Slab.from_image(header, image, CLASSES, self.factory.plan.domains)
+        except DamageError:
+            return True
+        return False
+
+    def leave_video(self) -> None:
+        """Make every slab fit for the CPU again, after a card has failed."""
+        self.video, self.in_video = None, {}
+        for number, slab in list(self.cached.items()):
+            try:
+                self.cached[number] = self.checked(number, slab.header, slab.image, CLASSES)
+            except DamageError as error:
+                self.mend(number, error)
+        self.fill()
+
     def load_caches(self) -> None:
         """Fill the caches from the disk now. The CPU does so during its first build instead."""
 

@@ -7,11 +7,19 @@ from tests.gpu.emulator import emulated
 
 
 @pytest.fixture
-def emulator():
+def emulator(monkeypatch, tmp_path_factory):
+    """Its card passes the self-test once for all the tests of a process."""
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
     if not find_spec("kvikio"):
         pytest.skip("kvikio is not installed: see 'make test'")
     with emulated() as machine:
         yield machine
+
+
+@pytest.fixture
+def untested(emulator, monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    return emulator
 
 
 @pytest.fixture(params=["emulated", pytest.param("real", marks=pytest.mark.gpu)])

@@ -35,7 +35,11 @@ def one_slab_a_group(emulator, monkeypatch):
 def test_a_ring_of_any_size_goes_round(emulator, one_slab_a_group, monkeypatch, slots):
     monkeypatch.setattr(import_module("lsfock_gpu.gpu.device"), "MOST_SLOTS", slots)
     with FockBuilder(MOL, device="gpu", gpu_cache=0, cache="60kB") as builder:
-        assert len(builder._stored.device._ring.slots) == slots < len(builder._stored.tiers.numbers)
+        assert (
+            len(builder._stored.device.active._ring.slots)
+            == slots
+            < len(builder._stored.tiers.numbers)
+        )
         emulator.timeline.log.clear()
         assert error_of(builder) < 1e-8
     if slots == 6:  # whenever the host waited, but at the end, other streams had work
@@ -55,7 +59,7 @@ def test_a_missing_wait_is_noticed(emulator, one_slab_a_group, monkeypatch, wait
 def test_a_small_card_gets_a_smaller_ring_and_frees_it(emulator):
     emulator.memory = 5_000_000
     with FockBuilder(MOL, device="gpu") as builder:
-        assert len(builder._stored.device._ring.slots) < 6 and error_of(builder) < 1e-8
+        assert len(builder._stored.device.active._ring.slots) < 6 and error_of(builder) < 1e-8
     assert not emulator.allocations and not emulator.pinned
 
 
@@ -68,8 +72,8 @@ def test_a_card_too_small_for_the_job(emulator, caplog):
         assert error_of(builder) < 1e-8 and "Using the CPU" in caplog.text
 
 
-def test_a_card_that_computes_wrongly_is_not_trusted(emulator, caplog):
-    emulator.edit_source = lambda source: source.replace("HIGH_SHIFT 30", "HIGH_SHIFT 29")
+def test_a_card_that_computes_wrongly_is_not_trusted(untested, caplog):
+    untested.edit_source = lambda source: source.replace("HIGH_SHIFT 30", "HIGH_SHIFT 29")
     with FockBuilder(MOL) as builder:
         assert builder._stored.device.name == "cpu" and "failed its self-test" in caplog.text
     with pytest.raises(LsfockError, match="self-test"):
@@ -78,7 +82,8 @@ def test_a_card_that_computes_wrongly_is_not_trusted(emulator, caplog):
 
 def test_auto_takes_the_card_of_its_local_rank(emulator):
     emulator.cards = 2
-    choice.choose_gpu(Options(), SimpleNamespace(local_rank=3), Reporter())
+    card = choice.choose_gpu(Options(), SimpleNamespace(local_rank=3), Reporter()).card
+    import_module("lsfock_gpu.gpu.self_test")._check_inflating(card)
     assert emulator.selected == {1}
     with FockBuilder(SMALL) as builder:
         assert builder._stored.device.name == "gpu"
@@ -95,7 +100,10 @@ def test_doctor_bench_and_the_benchmark_run_on_a_card(emulator, capsys, monkeypa
     assert results[0]["gpu"]["usable"] and not results[0]["gpu"]["gpudirect"]
     assert {"gpu_memory", "gpu_host", "gpu_disk", "gpu_recompute"} < results[1]["rates"].keys()
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    assert import_module("gpu").measure("water:1", "store", repeats=1)[0][2].endswith(": met")
+    report = import_module("gpu").measure("water:1", Path(), repeats=1)
+    assert report["self_test"] == "passed" and report["agreement"]["largest_difference"] < 1e-8
+    assert "kvikio_cu13" in report["versions"] or "kvikio_cu12" in report["versions"]
+    assert report["stages"]["rates"].keys() == results[1]["rates"].keys()
 
 
 @pytest.mark.parametrize("fault", ["no card", "a driver that fails", "no CuPy"])
@@ -116,7 +124,10 @@ SANITIZED = """
 import sys
 from tests.gpu.emulator import emulated
 from tests.gpu.test_pipeline import *
+from lsfock_gpu.fock import choice
+from types import SimpleNamespace
 with emulated() as machine:
+    sys.modules["lsfock_gpu.gpu.self_test"] = SimpleNamespace(ensure_passed=lambda *_: None)
     machine.edit_source = lambda source: source.replace(*sys.argv[1:])
     compare(MOL, densities(MOL), threshold=1e-8, **DISK)
 """

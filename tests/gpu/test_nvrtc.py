@@ -1,10 +1,12 @@
 """Every kernel variant compiles for every supported card, with NVRTC and no device."""
 
 import re
+import sys
 
 import pytest
 
 from lsfock_gpu.gpu import kernels
+from tests.support.commands import ROOT, finish, start
 
 # KiB of shared memory that one block may ask for.
 SHARED = {75: 64, 80: 163, 89: 99, 90: 227, 120: 99}
@@ -35,3 +37,11 @@ def test_no_other_variant_can_be_asked_for():
     flags = False, True
     asked = {kernels.contraction(x, n, k) for x in flags for n in range(1, 65) for k in flags}
     assert asked | {kernels.CHECKSUM, kernels.CHECK_INDEX} == set(kernels.all_variants())
+
+
+def test_the_row_loop_is_lean():
+    pytest.importorskip("cupy")
+    script = ROOT / "benchmarks/gpu_code.py"
+    found = finish(start(script, "--json", program=[sys.executable])).json
+    assert 30 < found["instructions_per_row"] <= 110 and found["blocks_per_sm"] >= 3
+    assert found["blocking_global_atomics"] == found["spilled_bytes"] == 0

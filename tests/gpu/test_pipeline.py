@@ -88,6 +88,15 @@ def test_screening_skips_tiles_and_reads(card):
     assert 0 < build.bytes_read < 0.7 * sum(path.stat().st_size for path in damage.slabs("store"))
 
 
+def test_near_blocks_on_the_card_and_far_ones_on_the_cpu(card):
+    mol = make(
+        "; ".join(f"He {1.5 * (n % 3)} {n // 3 % 2} {40 * (n // 6)}" for n in range(12)), "sto-3g"
+    )
+    with FockBuilder(mol, device="gpu") as builder:
+        assert builder._stored.factory.plan.far is not None
+        assert np.abs(builder.jk(dm := densities(mol)) - exact_jk(mol, dm)).max() < 3e-9
+
+
 def test_a_whole_scf(card):
     mf = apply(scf.RHF(make(basis="sto-3g")), device="gpu", **DISK).run()
     assert mf._lsfock_geometry.stores[0].device.name == "gpu"

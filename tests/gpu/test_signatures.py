@@ -77,6 +77,8 @@ def test_a_stand_in_has_the_real_signature(name, standin, owner):
 def test_the_attributes_that_the_product_reads_and_sets():
     assert hasattr(cupy.RawKernel, "max_dynamic_shared_size_bytes")
     assert all(hasattr(x, "ptr") for x in (cupy.cuda.Memory, cupy.cuda.MemoryPointer))
+    assert hasattr(nvcomp.Array, "buffer_size") and hasattr(cupy.cuda.Device, "id")
+    assert hasattr(nvcomp.BatchArray, "__getitem__") and hasattr(nvcomp.BatchArray, "__len__")
     assert cupy.cuda.Stream.null.ptr == 0
     assert (cupy.cuda.runtime.memcpyHostToDevice, cupy.cuda.runtime.memcpyDeviceToHost) == (1, 2)
 

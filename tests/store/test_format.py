@@ -20,14 +20,30 @@ from tests.support.commands import run
 from tests.support.molecules import densities, exact_energy, exact_jk, make
 
 FIXTURES = Path(__file__).with_name("fixtures")
-# The fixtures were made by: lsfock-gpu run lih.xyz --basis sto-3g --store version-N
+# The first fixture was made by: lsfock-gpu run lih.xyz --basis sto-3g --store version-1
 ATOMS = "; ".join((FIXTURES / "lih.xyz").read_text().splitlines()[2:])
 with_tmp_path = settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 
-@pytest.mark.parametrize("version", range(1, fmt.VERSION + 1))
-def test_a_released_store_opens_whole(version):
-    shutil.copytree(FIXTURES / f"version-{version}", "store")
+def test_a_store_with_a_far_field_opens_whole():
+    assert fmt.VERSION == 2, "a new version needs a fixture"
+    # Made by: lsfock-gpu run clusters.xyz --basis sto-3g --store version-2
+    shutil.copytree(FIXTURES / "version-2", "store")
+    before, atoms = (
+        damage.contents("store"),
+        (FIXTURES / "clusters.xyz").read_text().splitlines()[2:],
+    )
+    assert run("store", "verify", "store", "--json").json["version"] == 2
+    job = "run", FIXTURES / "clusters.xyz", "--basis", "sto-3g", "--store", "store", "--json"
+    for _ in range(2):
+        result = run(*job).json
+        assert result["store"]["reused"] and before.keys() <= damage.contents("store").keys()
+        assert result["energy"] == pytest.approx(exact_energy("; ".join(atoms), "sto-3g"), abs=3e-8)
+        damage.slabs("store")[0].unlink()
+
+
+def test_a_released_store_opens_whole():
+    shutil.copytree(FIXTURES / "version-1", "store")
     before = damage.contents("store")
     assert run("store", "verify", "store").status == 0
     job = "run", FIXTURES / "lih.xyz", "--basis", "sto-3g", "--store", "store", "--json"

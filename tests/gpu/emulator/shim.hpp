@@ -19,6 +19,7 @@
 #define __global__
 #define __device__
 #define __shared__
+#define __grid_constant__
 #define __launch_bounds__(...)
 using std::fabs;
 using std::fmax;
@@ -97,6 +98,14 @@ template <typename T>
 void atomicAdd(T* address, T value) {
     *address += value;
 }
+template <typename T>
+T atomicCAS(T* address, T expected, T value) {
+    const T seen = *address;
+    if (seen == expected) *address = value;
+    return seen;
+}
+static unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x); }
+static float __uint_as_float(unsigned x) { return __builtin_bit_cast(float, x); }
 static unsigned __funnelshift_l(unsigned low, unsigned high, unsigned shift) {
     return ((static_cast<unsigned long long>(high) << 32 | low) << (shift & 31)) >> 32;
 }
@@ -144,7 +153,7 @@ static bool run_block(size_t shared_bytes) {
 // NumPy's name for the type of each parameter. An address travels as a uint64.
 template <typename T>
 std::string type_code() {
-    const char* kind = std::is_floating_point_v<T> ? "f" : std::is_signed_v<T> ? "i" : "u";
+    const char* kind = std::is_class_v<T> ? "V" : std::is_floating_point_v<T> ? "f" : std::is_signed_v<T> ? "i" : "u";
     return kind + std::to_string(sizeof(T)) + " ";
 }
 

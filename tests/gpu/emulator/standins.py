@@ -24,7 +24,9 @@ class Machine:
         self.timeline, self.memory, self.cards = Timeline(seed), memory, 1
         self.allocations, self.pinned, self.selected = {}, {}, set()
         self.frames_decoded, self.launched = [], []
-        self.edit_source = lambda source: source
+        self.edit_source = self.edit_frame = lambda given: given
+        self.broken, self.name = False, b"emulated card"
+        vars(_thread).clear()
 
     def free(self):
         return self.memory - sum(self.allocations.values())
@@ -39,8 +41,8 @@ class Machine:
         return any(start <= address < start + size for start, size in list(self.pinned.items()))
 
 
-machine = Machine()
 _thread = threading.local()
+machine = Machine()
 
 
 def _bytes_at(address, size):
@@ -48,7 +50,9 @@ def _bytes_at(address, size):
 
 
 def _on_device():
-    assert getattr(_thread, "depth", 0), "no device was selected on this thread"
+    assert hasattr(_thread, "card"), "no device was selected on this thread"
+    if machine.broken:
+        raise CUDARuntimeError(700)
 
 
 class CUDARuntimeError(RuntimeError):
@@ -69,7 +73,7 @@ def driverGetVersion():
 
 
 def getDeviceProperties(device):
-    return {"name": b"emulated card", "major": 7, "minor": 5}
+    return {"name": machine.name, "major": 7, "minor": 5}
 
 
 def memGetInfo():
@@ -109,14 +113,19 @@ def memsetAsync(ptr, value, size, stream):
 
 class Device:
     def __init__(self, device=None):
-        assert 0 <= device < machine.cards
-        machine.selected.add(device)
+        self.id = getattr(_thread, "card", 0) if device is None else device
+        assert 0 <= self.id < machine.cards
+
+    def use(self):
+        _thread.card = self.id
+        machine.selected.add(self.id)
 
     def __enter__(self):
-        _thread.depth = getattr(_thread, "depth", 0) + 1
+        self._before = Device()
+        self.use()
 
     def __exit__(self, *args):
-        _thread.depth -= 1
+        self._before.use()
 
 
 class Memory:
@@ -215,21 +224,15 @@ class Codec:
         assert (algorithm, bitstream_kind) == ("Zstd", "RAW")
         self._queue = Stream.by_pointer[cuda_stream].queue
 
-    def compression_config(self, uncompressed_sizes):
-        return uncompressed_sizes
-
-    def decompression_config(self, compression_config):
-        return compression_config
-
-    def decode(self, srcs, data_type="", out=None, decompression_config=None):
-        assert decompression_config == [len(x) for x in out]
-
+    def decode(self, srcs, data_type="", out=None):
         def run():
             for source, target in zip(srcs, out, strict=True):
                 machine.frames_decoded.append(source.tobytes())
-                target[:] = np.frombuffer(zstandard.decompress(source.tobytes()), np.uint8)
+                content = machine.edit_frame(zstandard.decompress(source.tobytes()))
+                target[: len(content)] = np.frombuffer(content, np.uint8)
 
         self._queue.append(run)
+        return [SimpleNamespace(buffer_size=len(x)) for x in out]
 
 
 def _namespace(*items, **more):

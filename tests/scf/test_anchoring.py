@@ -1,0 +1,114 @@
+"""A coarse store, corrected by exact builds, gives the numbers of a fine one."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from pyscf import dft, scf
+
+from lsfock_gpu import LsfockError, apply
+from lsfock_gpu.scf.anchoring import Anchors
+from tests.support.barring import pyscf_barred
+from tests.support.commands import run
+from tests.support.molecules import densities, exact_energy, exact_jk, make
+
+MOL = make("water:3")
+
+
+@cache
+def reference():
+    return scf.RHF(MOL).run(conv_tol=1e-12)
+
+
+def threshold_of(mf):
+    return mf._lsfock_geometry.stores[0].threshold
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        lambda: scf.RHF(MOL),
+        lambda: scf.UHF(make(charge=1, spin=1)),
+        lambda: scf.ROHF(make(charge=1, spin=1)),
+        lambda: scf.GHF(make()),
+        lambda: dft.RKS(make(), xc="cam-b3lyp"),
+        lambda: scf.RHF(make()).PCM(),
+        lambda: scf.RHF(make()).newton(),
+    ],
+)
+def test_energies(solver):
+    with pyscf_barred():
+        mf = apply(solver(), anchor="on").run()
+    assert mf.converged and threshold_of(mf) == 1e-6 and mf.error_estimate < 1e-7
+    assert mf.e_tot == pytest.approx(solver().run(conv_tol=1e-11).e_tot, abs=2e-8)
+
+
+def test_a_poor_anchor_is_noticed_and_repeated(monkeypatch):
+    due = Anchors.is_due
+    monkeypatch.setattr(Anchors, "is_due", lambda x, *dms: x.dm is None or due(x, *dms))
+    mf = apply(scf.RHF(MOL), anchor="on").run(conv_tol=1e-10)
+    assert mf._lsfock_geometry.anchors == 2
+    assert abs(mf.e_tot - reference().e_tot) < 3 * mf.error_estimate < 1e-8
+
+
+def test_an_scf_that_is_cut_short_has_the_energy_of_its_density():
+    mf = apply(scf.RHF(MOL), anchor="on").run(max_cycle=2)
+    assert mf.e_tot == pytest.approx(reference().energy_tot(mf.make_rdm1()), abs=1e-9)
+
+
+def test_outside_the_scf_nothing_is_coarse():
+    mf, dm = apply(scf.RHF(MOL), anchor="on", refine=True).run(conv_tol=1e-11), densities(MOL)
+    assert mf.e_tot == pytest.approx(reference().e_tot, abs=3e-10)
+    j, k = exact_jk(MOL, dm)
+    assert np.abs(np.array(mf.get_jk(MOL, dm)) - (j, k)).max() < 2e-9
+    later = mf.get_veff(MOL, dm, dm / 2, mf.get_veff(MOL, dm / 2))
+    assert np.abs(later - (j - k / 2)).max() < 2e-9
+    assert mf.TDA().run(nstates=2).e == pytest.approx(reference().TDA().run(nstates=2).e, abs=1e-6)
+
+
+def test_when_it_is_chosen(monkeypatch):
+    def chosen(*options):
+        finished = run("run", "water:2", *options, "--json")
+        result = finished.json
+        assert result["energy"] == pytest.approx(
+            exact_energy("water:2"), abs=3 * result["error_estimate"]
+        )
+        assert ("Anchoring" in finished.err) == (result["anchors"] > 0)
+        return result["threshold"], result["anchors"] > 0, result["store"]["reused"]
+
+    assert chosen() == chosen("--cache", "0", "--anchor", "off") == (1e-10, False, False)
+    assert chosen("--cache", "100kB") == (1e-6, True, False)
+    assert chosen("--cache", "0", "--threshold", "1e-9") == (1e-9, False, False)
+    assert chosen("--anchor", "on", "--threshold", "1e-7") == (1e-7, True, False)
+    assert chosen("--cache", "0", "--store", "fine") == (1e-10, False, False)
+    assert chosen("--anchor", "on", "--store", "fine") == (1e-10, True, True)
+    assert chosen("--anchor", "on", "--store", "coarse") == (1e-6, True, False)
+    assert chosen("--store", "coarse") == (1e-6, True, True)
+    assert run("estimate", "water:2", "--cache", "0", "--json").json["threshold"] == 1e-6
+
+
+def test_a_molecule_whose_rounding_would_pass_the_accuracy(monkeypatch):
+    monkeypatch.setattr("lsfock_gpu.scf.anchoring._ACCURACY", 1e-9)
+    scratch, kept = (apply(scf.RHF(MOL), **x).run() for x in ({}, {"store": "store"}))
+    assert (threshold_of(scratch), threshold_of(kept)) == (1e-6, 1e-10)
+    assert scratch._lsfock_geometry.anchors and kept._lsfock_geometry.anchors
+
+
+@pytest.mark.parametrize(
+    "options", [{"anchor": "yes"}, {"anchor": "on", "algorithm": "total"}, {"far_field": True}]
+)
+def test_bad_options(options):
+    with pytest.raises(LsfockError, match=r"must be one of|changes only"):
+        apply(scf.RHF(MOL), **options)
+
+
+def test_the_dense_algebra_of_large_molecules(monkeypatch):
+    from lsfock_gpu.scf import accuracy, methods
+
+    smallest = accuracy.smallest_overlap_eigenvalue(MOL)[0]
+    for module in (accuracy, methods):
+        monkeypatch.setattr(module, "LARGE", 10)
+    assert accuracy.smallest_overlap_eigenvalue(MOL)[0] == pytest.approx(smallest, rel=0.05)
+    mf = methods.make_method(MOL, "hf", None)[0]
+    assert not np.tril(mf.check_linear_dependency(mf.get_ovlp()), -1).any()
+    assert apply(mf).kernel() == pytest.approx(reference().e_tot, abs=2e-8)
