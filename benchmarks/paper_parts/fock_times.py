@@ -61,7 +61,9 @@ def _contraction(stored: StoredIntegrals, dm: np.ndarray, is_change: bool) -> Ca
 def _yardstick() -> tuple[Callable[[], None], float]:
     """A fixed contraction and its usual time."""
     mol = molecule("ala:10", "6-31g")
-    stored = FockBuilder(mol, threshold=1e-2, screening=0, disk=0, device="cpu")._stored
+    stored = FockBuilder(
+        mol, threshold=1e-2, screening=0, disk=0, device="cpu", far_field="off"
+    )._stored
     contract = _contraction(stored, np.ones((mol.nao, mol.nao)), False)
     return contract, seconds(contract, 21)
 
@@ -83,7 +85,7 @@ def _set_up(key: tuple[str, float], residues: int) -> tuple[dict[str, float], li
     mol = molecule(f"ala:{residues}", basis)
     total, change = (_repeated(x, residues, basis) for x in scf_densities(10, basis))
     options = {"threshold": threshold, "screening": threshold * _SCREENING, "device": "cpu"}
-    with FockBuilder(mol, disk=0, **options) as builder:
+    with FockBuilder(mol, disk=0, far_field="off", **options) as builder:
         stored = builder._stored
         if stored.tiers.missing():
             return None

@@ -42,7 +42,7 @@ def scf_densities(residues: int, basis: str) -> tuple[np.ndarray, np.ndarray]:
 def _two_centre(distance: float) -> list[str]:
     atoms = [("H", (0, 0, z / _BOHR)) for z in (0, distance)]
     mol = gto.M(atom=atoms, unit="bohr", basis={"H": [[0, [0.5, 1]], [1, [0.5, 1]]]})
-    with lsfock_gpu.FockBuilder(mol, threshold=1e-14, screening=0) as builder:
+    with lsfock_gpu.FockBuilder(mol, threshold=1e-14, screening=0, far_field="off") as builder:
         ours = [builder.jk(np.diag(np.eye(8)[n]))[0][n + 4, n + 4] for n in (0, 1)]
     pairs = zip(ours, _TWO_CENTRE[distance], strict=True)
     return [f"{distance:g}", *(text for x, y in pairs for text in (f"{x:.12e}", f"{x - y:.0e}"))]
