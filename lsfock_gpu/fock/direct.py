@@ -13,7 +13,7 @@ from lsfock_gpu.runtime.workers import Worker, Workers
 # In thresholds of the store that the pass stands in for.
 ENERGY_CUTOFF = 0.007
 _ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
-_START_CUTOFF = 300
+_ROUGH_CUTOFF = 100
 _PAIR_CUTOFF = 0.3
 
 
@@ -40,16 +40,16 @@ class DirectIntegrals:
         self._blocks = workers.keep(_blocks, *_arranged(mol, threshold, far_field, workers))
 
     def jk(self, wanted: Request, hermi: int, stack_limit: int, purpose: str = "result") -> JK:
-        """The purpose may also be an SCF's "anchor", or its "start"."""
+        """The purpose may also be an SCF's "anchor", or a "rough" one that precedes it."""
 
         def contract(request: Request) -> np.ndarray:
             cutoffs, energy = cutoffs_for(request, 0.0, self.threshold), np.inf
             if purpose != "result":
                 cutoffs[:] = self.threshold * (
-                    _START_CUTOFF if purpose == "start" else _ANCHOR_CUTOFF
+                    _ROUGH_CUTOFF if purpose == "rough" else _ANCHOR_CUTOFF
                 )
             if (
-                purpose != "start"
+                purpose != "rough"
                 and not request.tolerance
                 and cutoffs.max() > 0.01 * self.threshold
             ):

@@ -171,15 +171,17 @@ class StoredSCF(InCoreIntegrals):
         with setting(current_scf, history), setting(current_history, history.xc):
             potential, anchors = build(), history.anchors
             due = anchors and history.in_scf and history.builds > 1 and not history.xc.rough
-            if not (anchors and due and anchors.is_due(dm, dm_last)):
+            if not (anchors and due and (kind := anchors.due(dm, dm_last))):
                 return lib.tag_array(potential, lsfock_history=history)
-            self._reporter().note("Anchoring on an exact build.")
-            history.anchoring = True
+            self._reporter().note(
+                f"Anchoring on {'an' if kind == 'anchor' else 'a nearly'} exact build."
+            )
+            history.anchoring = kind
             try:
                 exact = build()
             finally:
-                history.anchoring = False
-        anchors.dm = np.array(dm)
+                history.anchoring = None
+        anchors.dm = np.array(dm) if kind == "anchor" else None
         self._lsfock_geometry.anchors += 1
         return lib.tag_array(exact, lsfock_history=history, lsfock_unanchored=potential)
 

@@ -27,6 +27,8 @@ from lsfock_gpu.store.manifest import read_manifest
 _ACCURACY = 1e-7  # hartree
 _SIZE_PER_ELECTRON = 1.3  # the sum of D^2, before D is known
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
+_ROUGH_STEP = 1e-6  # the error that one step would bring
+_OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 25.0  # in an energy, for each electron, over the direct pass's cutoff
 
 
@@ -83,24 +85,14 @@ def direct_error(mol: gto.Mole, fine: float) -> float:
     return _DIRECT_ERROR * ENERGY_CUTOFF * fine * mol.nelectron
 
 
-def atoms_alone(mol: gto.Mole, dm: np.ndarray) -> np.ndarray:
-    """The blocks of `dm` within atoms: nearly all of its charge, and cheap for the direct pass.
-
-    A coarse store lacks the weakest pairs, which would feel the nuclei but not the electrons. So
-    this part of an SCF's first density is done exactly, and the store meets only a neutral rest.
-    """
-    atom = np.repeat(np.arange(mol.natm), np.diff(mol.aoslice_by_atom()[:, 2:]).ravel())
-    atom = np.resize(atom, dm.shape[-1])  # twice over for general spin orbitals
-    return np.asarray(dm) * (atom[:, None] == atom)
-
-
 class Anchors:
     """When one SCF should make an exact build."""
 
     def __init__(self, threshold: float, functions: int, conv_tol: float) -> None:
         self._threshold, self._functions = threshold, functions
         self._allowed = float(np.clip(_PER_TOLERANCE * conv_tol, _LEAST_ERROR, _MOST_ERROR))
-        self.dm: np.ndarray | None = None  # of the last anchor
+        self.dm: np.ndarray | None = None  # of the last anchor that was not rough
+        self._begun = False
 
     def error_between(self, dm: np.ndarray, other: np.ndarray | None) -> float:
         if other is None:
@@ -111,6 +103,17 @@ class Anchors:
     def are_poor(self, dm: np.ndarray) -> bool:
         return self.error_between(dm, self.dm) > self._allowed
 
-    def is_due(self, dm: np.ndarray, dm_last: np.ndarray) -> bool:
-        """What is left to go is about one more step, so a short one says that it would last."""
-        return self.error_between(dm, dm_last) < self._allowed / 20 and self.are_poor(dm)
+    def due(self, dm: np.ndarray, dm_last: np.ndarray) -> str | None:
+        """The kind of exact build that should be made now, if any.
+
+        What is left to go is about one more step, so a short one says that an anchor would last.
+        But a large molecule's coarse solution lies far from the true one, and a cheap anchor has
+        to come first.
+        """
+        step = self.error_between(dm, dm_last)
+        if step < _ROUGH_STEP and not self._begun:
+            self._begun = True
+            offset = _OFFSET * (self._threshold * self._functions) ** 2
+            if offset * self.error_between(dm, np.zeros_like(dm)) > self._allowed:
+                return "rough"
+        return "anchor" if step < self._allowed / 20 and self.are_poor(dm) else None

@@ -9,7 +9,7 @@ from pyscf.scf import ghf
 
 from lsfock_gpu.densities.blocked import Request
 from lsfock_gpu.fock.stored import JK
-from lsfock_gpu.scf.anchoring import Anchors, atoms_alone
+from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.history import History
 from lsfock_gpu.scf.increments import Increments
 from lsfock_gpu.xc.history import response_tolerance
@@ -57,7 +57,5 @@ def build_jk(
         return increments.jk(dm, build)
     history.anchors = history.anchors or Anchors(stored.threshold, stored.functions, mf.conv_tol)
     if history.anchoring:
-        return increments.anchor(dm, build(dm, False, "anchor"))
-    if not increments.begun:
-        increments.anchor(start := atoms_alone(mol, dm), build(start, False, "start"))
+        return increments.anchor(dm, build(dm, False, history.anchoring))
     return increments.unchecked(dm, build)

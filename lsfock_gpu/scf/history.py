@@ -19,7 +19,7 @@ class History:
         self.xc = XcHistory(rough)
         self.builds, self.in_scf = 0, False
         self.anchors: Anchors | None = None  # where the SCF iterates on a coarse store
-        self.anchoring = False  # the build at hand is an anchor
+        self.anchoring: str | None = None  # the kind of anchor that the build at hand is
 
     def __reduce__(self) -> tuple:
         return History, ()

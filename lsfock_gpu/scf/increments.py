@@ -35,10 +35,6 @@ class Increments:
         self._dm: np.ndarray | None = None
         self._jk: JK = None, None
 
-    @property
-    def begun(self) -> bool:
-        return self._dm is not None
-
     def jk(self, dm: np.ndarray, build: Callable[[np.ndarray, bool], JK]) -> JK:
         """`build(matrix, is_change)` contracts with the store."""
         last, size = self._dm, _dot(dm, dm)
@@ -59,7 +55,8 @@ class Increments:
 
     def unchecked(self, dm: np.ndarray, build: Callable[[np.ndarray, bool], JK]) -> JK:
         """As `jk`, but with no rebuild: anchors see to those."""
-        assert self._dm is not None
+        if self._dm is None:
+            return self.anchor(dm, build(dm, True))
         change = dm - self._dm
         self._jk = self._advanced(self._dm, change, *build(change, True))
         return self._arrived(dm)

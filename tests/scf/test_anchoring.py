@@ -44,8 +44,15 @@ def test_energies(solver):
 
 
 def test_a_poor_anchor_is_noticed_and_repeated(monkeypatch):
-    due = Anchors.is_due
-    monkeypatch.setattr(Anchors, "is_due", lambda x, *dms: x.dm is None or due(x, *dms))
+    due = Anchors.due
+    monkeypatch.setattr(Anchors, "due", lambda x, *dms: "anchor" if x.dm is None else due(x, *dms))
+    mf = apply(scf.RHF(MOL), anchor="on").run(conv_tol=1e-10)
+    assert mf._lsfock_geometry.anchors == 2
+    assert abs(mf.e_tot - reference().e_tot) < 3 * mf.error_estimate < 1e-8
+
+
+def test_a_rough_anchor_is_followed_by_a_true_one(monkeypatch):
+    monkeypatch.setattr("lsfock_gpu.scf.anchoring._OFFSET", 1e9)
     mf = apply(scf.RHF(MOL), anchor="on").run(conv_tol=1e-10)
     assert mf._lsfock_geometry.anchors == 2
     assert abs(mf.e_tot - reference().e_tot) < 3 * mf.error_estimate < 1e-8
