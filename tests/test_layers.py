@@ -1,6 +1,7 @@
 """Packages import one way only, and the kernel cache sees every import."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -37,7 +38,7 @@ def imports(source):
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, "a relative import"
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
-        elif isinstance(node, ast.Constant) and str(node.value).startswith("lsfock_gpu."):
+        elif isinstance(node, ast.Constant) and re.match(r"lsfock_gpu\.\w", str(node.value)):
             yield node.value
 
 

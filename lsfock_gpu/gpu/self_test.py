@@ -27,7 +27,7 @@ from lsfock_gpu.store.files import SlabFiles
 from lsfock_gpu.store.scratch import Scratch
 
 # Two domains, segments of hundreds of rows, all five classes, and rows wider than 32 bits.
-_ATOMS = "N 0 0 0; N 0 0.2 1.1; Li 0.4 2.9 2.5; H 0.3 3.2 4.1; H 0.2 5.6 5.2"
+_ATOMS = "N 0 0 0; N 0 0.2 1.1; Li 0.4 2.9 2.5; H 0.2 5.6 5.2"
 _THRESHOLD = 1e-10
 _AGREEMENT = 5.0  # in rounding steps; single precision sums in another order
 _ALL_SINGLE = 1e-6  # the relative agreement where even the widest rows are in single precision

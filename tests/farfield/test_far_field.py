@@ -28,7 +28,8 @@ DIMER = [("O", 0, 0, 0), ("H", 0, 0.76, 0.6), ("H", 0.1, -0.76, 0.6)]
 DIMER += [(symbol, x + 2.9, y + 0.2, z) for symbol, x, y, z in DIMER]
 WATERS = in_a_row(DIMER, 6, 22)
 HYDROGENS = in_a_row([("H", 0, 0, 0), ("H", 0, 0.74, 0)], 60, 3)
-POLARISED = {"H": [[0, [0.4, 1]], [2, [0.9, 1]]], "O": [[1, [0.7, 1]], [3, [1.1, 1]]]}
+POLARISED = {"He": [[0, [0.8, 1]], [3, [1.1, 1]]]}
+CLUSTERS = in_a_row([("He", 1.2 * (n % 3), 1.3 * (n // 3), 0.2 * n) for n in range(6)], 2, 25)
 
 
 @cache
@@ -52,7 +53,7 @@ def stored(mol, dm, **options):
         (WATERS, "6-31g", 0.4, 1e-10),
         (HYDROGENS, "sto-3g", 0, 1e-10),
         (HYDROGENS, "sto-3g", 0, 1e-6),
-        (in_a_row(DIMER, 3, 30), "polarised", 0, 1e-10),
+        (CLUSTERS, "polarised", 0, 1e-10),
     ],
     ids=["waters", "long range", "chain", "coarse", "f functions"],
 )
@@ -94,10 +95,10 @@ def test_budgets_mending_and_a_store_that_lacks_the_far_blocks(caplog):
 
 def test_a_lithium_chain(monkeypatch):
     monkeypatch.setattr("lsfock_gpu.farfield.split._LEAST_SHARE", 0)
-    basis = {"Li": [[0, [2.0, 1]], [0, [0.12, 1]]]}
-    mol = make("; ".join(f"Li 0 0 {3.0 * n + 0.2 * (n % 2)}" for n in range(50)), basis)
+    basis = {"Li": [[0, [2.0, 1]], [0, [0.06, 1]]]}
+    mol = make("; ".join(f"Li 0 0 {3.3 * n - 0.6 * (n % 2)}" for n in range(50)), basis)
     with pyscf_barred():
-        mf = apply(scf.RHF(mol)).run(conv_tol=1e-10, init_guess="hcore")
+        mf = apply(scf.RHF(mol)).run(conv_tol=1e-10)
     assert mf.converged and mf._lsfock_geometry.stores[0].factory.plan.far is not None
     assert mf.e_tot == pytest.approx(scf.RHF(mol).kernel(mf.make_rdm1()), abs=3 * mf.error_estimate)
 

@@ -45,6 +45,7 @@ def test_energies(solver):
 
 def test_a_poor_anchor_is_noticed_and_repeated(monkeypatch):
     due = Anchors.due
+    monkeypatch.setattr("lsfock_gpu.scf.history._ROUGH_CHANGE", 1e9)
     monkeypatch.setattr(Anchors, "due", lambda x, *dms: "anchor" if x.dm is None else due(x, *dms))
     mf = apply(scf.RHF(MOL), anchor="on").run(conv_tol=1e-10)
     assert mf._lsfock_geometry.anchors == 2
