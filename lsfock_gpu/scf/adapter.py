@@ -13,11 +13,13 @@ from pyscf.scf import diis, ghf, hf, uhf
 
 from lsfock_gpu.fock.budget import ScfNeeds
 from lsfock_gpu.fock.stored import JK, StoredIntegrals
+from lsfock_gpu.integrals.attraction import nuclear_attraction
 from lsfock_gpu.options import ALGORITHMS, Options, check_choice
 from lsfock_gpu.runtime.context import setting
 from lsfock_gpu.runtime.ranks import ranks_of
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.workers import Workers
+from lsfock_gpu.scf.accuracy import LARGE
 from lsfock_gpu.scf.admission import check_solver, inner_solver, is_a
 from lsfock_gpu.scf.anchoring import anchor_setting
 from lsfock_gpu.scf.builds import build_jk, current_scf, only_steering, unrounded
@@ -184,6 +186,20 @@ class StoredSCF(InCoreIntegrals):
         anchors.dm = np.array(dm) if kind == "anchor" else None
         self._lsfock_geometry.anchors += 1
         return lib.tag_array(exact, lsfock_history=history, lsfock_unanchored=potential)
+
+    def get_hcore(self: Any, mol: Any = None) -> np.ndarray:
+        plain, mol = super().get_hcore, self.mol if mol is None else mol  # type: ignore[misc]
+        if (
+            mol.nao_nr() <= LARGE
+            or plain.__func__ is not hf.SCF.get_hcore
+            or mol._pseudo
+            or mol.omega
+        ):
+            return plain(mol)
+        core = mol.intor_symmetric("int1e_kin") + nuclear_attraction(
+            mol, self.lsfock_workers.pool()
+        )
+        return core + mol.intor_symmetric("ECPscalar") if mol.has_ecp() else core
 
     def get_fock(self, *args: Any, **kwargs: Any) -> Any:
         fock = super().get_fock  # type: ignore[misc]

@@ -120,3 +120,15 @@ def test_the_dense_algebra_of_large_molecules(monkeypatch):
     mf = methods.make_method(MOL, "hf", None)[0]
     assert not np.tril(mf.check_linear_dependency(mf.get_ovlp()), -1).any()
     assert apply(mf).kernel() == pytest.approx(reference().e_tot, abs=2e-8)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{}, {"cart": True, "nucmod": "G"}, {"ecp": "def2-svp"}],
+)
+def test_the_core_hamiltonian_of_large_molecules(monkeypatch, settings):
+    monkeypatch.setattr("lsfock_gpu.scf.adapter.LARGE", 0)
+    mol = make("I 0 0 0; H 0 0.3 1.6; ghost-O 2 1 0; He 9 8 1", "def2-svp", **settings)
+    ours, theirs = apply(scf.RHF(mol)).get_hcore(), scf.RHF(mol).get_hcore()
+    assert 0 < np.abs(ours - theirs).max() < 1e-10
+    assert np.array_equal(apply(scf.RHF(MOL).x2c()).get_hcore(), scf.RHF(MOL).x2c().get_hcore())

@@ -1,0 +1,67 @@
+"""The electrons' attraction to the nuclei, for molecules where libcint's takes minutes."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from pyscf import gto
+
+from lsfock_gpu.integrals.engine import COUNTS, hermite_coulomb
+from lsfock_gpu.integrals.hermite import MAX_ORDER, hermite_count
+from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, nuclei_of
+from lsfock_gpu.integrals.sites import starts_of
+from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.integrals.sweep import Sweep
+from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.simd.control import Cell, continue_if, span
+from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, splat
+
+_CUTOFF = 1e-13
+
+
+@kernel
+def _add_batch(
+    tables: Traced, work: Traced, batch: Traced, nuclei: Traced, buffers: Traced, out: Traced
+) -> None:
+    (r, potential, values), (matrix, size, site_first, functions) = buffers, out
+    sweep = Sweep(tables, work, batch, 0.0)
+    sweep.load_coefficients(1.0)
+    bra, hermites = sweep.bra, Pointer.constant(COUNTS)[sweep.bra.order]
+    for ab in span(bra.functions):
+        values.set_row(ab, 0)
+    for p in span(work.bra.depth[0]):
+        for h in span(hermites):
+            potential.set_row(h, 0)
+        for n in span(nuclei.number):
+            own, nucleus = work.bra.primitives + WIDTH * 4 * p, nuclei.records + NUCLEUS_FIELDS * n
+            hermite_coulomb(work.double, bra.order, own, nucleus, tables.omega, r)
+            for h in span(hermites):
+                potential.accumulate(WIDTH * h, r.row(h) * nuclei.values[n])
+        for ab in span(bra.functions):
+            total = Cell(splat(0, np.float64))
+            for e in span(bra.term_starts[ab], bra.term_starts[ab + 1]):
+                value = work.double.bra_values.row(p * bra.terms + e - bra.first_term)
+                total.value += value * potential.row(tables.term_hermite[e])
+            values.accumulate(WIDTH * ab, total.value)
+    for lane in span(sweep.end - sweep.first):
+        a, b = tables.a[sweep.first + lane], tables.b[sweep.first + lane]
+        for row in span(tables.site_size[a]):
+            for column in span(tables.site_size[b]):
+                continue_if((a == b) & (column > row))
+                i, j = functions[site_first[a] + row], functions[site_first[b] + column]
+                value = values[WIDTH * (row * tables.site_size[b] + column) + lane]
+                matrix[i * size + j] = matrix[j * size + i] = value
+
+
+def nuclear_attraction(mol: gto.Mole, pool: ThreadPool) -> np.ndarray:
+    source, nuclei, size = Source.arrange(mol, _CUTOFF, _CUTOFF), nuclei_of(mol), int(mol.nao_nr())
+    out = np.zeros((size, size)), size, starts_of(source.sites.size), source.sites.functions
+
+    def work(runs: Iterator[range]) -> None:
+        engine, rows = source.new_work(), max(hermite_count(MAX_ORDER), source.most_functions)
+        buffers = tuple(aligned(WIDTH * rows) for _ in range(3))
+        for (batch,) in runs:
+            _add_batch(source.tables, engine, batch, nuclei, buffers, out)
+
+    pool.share(source.batches, 1, work)
+    return out[0]
