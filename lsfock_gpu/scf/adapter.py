@@ -1,10 +1,8 @@
 """`apply(mf)`: a PySCF mean-field object whose J and K come from stored integrals."""
 
 from collections.abc import Callable
-from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pyscf import lib
@@ -20,26 +18,16 @@ from lsfock_gpu.runtime.ranks import ranks_of
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.workers import Workers
 from lsfock_gpu.scf.accuracy import LARGE
-from lsfock_gpu.scf.admission import check_solver, inner_solver, is_a
+from lsfock_gpu.scf.admission import check_solver, inner_solver
 from lsfock_gpu.scf.anchoring import anchor_setting
-from lsfock_gpu.scf.builds import build_jk, current_scf, only_steering, unrounded
-from lsfock_gpu.scf.copying import Changes, blank_object, describe_class, redirected
+from lsfock_gpu.scf.builds import build_jk, only_steering, unrounded
+from lsfock_gpu.scf.copying import blank_object, describe_class, redirected
+from lsfock_gpu.scf.cycles import ScfCycles, quadrature
 from lsfock_gpu.scf.diis import FastDIIS
-from lsfock_gpu.scf.history import MOST_ROUGH_BUILDS, History
 from lsfock_gpu.scf.in_core import InCoreIntegrals
 from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry, fingerprint
 from lsfock_gpu.scf.solvers import demand_of_caller
-from lsfock_gpu.xc.history import current_history, response_tolerance
-
-
-class _Running(NamedTuple):
-    """The SCF at hand."""
-
-    patient: bool  # whether it may begin with shortcuts
-    histories: list[History]  # its own, once it has begun
-
-
-_running: ContextVar[_Running | None] = ContextVar("running", default=None)
+from lsfock_gpu.xc.history import response_tolerance
 
 
 class _Log(Reporter):
@@ -66,13 +54,12 @@ class _Settings:
     log: _Log
 
 
-class StoredSCF(InCoreIntegrals):
+class StoredSCF(ScfCycles, InCoreIntegrals):
     """The mixin. PySCF's copies, scanners and wrappers of an object share its stores."""
 
     __name_mixin__ = "Stored"
     _keys = frozenset({"error_estimate"})
 
-    error_estimate: float | None = None  # of e_tot, from rounding and screening, in hartree
     _lsfock: _Settings
     _lsfock_geometry: GeometryStores | None = None
     _lsfock_fingerprint: tuple  # of the molecule that the grids and the solvent are for
@@ -147,46 +134,6 @@ class StoredSCF(InCoreIntegrals):
 
         return self.lsfock_lead(work)
 
-    def get_veff(
-        self: Any,
-        mol: Any = None,
-        dm: Any = None,
-        dm_last: Any = None,
-        vhf_last: Any = None,
-        hermi: int = 1,
-    ) -> Any:
-        self.lsfock_follow_molecule()
-        history = getattr(vhf_last, "lsfock_history", None) if np.ndim(dm_last) else None
-        if history is None:
-            running = _running.get()
-            first = running is not None and not running.histories
-            rough = first and running and running.patient and getattr(dm, "lsfock_guess", False)
-            history = History(rough=bool(rough))
-            if first and running:
-                history.in_scf = True
-                running.histories.append(history)
-        history.begin_build(dm, dm_last)
-        if isinstance(self, hf.KohnShamDFT):
-            _quadrature().build_grids(self, mol or self.mol, self.make_rdm1() if dm is None else dm)
-        # PySCF gets no last density, and so passes the whole one: the increments are ours.
-        build = partial(super().get_veff, mol, dm, hermi=hermi)  # type: ignore[misc]
-        with setting(current_scf, history), setting(current_history, history.xc):
-            potential, anchors = build(), history.anchors
-            due = anchors and history.in_scf and history.builds > 1 and not history.xc.rough
-            if not (anchors and due and (kind := anchors.due(dm, dm_last))):
-                return lib.tag_array(potential, lsfock_history=history)
-            self._reporter().note(
-                f"Anchoring on {'an' if kind == 'anchor' else 'a nearly'} exact build."
-            )
-            history.anchoring = kind
-            try:
-                exact = build()
-            finally:
-                history.anchoring = None
-        anchors.dm = np.array(dm) if kind == "anchor" else None
-        self._lsfock_geometry.anchors += 1
-        return lib.tag_array(exact, lsfock_history=history, lsfock_unanchored=potential)
-
     def get_hcore(self: Any, mol: Any = None) -> np.ndarray:
         plain, mol = super().get_hcore, self.mol if mol is None else mol  # type: ignore[misc]
         if (
@@ -200,22 +147,6 @@ class StoredSCF(InCoreIntegrals):
             mol, self.lsfock_workers.pool()
         )
         return core + mol.intor_symmetric("ECPscalar") if mol.has_ecp() else core
-
-    def get_fock(self, *args: Any, **kwargs: Any) -> Any:
-        fock = super().get_fock  # type: ignore[misc]
-        if len(args) > 5 and isinstance(args[5], FastDIIS):
-            core, overlap, potential, dm = args[:4]
-            if (before := getattr(potential, "lsfock_unanchored", None)) is not None:
-                after, before = (
-                    np.asarray(fock(core, overlap, x, dm)) for x in (potential, before)
-                )
-                args[5].correction = after - before
-        return fock(*args, **kwargs)
-
-    def get_init_guess(self: Any, mol: Any = None, key: Any = "minao", **kwargs: Any) -> Any:
-        guess = super().get_init_guess(mol, key, **kwargs)  # type: ignore[misc]
-        crude = isinstance(key, str) and not key.lower().startswith("chk")
-        return lib.tag_array(guess, lsfock_guess=True) if crude else guess
 
     def gen_response(self: Any, *args: Any, **kwargs: Any) -> Callable[[Any], Any]:
         import pyscf.scf._response_functions  # noqa: F401
@@ -254,57 +185,6 @@ class StoredSCF(InCoreIntegrals):
             self._lsfock_geometry = None
         return self
 
-    def scf(self: Any, *args: Any, **kwargs: Any) -> Any:
-        registry, solve = self._lsfock.registry, super().scf  # type: ignore[misc]
-        self.lsfock_follow_molecule()
-        changes = Changes(self)
-        patient = self.max_cycle > 2 * MOST_ROUGH_BUILDS and self.check_convergence is None
-
-        def work() -> Any:
-            if not is_a(self, "_DFHF"):
-                self.lsfock_stores(self.mol)  # any refusal comes before the guess
-            running = _Running(patient, [])
-            try:
-                with setting(_running, running):
-                    solve(*args, **kwargs)
-            finally:
-                for history in running.histories:
-                    history.in_scf = False
-            if running.histories and running.histories[0].xc.stood_in:
-                solve(self.make_rdm1())  # a loose tolerance was met on the coarse grid
-            return changes.collect() if registry.ranks.size > 1 else None
-
-        changed = registry.lead(work)
-        if registry.ranks.rank:
-            changes.take(changed)
-            self._lsfock_eri_due = True
-        return self.e_tot
-
-    def _finalize(self: Any) -> Any:
-        exact = inner_solver(self)
-        geometry = getattr(exact, "_lsfock_geometry", None)
-        self.error_estimate = None
-        if not is_a(exact, "_DFHF") and isinstance(exact, StoredSCF):
-            dm, refining = self.make_rdm1(), self._lsfock.refine and self.converged
-            running = _running.get()
-            anchors = running.histories[0].anchors if running and running.histories else None
-            # An SCF that was cut short may have ended far from any anchor.
-            if refining or (anchors and anchors.are_poor(dm)):
-                with setting(unrounded, refining), setting(_running, None):
-                    self.e_tot = exact.energy_tot(dm, vhf=exact.get_veff(exact.mol, dm))  # type: ignore[attr-defined]
-                if geometry and not refining:
-                    geometry.anchors += 1
-                anchors = None
-
-            def estimate() -> float | None:
-                if not (geometry and geometry.stores and geometry.matches(exact.mol)):
-                    return None
-                error = geometry.energy_error(dm, refining, self._reporter())
-                return error + (anchors.error_between(dm, anchors.dm) if anchors else 0)
-
-            self.error_estimate = self.lsfock_lead(estimate)
-        return super()._finalize()  # type: ignore[misc]
-
     def _transfer_attrs_(self, other: Any) -> Any:
         """PySCF calls this from to_ks() and to_hf()."""
         other = super()._transfer_attrs_(other)  # type: ignore[misc]
@@ -322,7 +202,7 @@ class StoredSCF(InCoreIntegrals):
             if name.startswith("_lsfock") or name == "error_estimate" or value is FastDIIS:
                 delattr(plain, name)
         if isinstance(plain, hf.KohnShamDFT):
-            _quadrature().use_plain_quadrature(plain)
+            quadrature().use_plain_quadrature(plain)
         if isinstance(vars(plain).get("_scf"), StoredSCF):
             plain._scf = plain._scf.undo_lsfock()
         return plain
@@ -333,7 +213,7 @@ def scf_needs(mf: Any) -> ScfNeeds:
     if not isinstance(mf, hf.KohnShamDFT):
         return ScfNeeds(spins)
     stores = 2 if mf._numint.rsh_coeff(mf.xc)[0] else 1
-    return ScfNeeds(spins, _quadrature().grid_bytes(mf, spins), stores)
+    return ScfNeeds(spins, quadrature().grid_bytes(mf, spins), stores)
 
 
 def _is_fitted_below(mf: Any) -> bool:
@@ -350,12 +230,6 @@ def _forces() -> Any:
     return electronic
 
 
-def _quadrature() -> Any:
-    from lsfock_gpu.scf import kohn_sham  # Hartree-Fock is spared the import of pyscf.dft
-
-    return kohn_sham
-
-
 def _wrap(mf: Any, settings: _Settings, geometry: GeometryStores | None = None) -> Any:
     wrapped = lib.view(mf, type(mf))
     if not isinstance(mf, StoredSCF):
@@ -368,7 +242,7 @@ def _wrap(mf: Any, settings: _Settings, geometry: GeometryStores | None = None) 
         wrapped._refuse_custom_integrals()
         vars(wrapped).update(_eri=None, _lsfock_eri_due=True)
     if isinstance(mf, hf.KohnShamDFT):
-        _quadrature().use_our_quadrature(wrapped, settings.registry.workers)
+        quadrature().use_our_quadrature(wrapped, settings.registry.workers)
     if wrapped.DIIS is diis.CDIIS:
         wrapped.DIIS = FastDIIS
     if (inner := inner_solver(mf)) is not mf:

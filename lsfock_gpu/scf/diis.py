@@ -1,9 +1,12 @@
 """PySCF's DIIS, with NumPy's BLAS for its error vectors, and a memory that anchors can correct."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 from pyscf.scf import diis
+
+_SMALL_ERROR = 1e-5
 
 
 def _factors(dm: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -39,6 +42,18 @@ class FastDIIS(diis.CDIIS):
             for m in range(n + 1):
                 overlap = np.vdot(self.get_err_vec(n), self.get_err_vec(m))
                 self._H[n + 1, m + 1], self._H[m + 1, n + 1] = overlap, overlap.conjugate()
+
+    def extrapolate(self, nd: int | None = None) -> np.ndarray:
+        """PySCF takes errors below 1e-7 for linearly dependent, and would creep on from there."""
+        count = self.get_num_vec() if nd is None else nd
+        overlaps = self._H[1 : count + 1, 1 : count + 1].real
+        sizes = np.sqrt(overlaps.diagonal())
+        if not 0 < sizes.min() < _SMALL_ERROR:
+            return super().extrapolate(nd)
+        alike = overlaps / np.outer(sizes, sizes) + 1e-10 * np.eye(count)
+        weights = np.linalg.solve(alike, 1 / sizes) / sizes
+        parts = (x * np.asarray(self.get_vec(n)) for n, x in enumerate(weights / weights.sum()))
+        return reduce(np.add, parts)
 
     def update(self, s: Any, d: Any, f: Any, *args: Any, **kwargs: Any) -> Any:
         correction, self.correction = self.correction, None

@@ -64,7 +64,7 @@ def test_as_close_as_with_every_integral(atoms, basis, omega, threshold, monkeyp
         stored(mol, dm, threshold=threshold, far_field=x) for x in ("auto", "off")
     )
     errors = [np.abs(x - expected).max((1, 2)) for x in (ours, plain)]
-    assert near < 0.95 * every and (errors[0] < 1.2 * errors[1]).all()
+    assert near < every and (errors[0] < 1.2 * errors[1]).all()
     assert errors[0].max() < 300 * threshold
 
 

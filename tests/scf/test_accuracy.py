@@ -65,11 +65,8 @@ def test_a_coarse_threshold_in_a_diffuse_basis_costs_no_cycles():
 
 
 def test_screening_puts_no_floor_under_the_gradient():
-    # One thread, since the last cycles of DIIS turn on the order of sums.
     tight = {"conv_tol": 1e-12, "conv_tol_grad": 1e-7}
-    screened, whole = (
-        apply(scf.RHF(make("ala:1")), screening=x, threads=1).run(**tight) for x in (1e-9, 0)
-    )
+    screened, whole = (apply(scf.RHF(make("ala:1")), screening=x).run(**tight) for x in (1e-9, 0))
     assert screened.converged and screened.cycles <= whole.cycles + 2
 
 
