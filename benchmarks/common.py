@@ -28,11 +28,12 @@ print(json.dumps(runpy.run_path(sys.argv[1])[sys.argv[2]](*json.load(sys.stdin))
 """
 
 
-def command(*words: object, launcher: Sequence[str] = ()) -> dict[str, Any]:
+def command(*words: object, launcher: Sequence[str] = (), quiet: bool = True) -> dict[str, Any]:
     """The JSON of a command, with its `wall` seconds and its `peak` bytes of memory."""
     start = time.perf_counter()
     line = [*launcher, *COMMAND, *map(str, words), "--json"]
-    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+    messages = subprocess.DEVNULL if quiet else None
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=messages) as process:
         assert process.stdout is not None
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)

@@ -1,14 +1,19 @@
-"""Large molecules in 6-31G: whole runs, growth with and without the far field, and ergo."""
+"""Large molecules in 6-31G: whole runs, growth with and without the far field, and ergo.
+
+Runs are long, so each is kept in results/, and the table and plot show all that are there.
+"""
 
 import argparse
+import json
 import re
 import statistics
 import subprocess
 import tempfile
 from pathlib import Path
 
-from common import command, molecule, seconds, table
+from common import RESULTS, command, molecule, seconds, table
 
+_RUNS = RESULTS / "proteins"
 _ERGO_BASIS = "/usr/share/ergo/basis/6-31G"
 _ERGO = """molecule_inline Angstrom
 {atoms}
@@ -23,24 +28,61 @@ run "HF"
 """
 
 
-def runs(names: list[str], far_field: str) -> None:
-    rows = []
-    for name in names:
-        result = command("run", name, "--anchor", "on", "--far-field", far_field)
-        stored = [x["seconds"] for x in result["fock_builds"] if x["integrals_used"]]
-        rows.append(
-            (
-                name,
-                result["basis_functions"],
-                f"{result['store']['bytes'] / 1e9:.2f}",
-                f"{statistics.median(stored):.2f}",
-                f"{result['wall']:.0f}",
-                f"{result['energy']:.9f}",
-                f"{result['error_estimate']:.1e}",
-            )
-        )
-    heads = "molecule", "N", "store (GB)", "J and K (s)", "whole (s)", "energy", "estimate"
-    table(f"Anchored, far field {far_field}", heads, rows)
+def measure(name: str, far_field: str) -> None:
+    job = name, "--anchor", "on", "--far-field", far_field
+    predicted, result = command("estimate", *job), command("run", *job, quiet=False)
+    _RUNS.mkdir(parents=True, exist_ok=True)
+    result |= {"name": Path(name).stem, "far_field": far_field, "predicted": predicted}
+    (_RUNS / f"{result['name']}-{far_field}.json").write_text(json.dumps(result))
+
+
+def _builds(run: dict, from_store: bool) -> list[float]:
+    return [x["seconds"] for x in run["fock_builds"] if bool(x["integrals_used"]) == from_store]
+
+
+def _whole_build(run: dict) -> float:
+    """The three that screening shortens least."""
+    return statistics.median(sorted(_builds(run, True))[-3:])
+
+
+def report() -> None:
+    runs = [json.loads(file.read_text()) for file in _RUNS.glob("*.json")]
+    runs.sort(key=lambda run: (run["far_field"], run["basis_functions"]))
+    columns = {
+        "molecule": lambda x: x["name"],
+        "far field": lambda x: x["far_field"],
+        "N": lambda x: x["basis_functions"],
+        "store (GB)": lambda x: f"{x['store']['bytes'] / 1e9:.2f}",
+        "predicted (GB)": lambda x: f"{x['predicted']['store_bytes'] / 1e9:.2f}",
+        "whole J and K (s)": lambda x: f"{_whole_build(x):.2f}",
+        "anchors (s)": lambda x: " + ".join(f"{y:.0f}" for y in _builds(x, False)),
+        "cycles": lambda x: x["cycles"],
+        "command (s)": lambda x: f"{x['wall']:.0f}",
+        "predicted (s)": lambda x: f"{x['predicted']['seconds']['total']:.0f}",
+        "peak (GB)": lambda x: f"{x['peak'] / 1e9:.1f}",
+        "energy": lambda x: f"{x['energy']:.9f}",
+        "estimate": lambda x: f"{x['error_estimate']:.1e}",
+    }
+    table("Anchored", list(columns), ([cell(run) for cell in columns.values()] for run in runs))
+    draw([run for run in runs if run["name"].startswith("ala:")])
+
+
+def draw(helices: list[dict]) -> None:
+    from lsfock_gpu.cli import plots
+
+    figure = plots.new_figure(10, 7)
+    quantities = {
+        ("store (GB)", "GB for each added function"): lambda x: x["store"]["bytes"] / 1e9,
+        ("one J and K (s)", "seconds for each added function"): _whole_build,
+    }
+    for axes, (labels, value) in zip(figure.subplots(2, 2), quantities.items(), strict=True):
+        series = {}
+        for setting, label in (("auto", "with the far field"), ("off", "without")):
+            if own := [run for run in helices if run["far_field"] == setting]:
+                series[label] = [x["basis_functions"] for x in own], list(map(value, own))
+        plots.draw_growth(axes, series, *labels)
+    figure.suptitle("Polyalanine helices, RHF/6-31G, anchored to chemical precision")
+    plots.save(figure, RESULTS / "proteins.png")
 
 
 def ergo(name: str) -> None:
@@ -70,7 +112,13 @@ def ergo(name: str) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("molecules", nargs="*", default=["ala:10", "ala:20", "ala:40"])
-    parser.add_argument("--parts", default="auto,off,ergo")
+    parser.add_argument("--parts", default="auto,off,report,ergo")
     arguments = parser.parse_args()
     for part in arguments.parts.split(","):
-        ergo(arguments.molecules[0]) if part == "ergo" else runs(arguments.molecules, part)
+        if part == "ergo":
+            ergo(arguments.molecules[0])
+        elif part == "report":
+            report()
+        else:
+            for each in arguments.molecules:
+                measure(each, part)

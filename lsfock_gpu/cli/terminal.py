@@ -5,6 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from rich import box
@@ -97,6 +98,14 @@ class Terminal(Reporter):
                 self._logged, self._logged_fraction = now, fraction
                 left = time_text(elapsed * (1 - fraction) / fraction)
                 self._line(f"{task}: {fraction:.0%}, about {left} left")
+
+    def busy(self, task: str) -> AbstractContextManager[object]:
+        if self._rank or self._bar:
+            return nullcontext()
+        if self._err.is_terminal:
+            return self._err.status(task)
+        self.note(f"{task}...")
+        return nullcontext()
 
     def end_progress(self) -> None:
         if bar := self._bar:

@@ -1,6 +1,7 @@
 """How the library tells its caller what is going on, without printing."""
 
 import logging
+from contextlib import AbstractContextManager, nullcontext
 
 _log = logging.getLogger("lsfock_gpu")
 _log.addHandler(logging.NullHandler())
@@ -17,3 +18,7 @@ class Reporter:
 
     def progress(self, task: str, fraction: float) -> None:
         """A task starts with fraction 0 and ends with exactly 1."""
+
+    def busy(self, task: str) -> AbstractContextManager[object]:
+        """Around a long step that cannot tell how far it is."""
+        return nullcontext()

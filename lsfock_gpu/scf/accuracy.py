@@ -1,5 +1,6 @@
 """Which thresholds a basis can bear, and how far off an energy may be."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -19,6 +20,10 @@ _ANCHORED_RATIO, _ANCHORED_RATIO_TO_SQUARE, _COARSEST = 5e-4, 1.0, 1e-6
 LARGE = 1000  # functions from which a factorisation is worth its import
 _MOST_ALIKE = 16
 _USUAL_SIZE = 100  # the sum of D^2 for each electron, at most; it is mostly 1 or 2
+
+
+def slow_if_large(reporter: Reporter, mol: gto.Mole, task: str) -> AbstractContextManager[object]:
+    return reporter.busy(task) if mol.nao_nr() > LARGE else nullcontext()
 
 
 def _smallest_by_lanczos(overlap: np.ndarray) -> float:
@@ -61,7 +66,8 @@ def coarsest_for_anchoring(smallest: float) -> float:
 
 def judge_options(mol: gto.Mole, options: Options, reporter: Reporter) -> tuple[Options, float]:
     """With the threshold and screening for an SCF decided, and the least overlap eigenvalue."""
-    smallest, dropped = smallest_overlap_eigenvalue(mol)
+    with slow_if_large(reporter, mol, "Checking the overlap matrix"):
+        smallest, dropped = smallest_overlap_eigenvalue(mol)
     if dropped:
         reporter.note(
             f"The basis is linearly dependent: {dropped} combination(s) are left out, as in PySCF."

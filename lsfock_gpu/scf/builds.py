@@ -9,6 +9,7 @@ from pyscf.scf import ghf
 
 from lsfock_gpu.densities.blocked import Request
 from lsfock_gpu.fock.stored import JK
+from lsfock_gpu.scf.accuracy import slow_if_large
 from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.history import History
 from lsfock_gpu.scf.increments import Increments
@@ -41,7 +42,8 @@ def build_jk(
                 return stored.jk(stack, hermi, *parts, is_change, tolerance)
             wanted = Request(stored.checked(stack), *parts, is_change, tolerance)
             start, direct = time.perf_counter(), mf._lsfock.registry.direct(geometry, omega)
-            exact = direct.jk(wanted, hermi, stored.stack_limit, purpose or "result")
+            with slow_if_large(mf._reporter(), mol, "Making J and K without the store"):
+                exact = direct.jk(wanted, hermi, stored.stack_limit, purpose or "result")
             stored.record(start)
             return exact
 

@@ -13,6 +13,7 @@ from lsfock_gpu.errors import BreakdownError
 from lsfock_gpu.fock.opening import for_rank
 from lsfock_gpu.fock.stored import StoredIntegrals
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.scf.accuracy import slow_if_large
 from lsfock_gpu.scf.adapter import attach
 from lsfock_gpu.scf.convergence import converge
 from lsfock_gpu.scf.environment import with_solvent, with_x2c
@@ -187,8 +188,9 @@ def _open_store(mf: Any, with_guess: bool) -> tuple[StoredIntegrals, np.ndarray 
         hcore = aside.submit(mf.get_hcore)
         guess = aside.submit(mf.get_init_guess, mf.mol, mf.init_guess) if with_guess else None
         stored = mf.lsfock_integrals(mf.mol, 0.0)
-        known = hcore.result()
+        with slow_if_large(mf._reporter(), mf.mol, "Making the core Hamiltonian and the guess"):
+            known, dm = hcore.result(), guess.result() if guess else None
         mf.get_hcore = lambda *_: known
-        return stored, guess.result() if guess else None
+        return stored, dm
     finally:
         aside.shutdown(cancel_futures=True)

@@ -9,6 +9,7 @@ from pyscf import lib
 from pyscf.scf import hf
 
 from lsfock_gpu.runtime.context import setting
+from lsfock_gpu.scf.accuracy import slow_if_large
 from lsfock_gpu.scf.admission import inner_solver, is_a
 from lsfock_gpu.scf.builds import current_scf, unrounded
 from lsfock_gpu.scf.copying import Changes
@@ -89,6 +90,10 @@ class ScfCycles:
                 )
                 args[5].correction = after - before
         return fock(*args, **kwargs)
+
+    def eig(self: Any, *args: Any, **kwargs: Any) -> Any:
+        with slow_if_large(self._reporter(), self.mol, "Diagonalising"):
+            return super().eig(*args, **kwargs)  # type: ignore[misc]
 
     def get_init_guess(self: Any, mol: Any = None, key: Any = "minao", **kwargs: Any) -> Any:
         guess = super().get_init_guess(mol, key, **kwargs)  # type: ignore[misc]

@@ -143,6 +143,16 @@ def test_ranks_share_the_gradient():
     assert np.abs(np.subtract(shared["gradient"], alone["gradient"])).max() < 1e-6
 
 
+def test_ranks_share_anchors_and_the_far_field():
+    Path("chain.xyz").write_text("".join(f"H 0 0 {3 * n}\nH 0.74 0 {3 * n}\n" for n in range(60)))
+    words = "run", "chain.xyz", "--basis", "sto-3g", "--gradient", "--json"
+    shared = job(2, *words, "--anchor", "on", "--store", "near").json
+    plain = run(*words, "--far-field", "off").json
+    assert shared["anchors"] and run("store", "info", "near", "--json").json["version"] == 2
+    assert shared["energy"] == pytest.approx(plain["energy"], abs=5e-8)
+    assert np.abs(np.subtract(shared["gradient"], plain["gradient"])).max() < 1e-5
+
+
 EVERY_RANK = """
 import numpy as np
 from mpi4py import MPI

@@ -132,3 +132,19 @@ def test_the_core_hamiltonian_of_large_molecules(monkeypatch, settings):
     ours, theirs = apply(scf.RHF(mol)).get_hcore(), scf.RHF(mol).get_hcore()
     assert 0 < np.abs(ours - theirs).max() < 1e-10
     assert np.array_equal(apply(scf.RHF(MOL).x2c()).get_hcore(), scf.RHF(MOL).x2c().get_hcore())
+
+
+@pytest.mark.parametrize("on_a_terminal", ["0", "1"])
+def test_a_large_molecules_long_steps_are_shown(monkeypatch, capsys, on_a_terminal):
+    from lsfock_gpu.cli.terminal import Terminal
+
+    monkeypatch.setenv("TTY_COMPATIBLE", on_a_terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    for large in (1000, 10):
+        monkeypatch.setattr("lsfock_gpu.scf.accuracy.LARGE", large)
+        mf = apply(scf.RHF(MOL), anchor="on")
+        mf._lsfock.registry.reporter = Terminal()
+        mf.kernel()
+        said = capsys.readouterr().err
+        for step in ("overlap matrix", "Diagonalising", "without the store"):
+            assert (step in said) == (large < MOL.nao)
