@@ -34,7 +34,7 @@ def alone():
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])
 def test_ranks_share_the_slabs_and_agree(ranks, scratch):
-    words = "run", "ala:1", "--json", "--device", "cpu", "--cache", 0
+    words = "run", "ala:1", "--json", "--device", "cpu", "--cache", 0, "--anchor", "off"
     finished, alone = job(ranks, *words), run(*words).json
     result = finished.json
     assert result["energy"] == pytest.approx(alone["energy"], abs=1e-9)

@@ -30,7 +30,8 @@ def test_the_distance_bound_drops_nothing_above_the_threshold(seed):
     mol = scattered(seed)
     exact = mol.intor("int2e")
     for threshold in (1e-2, 1e-3, 1e-5, 1e-8):
-        with FockBuilder(mol, threshold=threshold, store=str(threshold), device="cpu") as builder:
+        every_block = {"store": str(threshold), "far_field": "off"}
+        with FockBuilder(mol, threshold=threshold, device="cpu", **every_block) as builder:
             assert np.abs(reader.integrals(builder) - exact).max() <= 1.5 * threshold
     # The count has no rounding to hide behind: one dropped integral changes it.
     for cutoff in (1e-2, 1e-4, 1e-7):

@@ -65,9 +65,14 @@ def test_a_coarse_threshold_in_a_diffuse_basis_costs_no_cycles():
 
 
 def test_screening_puts_no_floor_under_the_gradient():
-    tight = {"conv_tol": 1e-12, "conv_tol_grad": 1e-7}
-    screened, whole = (apply(scf.RHF(make("ala:1")), screening=x).run(**tight) for x in (1e-9, 0))
-    assert screened.converged and screened.cycles <= whole.cycles + 2
+    def cycles_to_a_small_gradient(screening):
+        # The cycle in which the energy's last bits happen to repeat depends on the threads' order.
+        mf, gradients = apply(scf.RHF(make("ala:1")), screening=screening), []
+        mf.callback = lambda cycle: gradients.append(cycle["norm_gorb"])
+        assert mf.run(conv_tol=1e-12, conv_tol_grad=1e-7).converged
+        return np.flatnonzero(np.less(gradients, 1e-7))[0]
+
+    assert cycles_to_a_small_gradient(1e-9) <= cycles_to_a_small_gradient(0) + 2
 
 
 def test_linear_dependence_as_in_pyscf():
