@@ -11,14 +11,15 @@ from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.workers import Worker, Workers
 
 # In thresholds of the store that the pass stands in for.
-ENERGY_CUTOFF = 0.007
+ENERGY_CUTOFF = 0.004
 _ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
 _ROUGH_CUTOFF = 100
-_PAIR_CUTOFF = 0.3
+# What a pair leaves out would have felt every electron, and still feels every nucleus.
+_PAIR_CUTOFF, _PAIR_TOLERANCE = 0.01, 1e-4
 
 
 def _arranged(mol: gto.Mole, threshold: float, far_field: bool, workers: Workers) -> tuple:
-    source = Source.arrange(mol, _PAIR_CUTOFF * threshold, ENERGY_CUTOFF * threshold)
+    source = Source.arrange(mol, _PAIR_CUTOFF * threshold, _PAIR_TOLERANCE * threshold)
     return source, find_far(source, threshold, workers.pool()) if far_field else None, threshold
 
 
