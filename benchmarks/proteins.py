@@ -41,8 +41,10 @@ def _builds(run: dict, from_store: bool) -> list[float]:
 
 
 def _whole_build(run: dict) -> float:
-    """The three that screening shortens least."""
-    return statistics.median(sorted(_builds(run, True))[-3:])
+    """A coarse store leaves little to screen, so most builds are whole."""
+    most = max(build["integrals_used"] for build in run["fock_builds"])
+    whole = (x["seconds"] for x in run["fock_builds"] if x["integrals_used"] > 0.95 * most)
+    return statistics.median(whole)
 
 
 def report() -> None:

@@ -96,7 +96,7 @@ class Changes:
     """The attributes that rank 0 sets on a solver and its solvent, for the other ranks to take."""
 
     def __init__(self, mf: Any) -> None:
-        self._owners = [x for x in (mf, getattr(mf, "with_solvent", None)) if x is not None]
+        self._owners = [x for x in (mf, vars(mf).get("with_solvent")) if x is not None]
         self._before = [dict(vars(owner)) for owner in self._owners]
 
     def collect(self) -> list[dict[str, Any]]:

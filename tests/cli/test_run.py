@@ -163,6 +163,21 @@ main()
     assert "--threshold" in finished.out and finished.out.endswith("set()\n")
 
 
+@pytest.mark.parametrize("method", ["hf", "b3lyp"])
+def test_a_run_does_not_import_all_of_pyscf(method):
+    """PySCF does so whenever a solver is asked for an attribute that it lacks."""
+    finished = python(f"""
+import sys
+from lsfock_gpu.cli.main import main
+from lsfock_gpu.cli import run
+plain = run.main
+run.main = lambda *given: (plain(*given), print("pyscf.cc" in sys.modules, flush=True))[0]
+sys.argv[1:] = "run", "water:1", "--method", "{method}"
+main()
+""")
+    assert finished.status == 0 and finished.err.endswith("False\n")
+
+
 def test_the_wheel_runs_outside_the_checkout_and_announces_its_compilation(tmp_path):
     for name in ("lsfock_gpu", "cuda"):
         shutil.copytree(ROOT / name, tmp_path / "copy" / name, ignore=lambda *_: ["__pycache__"])

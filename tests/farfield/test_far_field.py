@@ -10,6 +10,7 @@ from lsfock_gpu import FockBuilder, LsfockError, apply
 from lsfock_gpu.densities.blocked import Request
 from lsfock_gpu.fock.direct import DirectIntegrals
 from lsfock_gpu.runtime.workers import Workers
+from lsfock_gpu.scf.anchoring import direct_error
 from tests.support import damage
 from tests.support.barring import pyscf_barred
 from tests.support.commands import run
@@ -76,6 +77,16 @@ def test_the_direct_pass(omega, far_field):
     for scale in (1, 1e-200, 1e50):
         found = direct.jk(Request(dm * scale, 1, True, False), 0, stack_limit=3)
         assert np.abs(np.array(found) / scale - expected).max() < 3e-9
+
+
+def test_an_anchors_energy_is_within_its_estimate():
+    mol = make("ala:2", "sto-3g")
+    mf = scf.RHF(mol).run(max_cycle=2)
+    dm, potential = np.array(mf.make_rdm1()), mf.get_veff()
+    for threshold in (1e-6, 1e-8, 1e-10):
+        direct = DirectIntegrals(mol, threshold, True, Workers())
+        j, k = direct.jk(Request(dm, 1, True, False), 1, 1, "anchor")
+        assert abs(np.vdot(dm, j - k / 2 - potential)) / 2 < direct_error(mol, threshold)
 
 
 def test_budgets_mending_and_a_store_that_lacks_the_far_blocks(caplog):
