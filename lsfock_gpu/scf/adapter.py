@@ -24,6 +24,7 @@ from lsfock_gpu.scf.builds import build_jk, only_steering, unrounded
 from lsfock_gpu.scf.copying import blank_object, describe_class, redirected
 from lsfock_gpu.scf.cycles import ScfCycles, quadrature
 from lsfock_gpu.scf.diis import FastDIIS
+from lsfock_gpu.scf.guess import minao_density
 from lsfock_gpu.scf.in_core import InCoreIntegrals
 from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry, fingerprint
 from lsfock_gpu.scf.solvers import demand_of_caller
@@ -147,6 +148,12 @@ class StoredSCF(ScfCycles, InCoreIntegrals):
             mol, self.lsfock_workers.pool()
         )
         return core + mol.intor_symmetric("ECPscalar") if mol.has_ecp() else core
+
+    def init_guess_by_minao(self: Any, mol: Any = None, *args: Any, **kwargs: Any) -> Any:
+        plain, mol = super().init_guess_by_minao, self.mol if mol is None else mol  # type: ignore[misc]
+        ours = mol.nao_nr() > LARGE and plain.__func__ is hf.SCF.init_guess_by_minao
+        dm = minao_density(mol) if ours else None
+        return plain(mol, *args, **kwargs) if dm is None else dm
 
     def gen_response(self: Any, *args: Any, **kwargs: Any) -> Callable[[Any], Any]:
         import pyscf.scf._response_functions  # noqa: F401

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf import dispersion
 from lsfock_gpu.scf.accuracy import LARGE
 from lsfock_gpu.scf.functionals import find_functional, key_of, known_names
+from lsfock_gpu.scf.guess import is_independent
 
 _HARTREE_FOCK = {"rhf": scf.hf.RHF, "uhf": scf.uhf.UHF, "rohf": scf.rohf.ROHF}
 # PySCF would run only the SCF part of these, and call that their energy.
@@ -62,10 +62,8 @@ class _Lean:
 
     def check_linear_dependency(self, s: np.ndarray, *args: Any, **kwargs: Any) -> np.ndarray:
         """Where nothing has to be dropped, a Cholesky factor orthogonalises as well."""
-        if len(s) > LARGE:
-            with suppress(np.linalg.LinAlgError):
-                scipy.linalg.cholesky(s - scf.hf.overlap_zero_eigenvalue_threshold * np.eye(len(s)))
-                return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(s))[0]
+        if len(s) > LARGE and is_independent(s):
+            return scipy.linalg.lapack.dtrtri(scipy.linalg.cholesky(s))[0]
         return super().check_linear_dependency(s, *args, **kwargs)  # type: ignore[misc]
 
     def _eigh(self, h: np.ndarray, s: np.ndarray, *args: Any, **kwargs: Any) -> Any:

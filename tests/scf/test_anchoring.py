@@ -8,6 +8,7 @@ from pyscf import dft, scf
 
 from lsfock_gpu import LsfockError, apply
 from lsfock_gpu.scf.anchoring import Anchors
+from lsfock_gpu.scf.guess import minao_density
 from tests.support.barring import pyscf_barred
 from tests.support.commands import run
 from tests.support.molecules import densities, exact_energy, exact_jk, make
@@ -132,6 +133,29 @@ def test_the_core_hamiltonian_of_large_molecules(monkeypatch, settings):
     ours, theirs = apply(scf.RHF(mol)).get_hcore(), scf.RHF(mol).get_hcore()
     assert 0 < np.abs(ours - theirs).max() < 1e-10
     assert np.array_equal(apply(scf.RHF(MOL).x2c()).get_hcore(), scf.RHF(MOL).x2c().get_hcore())
+
+
+@pytest.mark.parametrize(
+    ("atoms", "settings", "ours"),
+    [
+        (
+            "O1 0 0 0; H 0 0.8 0.6; H@2 0 -0.8 0.6; Zn 2 1 0; S 2 3 1; Li -2 0 0",
+            {"charge": 1},
+            True,
+        ),
+        ("O 0 0 0; H 0 0.8 0.6; H 0 -0.8 0.6", {"symmetry": True}, True),
+        ("I 0 0 0; H 0 0 1.6", {"ecp": "def2-svp"}, False),
+        ("He 0 0 0; ghost-O 0 0 1", {}, False),
+        ("Ne 0 0 0", {"cart": True}, False),
+    ],
+)
+def test_the_guess_of_large_molecules_is_pyscfs(monkeypatch, atoms, settings, ours):
+    monkeypatch.setattr("lsfock_gpu.scf.adapter.LARGE", 0)
+    mol = make(atoms, "def2-svp", **settings)
+    for solver in (scf.RHF, scf.UHF, dft.RKS):
+        found, expected = apply(solver(mol)).get_init_guess(), solver(mol).get_init_guess()
+        assert np.abs(found - expected).max() < 1e-8
+    assert (minao_density(mol) is not None) == ours
 
 
 @pytest.mark.parametrize("on_a_terminal", ["0", "1"])
