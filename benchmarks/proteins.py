@@ -28,12 +28,13 @@ run "HF"
 """
 
 
-def measure(name: str, far_field: str) -> None:
-    job = name, "--anchor", "on", "--far-field", far_field
-    predicted, result = command("estimate", *job), command("run", *job, quiet=False)
+def measure(name: str, far_field: str, method: str, gradient: bool) -> None:
+    job = name, "--anchor", "on", "--far-field", far_field, "--method", method
+    predicted = command("estimate", *job)
+    result = command("run", *job, *["--gradient"] * gradient, quiet=False)
     _RUNS.mkdir(parents=True, exist_ok=True)
     result |= {"name": Path(name).stem, "far_field": far_field, "predicted": predicted}
-    (_RUNS / f"{result['name']}-{far_field}.json").write_text(json.dumps(result))
+    (_RUNS / f"{result['name']}-{method}-{far_field}.json").write_text(json.dumps(result))
 
 
 def _builds(run: dict, from_store: bool) -> list[float]:
@@ -52,6 +53,7 @@ def report() -> None:
     runs.sort(key=lambda run: (run["far_field"], run["basis_functions"]))
     columns = {
         "molecule": lambda x: x["name"],
+        "method": lambda x: x["method"],
         "far field": lambda x: x["far_field"],
         "N": lambda x: x["basis_functions"],
         "store (GB)": lambda x: f"{x['store']['bytes'] / 1e9:.2f}",
@@ -60,13 +62,14 @@ def report() -> None:
         "anchors (s)": lambda x: " + ".join(f"{y:.0f}" for y in _builds(x, False)),
         "cycles": lambda x: x["cycles"],
         "command (s)": lambda x: f"{x['wall']:.0f}",
+        "of it, gradient (s)": lambda x: f"{x['seconds'].get('gradient') or 0:.0f}",
         "predicted (s)": lambda x: f"{x['predicted']['seconds']['total']:.0f}",
         "peak (GB)": lambda x: f"{x['peak'] / 1e9:.1f}",
         "energy": lambda x: f"{x['energy']:.9f}",
         "estimate": lambda x: f"{x['error_estimate']:.1e}",
     }
     table("Anchored", list(columns), ([cell(run) for cell in columns.values()] for run in runs))
-    draw([run for run in runs if run["name"].startswith("ala:")])
+    draw([run for run in runs if run["name"].startswith("ala:") and run["method"] == "RHF"])
 
 
 def draw(helices: list[dict]) -> None:
@@ -115,6 +118,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("molecules", nargs="*", default=["ala:10", "ala:20", "ala:40"])
     parser.add_argument("--parts", default="auto,off,report,ergo")
+    parser.add_argument("--method", default="hf")
+    parser.add_argument("--gradient", action="store_true")
     arguments = parser.parse_args()
     for part in arguments.parts.split(","):
         if part == "ergo":
@@ -123,4 +128,4 @@ if __name__ == "__main__":
             report()
         else:
             for each in arguments.molecules:
-                measure(each, part)
+                measure(each, part, arguments.method, arguments.gradient)

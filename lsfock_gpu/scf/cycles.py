@@ -17,6 +17,8 @@ from lsfock_gpu.scf.diis import FastDIIS
 from lsfock_gpu.scf.history import MOST_ROUGH_BUILDS, History
 from lsfock_gpu.xc.history import current_history
 
+_ORTHONORMAL = 1e-7
+
 
 class _Running(NamedTuple):
     """The SCF at hand."""
@@ -32,6 +34,19 @@ def quadrature() -> Any:
     from lsfock_gpu.scf import kohn_sham  # Hartree-Fock is spared the import of pyscf.dft
 
     return kohn_sham
+
+
+def _made_orthonormal(mo_coeff: Any, overlap: np.ndarray) -> list[np.ndarray] | None:
+    """Each spin's orbitals after Löwdin's step; None if they need none."""
+    spins = np.reshape(mo_coeff, (-1, *np.shape(mo_coeff)[-2:]))
+    metrics = [np.linalg.eigh(x.conj().T @ overlap @ x) for x in spins]
+    noise = 1e-13 * np.abs(spins).max() ** 2  # in a nearly dependent basis
+    if max(np.abs(values - 1).max() for values, _ in metrics) < _ORTHONORMAL + noise:
+        return None
+    return [
+        x @ (vectors / np.sqrt(values)) @ vectors.conj().T
+        for x, (values, vectors) in zip(spins, metrics, strict=True)
+    ]
 
 
 class ScfCycles:
@@ -128,6 +143,10 @@ class ScfCycles:
 
     def _finalize(self: Any) -> Any:
         exact = inner_solver(self)
+        if exact is not self and (orbitals := _made_orthonormal(self.mo_coeff, exact.get_ovlp())):
+            # A second-order solver only rotates its last orbitals, even if the atoms have moved.
+            self.kernel(orbitals[0] if len(orbitals) == 1 else np.array(orbitals), self.mo_occ)
+            return self
         geometry = getattr(exact, "_lsfock_geometry", None)
         self.error_estimate = None
         if not is_a(exact, "_DFHF") and isinstance(exact, ScfCycles):

@@ -30,11 +30,6 @@ def minimal(wrap, kind=scf.RHF, anyway=False, **settings):
     return wrap(kind(mol)).run(conv_tol=1e-11)
 
 
-def solve(mf):
-    """PySCF's second-order solver takes its last orbitals as they are, at any geometry."""
-    return mf.kernel(dm0=mf.get_init_guess()) if hasattr(mf, "_scf") else mf.kernel()
-
-
 def undone(mf):
     return mf.undo_lsfock() if hasattr(mf, "undo_lsfock") else mf
 
@@ -144,7 +139,16 @@ def test_an_edit_in_place_is_followed_whoever_notices(prepare, between):
     mf = prepare(dft.RKS(make(), xc="pbe").set(conv_tol=1e-11))
     mf.mol.set_geom_(MOVED)
     between(mf)
-    assert solve(mf) == pytest.approx(dft.RKS(make(MOVED), xc="pbe").kernel(), abs=1e-7)
+    assert mf.kernel() == pytest.approx(dft.RKS(make(MOVED), xc="pbe").kernel(), abs=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("solver", "spin"), [(scf.RHF, 0), (scf.UHF, 2), (scf.ROHF, 2), (scf.GHF, 0)]
+)
+def test_a_second_order_solver_drops_the_metric_of_the_last_geometry(solver, spin):
+    mf = apply(solver(make(spin=spin))).run().newton().run()
+    expected = solver(make(MOVED, spin=spin)).kernel()
+    assert mf.reset(make(MOVED, spin=spin)).kernel() == pytest.approx(expected, abs=1e-7)
 
 
 @pytest.mark.parametrize("xc", ["hf", "b3lyp"])
@@ -278,6 +282,6 @@ def test_any_sequence_of_the_usual_operations(kohn_sham, steps):
             assert mf(state["atoms"]) == pytest.approx(fresh().kernel(), abs=1e-7)
         elif step in ("run", "gradient"):
             expected = fresh().run()
-            assert solve(mf) == pytest.approx(expected.e_tot, abs=1e-7)
+            assert mf.kernel() == pytest.approx(expected.e_tot, abs=1e-7)
             if step == "gradient":
                 assert np.abs(mf.Gradients().kernel() - expected.Gradients().kernel()).max() < 1e-5
