@@ -1,6 +1,6 @@
 """PySCF's `_eri`: made only for whoever reads it, and never a model in disguise."""
 
-import inspect
+import sys
 import zlib
 from typing import Any
 
@@ -43,8 +43,8 @@ class InCoreIntegrals:
 
     @property
     def _eri(self: Any) -> Any:
-        frame = inspect.currentframe()
-        reader = frame.f_back.f_globals.get("__name__", "") if frame and frame.f_back else ""
+        # A frame that named itself would keep its callers' matrices until the collector runs.
+        reader = sys._getframe(1).f_globals.get("__name__", "")
         if not reader.startswith(_SCF_MODULES):
             self.lsfock_follow_molecule()
             self._make_due_integrals()

@@ -1,5 +1,7 @@
 """A coarse store, corrected by exact builds, gives the numbers of a fine one."""
 
+import gc
+import weakref
 from functools import cache
 
 import numpy as np
@@ -109,6 +111,20 @@ def test_a_molecule_whose_rounding_would_pass_the_accuracy(monkeypatch):
 def test_bad_options(options):
     with pytest.raises(LsfockError, match=r"must be one of|changes only"):
         apply(scf.RHF(MOL), **options)
+
+
+@pytest.mark.parametrize("xc", ["hf", "b3lyp"])
+@pytest.mark.parametrize("anchor", ["on", "off"])
+def test_no_cycles_matrices_wait_for_the_garbage_collector(xc, anchor):
+    mf, seen = apply(MOL.RHF() if xc == "hf" else MOL.RKS(xc=xc), anchor=anchor), []
+    mf.kernel()  # compiling leaves garbage of its own
+    mf.callback = lambda cycle: seen.append([weakref.ref(cycle[x]) for x in ("dm", "vhf")])
+    gc.disable()
+    try:
+        mf.kernel(mf.get_init_guess())
+        assert len(seen) > 5 and all(x() is None for cycle in seen[:-2] for x in cycle)
+    finally:
+        gc.enable()
 
 
 def test_the_dense_algebra_of_large_molecules(monkeypatch):
