@@ -91,10 +91,18 @@ class Cpu:
 
         with Stream(tiers, densities.classes, self._read_buffers) as stream:
             (total, used), *others = self._factory.pool.run(work)
-        for sums, more in others:
-            total.coulomb[...] += sums.coulomb
-            total.exchange[...] += sums.exchange
-            used += more
+        slots = self._factory.plan.slots
+
+        def add_up(first: int, end: int) -> None:
+            for sums, _ in others:
+                for target, part in zip(total[:2], sums[:2], strict=True):
+                    strip, more = (
+                        x.reshape(-1, slots, slots)[:, first:end] for x in (target, part)
+                    )
+                    strip += more
+
+        self._factory.pool.in_strips(slots, add_up)
+        used += sum(more for _, more in others)
         return Outcome(total.coulomb, total.exchange, used, stream.bytes_read)
 
     def close(self) -> None:

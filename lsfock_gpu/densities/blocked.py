@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lsfock_gpu.integrals.sites import DOMAIN
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import span
 from lsfock_gpu.simd.jit import aligned, kernel
 from lsfock_gpu.simd.values import Traced
@@ -64,39 +66,45 @@ class Blocking(NamedTuple):
         return cls(domains, len(slots), rows, domain * DOMAIN * DOMAIN + place)
 
 
-def _elements(blocking: Traced) -> Iterator[tuple[Traced, Traced]]:
-    """Each element's offset in a plain matrix and in a blocked one."""
-    for i in span(blocking.functions):
+def _elements(blocking: Traced, first: Traced, end: Traced) -> Iterator[tuple[Traced, Traced]]:
+    """The offsets of a strip's elements in a plain matrix and in a blocked one."""
+    for i in span(first, end):
         row = blocking.rows[i]
         for j in span(blocking.functions):
             yield i * blocking.functions + j, row + blocking.columns[j]
 
 
 @kernel
-def _block(
-    blocking: Traced, matrix: Traced, factor: Traced, double: Traced, single: Traced, peaks: Traced
-) -> None:
-    for plain, blocked in _elements(blocking):
+def _block(blocking: Traced, job: Traced, first: Traced, end: Traced) -> None:
+    matrix, factor, double = job
+    for plain, blocked in _elements(blocking, first, end):
         double[blocked] = matrix[plain] * factor
-    for n in span(blocking.domains * blocking.domains * DOMAIN):
+
+
+@kernel
+def _narrow(domains: Traced, job: Traced, first: Traced, end: Traced) -> None:
+    double, single, peaks = job
+    for n in span(first * domains, end * domains):
         single.set_row(n, (row := double.row(n)).to(np.float32))
         peaks[n] = abs(row).reduce("fmax")
 
 
 @kernel
-def _unblock(blocking: Traced, sums: Traced, factor: Traced, matrix: Traced) -> None:
-    for plain, blocked in _elements(blocking):
+def _unblock(blocking: Traced, job: Traced, first: Traced, end: Traced) -> None:
+    sums, factor, matrix = job
+    for plain, blocked in _elements(blocking, first, end):
         matrix[plain] = sums[blocked] * factor
 
 
 def unblock(
-    blocking: Blocking, densities: Densities, step: float, *stacks: np.ndarray
+    blocking: Blocking, densities: Densities, step: float, *stacks: np.ndarray, threads: int = 1
 ) -> np.ndarray:
     """Stacks of a device's sums, as one stack of plain matrices in hartree."""
     parts = [part for stack in stacks for part in zip(stack, densities.scale, strict=False)]
     plain = np.empty((len(parts), blocking.functions, blocking.functions))
     for matrix, (sums, scale) in zip(plain, parts, strict=True):
-        _unblock(blocking, sums, step * scale, matrix)
+        work = partial(_unblock, blocking, (sums, step * scale, matrix))
+        ThreadPool(threads).in_strips(blocking.functions, work)
     return plain
 
 
@@ -106,15 +114,19 @@ def screening_for(request: Request, screening: float, largest: float) -> float:
     return max(screening, _SHARE_OF_TOLERANCE * request.tolerance)
 
 
-def prepare(blocking: Blocking, request: Request, screening: float, step: float) -> Densities:
+def prepare(
+    blocking: Blocking, request: Request, screening: float, step: float, threads: int = 1
+) -> Densities:
     matrices, coulomb_count, with_k, is_change, tolerance = request
     largest = np.maximum(matrices.max((1, 2)), -matrices.min((1, 2)))
     scale = np.ldexp(1.0, np.frexp(largest)[1].clip(-900, 900))
     shape = len(matrices), blocking.domains, blocking.domains, DOMAIN, DOMAIN
     double, single = (aligned(math.prod(shape), x).reshape(shape) for x in (np.float64, np.float32))
     by_row = np.empty(shape[:-1])  # the largest element of each
+    in_strips, domains = ThreadPool(threads).in_strips, blocking.domains
     for n, matrix in enumerate(matrices):
-        _block(blocking, matrix, 1 / scale[n], double[n], single[n], by_row[n])
+        in_strips(blocking.functions, partial(_block, blocking, (matrix, 1 / scale[n], double[n])))
+        in_strips(domains * DOMAIN, partial(_narrow, domains, (double[n], single[n], by_row[n])))
     # A small density that is not a change to a large one, such as a trial vector, keeps its
     # relative precision.
     weight = scale if is_change else np.maximum(scale, 1)

@@ -1,9 +1,11 @@
 """Any matrices as real symmetric and antisymmetric parts, which are all that the kernels take."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell, either, span
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import Traced, maximum, minimum
@@ -12,9 +14,9 @@ _SQUARE = 32  # a square and its mirror image stay in the first cache
 _SIGNS = 1, -1
 
 
-def _mirror_pairs(size: Traced) -> Iterator[tuple[Traced, Traced]]:
-    """The offsets of [i, j] and [j, i], for every j <= i."""
-    for top in span(0, size, _SQUARE):
+def _mirror_pairs(size: Traced, first: Traced, end: Traced) -> Iterator[tuple[Traced, Traced]]:
+    """The offsets of [i, j] and [j, i], for every j <= i in a strip of rows."""
+    for top in span(first, end, _SQUARE):
         for left in span(0, top + 1, _SQUARE):
             for i in span(top, minimum(top + _SQUARE, size)):
                 for j in span(left, minimum(left + _SQUARE, i + 1)):
@@ -22,9 +24,9 @@ def _mirror_pairs(size: Traced) -> Iterator[tuple[Traced, Traced]]:
 
 
 @kernel
-def _find_peaks(matrix: Traced, size: Traced, peaks: Traced) -> None:
+def _find_peaks(matrix: Traced, size: Traced, first: Traced, end: Traced, peaks: Traced) -> None:
     largest = [Cell(0.0) for _ in _SIGNS]
-    for lower, upper in _mirror_pairs(size):
+    for lower, upper in _mirror_pairs(size, first, end):
         for peak, sign in zip(largest, _SIGNS, strict=True):
             part = 0.5 * matrix[lower] + 0.5 * sign * matrix[upper]
             peak.value = maximum(peak.value, abs(part))
@@ -32,13 +34,18 @@ def _find_peaks(matrix: Traced, size: Traced, peaks: Traced) -> None:
         peaks[n] = peak.value
 
 
+def _peaks(matrix: np.ndarray, first: int, end: int) -> np.ndarray:
+    """Of the symmetric and the antisymmetric part."""
+    _find_peaks(matrix, len(matrix), first, end, peaks := np.zeros(len(_SIGNS)))
+    return peaks
+
+
 @kernel
-def _mirror(
-    matrix: Traced, size: Traced, sign: Traced, factor: Traced, target: Traced, add: Traced
-) -> None:
+def _mirror(job: Traced, first: Traced, end: Traced) -> None:
     """`target` becomes, or gains, factor (matrix + sign matrix^T)."""
+    matrix, size, sign, factor, target, add = job
     for adding in either(add):
-        for lower, upper in _mirror_pairs(size):
+        for lower, upper in _mirror_pairs(size, first, end):
             value = factor * matrix[lower] + factor * sign * matrix[upper]
             below, above = (target[lower], target[upper]) if adding else (0.0, 0.0)
             target[lower], target[upper] = below + value, above + sign * value
@@ -50,13 +57,14 @@ class RealParts:
     An antisymmetric part has no J, so it is left out unless K is wanted.
     """
 
-    def __init__(self, dm: np.ndarray, hermi: int, with_k: bool) -> None:
+    def __init__(self, dm: np.ndarray, hermi: int, with_k: bool, threads: int = 1) -> None:
         self._shape, size = dm.shape, dm.shape[-1]
+        self._in_strips = partial(ThreadPool(threads).in_strips, size)
         planes = (dm.real, dm.imag) if np.iscomplexobj(dm) else (dm,)
         pieces = [np.require(plane, np.float64, ["C", "A", "W"]) for plane in planes]
         peaks = np.zeros((len(pieces), len(dm), len(_SIGNS)))
         for plane, n in np.ndindex(peaks.shape[:2]):
-            _find_peaks(pieces[plane][n], size, peaks[plane, n])
+            peaks[plane, n] = np.max(self._in_strips(partial(_peaks, pieces[plane][n])), axis=0)
         # `hermi` only excuses rounding noise: a wrong one must not give a wrong K.
         wanted = peaks > peaks.max((0, 2), keepdims=True) * (1e-12 if hermi else 0)
         wanted[..., 1] &= with_k
@@ -64,12 +72,14 @@ class RealParts:
         self._origins = [(_SIGNS[kind], n, plane) for kind, n, plane in np.argwhere(wanted.T)]
         self.matrices = np.empty((len(self._origins), size, size))
         for part, (sign, n, plane) in zip(self.matrices, self._origins, strict=True):
-            _mirror(pieces[plane][n], size, float(sign), 0.5, part, False)
+            job = pieces[plane][n], size, float(sign), 0.5, part, False
+            self._in_strips(partial(_mirror, job))
 
     def combine(self, halves: list[np.ndarray], factor: float) -> np.ndarray:
         """Results for the original matrices, from unsymmetrised ones for the first parts."""
         total, begun = np.zeros((self._planes, *self._shape)), set()
         for half, (sign, n, plane) in zip(halves, self._origins, strict=False):
-            _mirror(half, len(half), float(sign), factor, total[plane, n], (n, plane) in begun)
+            job = half, len(half), float(sign), factor, total[plane, n], (n, plane) in begun
+            self._in_strips(partial(_mirror, job))
             begun.add((n, plane))
         return total[0] if self._planes == 1 else total[0] + 1j * total[1]

@@ -40,31 +40,36 @@ class UnstoredBlocks:
         return FarCoulomb(self._source, self._far, self._threshold)
 
     def sums(
-        self, worker: Worker, request: Request, cutoffs: np.ndarray, energy: float = np.inf
+        self,
+        worker: Worker,
+        request: Request,
+        cutoffs: np.ndarray,
+        energy: float = np.inf,
+        onto: np.ndarray | None = None,
     ) -> np.ndarray:
-        """This rank's part of each j and then each k, unsymmetrised.
+        """This rank's part of each j and then each k, unsymmetrised, and added `onto` others.
 
         Integrals count if they reach a matrix's cutoff times one of its elements, or `energy`
         times two.
         """
         source, count, scales = self._source, request.coulomb_count, cutoffs / _CUTOFF
-        matrices = request.matrices / scales[:, None, None]
-        sums = np.zeros((count + len(matrices) * request.with_k, *matrices.shape[1:]))
+        matrices = request.matrices
+        shape = count + len(matrices) * request.with_k, *matrices.shape[1:]
+        sums = np.zeros(shape) if onto is None else onto
         coulomb, exchange = sums[:count], sums[count:]
         # The short-range operator has died away where the clouds are apart.
         with_far = self._far is not None and source.tables.omega >= 0
         if self._with_near or (with_far and request.with_k):
             for_k = matrices if request.with_k else matrices[:0]
             for_j = matrices[: count * self._with_near]
-            densities = slot_densities(source, for_k if len(for_j) == len(for_k) else for_j, for_k)
+            for_j = for_k if len(for_j) == len(for_k) else for_j
             weighing = Weighing(_CUTOFF, energy / scales.max() ** 2 if energy < np.inf else energy)
+            given = slot_densities(source, for_j, for_k, worker.pool, scales), scales, weighing
             if self._with_near:
-                add_direct(worker, source.only(self._far), densities, weighing, coulomb, exchange)
+                add_direct(worker, source.only(self._far), *given, coulomb, exchange)
             if with_far and request.with_k:
                 far = source.only(self._far, sweep_far=True)
-                add_direct(worker, far, densities, weighing, coulomb[:0], exchange)
-        for dm, scale, half in zip(matrices, scales, coulomb[: count * with_far], strict=False):
-            self._multipoles.add(worker, dm, min(_CUTOFF, 10 * energy / scale), half)
-        coulomb *= scales[:count, None, None]
-        exchange *= scales[: len(exchange), None, None]
+                add_direct(worker, far, *given, coulomb[:0], exchange)
+        for dm, cutoff, half in zip(matrices, cutoffs, coulomb[: count * with_far], strict=False):
+            self._multipoles.add(worker, dm, min(cutoff, 10 * energy), half)
         return sums

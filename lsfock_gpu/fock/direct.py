@@ -59,4 +59,4 @@ class DirectIntegrals:
                 energy *= max(cutoffs.max() / (_ANCHOR_CUTOFF * self.threshold), 1) ** 2
             return self._workers.add_up(_sums, self._blocks, request, cutoffs, energy)[0]
 
-        return by_real_parts(wanted, hermi, stack_limit, contract)
+        return by_real_parts(wanted, hermi, stack_limit, self._workers.pool().size, contract)

@@ -84,10 +84,10 @@ class Stages:
         factory = tiers.factory
 
         def build() -> None:
-            densities = prepare(factory.blocking, self._request, 0.0, factory.step)
-            unblock(
-                factory.blocking, densities, factory.step, *device.contract(tiers, densities)[:2]
-            )
+            blocking, step, threads = factory.blocking, factory.step, factory.pool.size
+            densities = prepare(blocking, self._request, 0.0, step, threads)
+            sums = device.contract(tiers, densities)[:2]
+            unblock(blocking, densities, step, *sums, threads=threads)
 
         def once() -> float:
             drop_from_page_cache(self._files, list(tiers.streamed()))

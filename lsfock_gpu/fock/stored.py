@@ -61,11 +61,15 @@ class RankStatistics(NamedTuple):
 
 
 def by_real_parts(
-    wanted: Request, hermi: int, stack_limit: int, contract: Callable[[Request], np.ndarray]
+    wanted: Request,
+    hermi: int,
+    stack_limit: int,
+    threads: int,
+    contract: Callable[[Request], np.ndarray],
 ) -> JK:
     """J and K of any matrices, by a `contract` that takes real symmetric or antisymmetric ones."""
     dm, with_j, with_k = wanted.matrices, bool(wanted.coulomb_count), wanted.with_k
-    parts = RealParts(dm.reshape(-1, *dm.shape[-2:]), hermi, with_k)
+    parts = RealParts(dm.reshape(-1, *dm.shape[-2:]), hermi, with_k, threads)
     coulomb: list[np.ndarray] = []
     exchange: list[np.ndarray] = []
     for first in range(0, len(parts.matrices) * (with_j or with_k), stack_limit):
@@ -163,7 +167,7 @@ class StoredIntegrals:
             return sums
 
         wanted = Request(self.checked(dm), with_j, with_k, is_change, tolerance)
-        jk = by_real_parts(wanted, hermi, self.stack_limit, contract)
+        jk = by_real_parts(wanted, hermi, self.stack_limit, self.factory.pool.size, contract)
         self.record(start, *counts.tolist())
         return jk
 
@@ -193,8 +197,8 @@ class StoredIntegrals:
 
     def _near(self, request: Request) -> tuple[np.ndarray, tuple[int, int, int]]:
         """The sums; and the bytes read, the integrals used and the bytes used."""
-        factory = self.factory
-        densities = prepare(factory.blocking, request, self.screening, factory.step)
+        factory, threads = self.factory, self.factory.pool.size
+        densities = prepare(factory.blocking, request, self.screening, factory.step, threads)
         if densities.classes:
             outcome = self.device.contract(self.tiers, densities)
             self.tiers.report_damage()
@@ -203,7 +207,7 @@ class StoredIntegrals:
             outcome = Outcome(
                 nothing[: densities.coulomb_count], nothing[: densities.exchange_count], 0, 0
             )
-        sums = unblock(factory.blocking, densities, factory.step, *outcome[:2])
+        sums = unblock(factory.blocking, densities, factory.step, *outcome[:2], threads=threads)
         headers = self.tiers.headers().values()
         needed = sum(header.body_bytes(densities.classes) for header in headers)
         return sums, (outcome.bytes_read, outcome.integrals_used, needed)
@@ -218,8 +222,7 @@ class StoredIntegrals:
         given = worker, request, cutoffs_for(request, self.screening, self.threshold)
         if self.device.name == "cpu":
             sums, counts = self._near(request)
-            sums += self._far_field.sums(*given)
-            return sums, counts
+            return self._far_field.sums(*given, onto=sums), counts
         with ThreadPoolExecutor(1) as aside:  # the CPU is idle while the card works
             far = aside.submit(self._far_field.sums, *given)
             try:

@@ -63,7 +63,8 @@ def attraction_gradient(
     worker: Worker, source: Source, slopes: PairSlopes, dm: np.ndarray, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """This rank's part, from moving the basis functions and from moving the nuclei."""
-    densities, nuclei = direct.slot_densities(source, dm[None], dm[None][:0]), nuclei_of(source.mol)
+    densities = direct.slot_densities(source, dm[None], dm[None][:0], worker.pool)
+    nuclei = nuclei_of(source.mol)
     tables = source.tables._replace(omega=0.0)
 
     def work(jobs: Iterator[BatchJob]) -> tuple[np.ndarray, np.ndarray]:

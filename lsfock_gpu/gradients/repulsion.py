@@ -261,7 +261,8 @@ def repulsion_gradient(
     """This rank's part, for densities [spin, N, N]; a closed shell has one, its total density."""
     total = spins if len(spins) == 1 else spins.sum(0)[None]
     exchanging = spins if any(x.exchange for x in operators) else spins[:0]
-    densities, terms = direct.slot_densities(source, total, exchanging), _terms_by_hermite(source)
+    densities = direct.slot_densities(source, total, exchanging, worker.pool)
+    terms = _terms_by_hermite(source)
 
     def work(jobs: Iterator[BatchJob]) -> np.ndarray:
         engine, gradient = source.new_work(), np.zeros((len(source.sites.size), 3))

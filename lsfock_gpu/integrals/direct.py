@@ -5,6 +5,7 @@ the cutoff over its weight. Most blocks then need single precision and few primi
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +15,7 @@ from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.runtime.workers import Worker
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
@@ -37,15 +39,9 @@ class SlotDensities(NamedTuple):
 
 
 @kernel
-def _find_peaks(
-    matrix: Traced,
-    slots: Traced,
-    site_slot: Traced,
-    site_size: Traced,
-    sites: Traced,
-    peaks: Traced,
-) -> None:
-    for a in span(sites):
+def _find_peaks(job: Traced, first: Traced, end: Traced) -> None:
+    matrix, slots, site_slot, site_size, sites, peaks = job
+    for a in span(first, end):
         for b in span(sites):
             largest = Cell(peaks[a * slots + site_slot[b]].to(np.float64))
             for i in span(site_slot[a], site_slot[a] + site_size[a]):
@@ -55,27 +51,37 @@ def _find_peaks(
 
 
 @kernel
-def _to_slots(plain: Traced, places: Traced, size: Traced, slots: Traced, matrix: Traced) -> None:
-    for i in span(size):
+def _to_slots(job: Traced, first: Traced, end: Traced) -> None:
+    plain, scale, places, size, slots, matrix = job
+    for i in span(first, end):
         for j in span(size):
-            matrix[places[i] * slots + places[j]] = plain[i * size + j]
+            matrix[places[i] * slots + places[j]] = plain[i * size + j] / scale
 
 
 def function_slots(source: Source) -> np.ndarray:
     return source.sites.function_slots(source.arrangement.site_slots)
 
 
-def slot_densities(source: Source, coulomb: np.ndarray, exchange: np.ndarray) -> SlotDensities:
-    """From two stacks of symmetric or antisymmetric matrices in PySCF's order."""
+def slot_densities(
+    source: Source,
+    coulomb: np.ndarray,
+    exchange: np.ndarray,
+    pool: ThreadPool,
+    scales: np.ndarray | None = None,
+) -> SlotDensities:
+    """From two stacks of (anti)symmetric matrices in PySCF's order, divided by their scales."""
     tables, places, sites = source.tables, function_slots(source), len(source.sites.size)
     slots = (int(places.max()) // DOMAIN + 1) * DOMAIN
 
     def arranged(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         matrices = aligned(len(stack) * slots * slots).reshape(-1, slots, slots)
         peaks = np.zeros((sites, slots), np.float32)
-        for matrix, given in zip(matrices, stack, strict=True):
-            _to_slots(np.ascontiguousarray(given), places, len(places), slots, matrix)
-            _find_peaks(matrix, slots, tables.site_slot, tables.site_size, sites, peaks)
+        for n, matrix in enumerate(matrices):
+            given = np.ascontiguousarray(stack[n]), 1.0 if scales is None else scales[n]
+            job = *given, places, len(places), slots, matrix
+            pool.in_strips(len(places), partial(_to_slots, job))
+            search = matrix, slots, tables.site_slot, tables.site_size, sites, peaks
+            pool.in_strips(sites, partial(_find_peaks, search))
         return matrices, peaks
 
     for_j, peaks = arranged(coulomb)

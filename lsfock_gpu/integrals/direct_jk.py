@@ -4,8 +4,8 @@ The sums are left unsymmetrised, as a store's kernels leave them: J = 2 (j + j^T
 or, for an antisymmetric density, k - k^T.
 """
 
-import threading
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -118,24 +118,26 @@ def _add_batch(tables: Traced, work: Traced, job: Traced, given: Traced, sums: T
 
 
 @kernel
-def _from_slots(matrix: Traced, places: Traced, size: Traced, slots: Traced, plain: Traced) -> None:
-    for i in span(size):
+def _from_slots(job: Traced, first: Traced, end: Traced) -> None:
+    matrix, scale, places, size, slots, plain = job
+    for i in span(first, end):
         for j in span(size):
-            plain[i * size + j] += matrix[places[i] * slots + places[j]]
+            plain[i * size + j] += matrix[places[i] * slots + places[j]] * scale
 
 
 def add_direct(
     worker: Worker,
     source: Source,
     densities: SlotDensities,
+    scales: np.ndarray,
     weighing: Weighing,
     coulomb: np.ndarray,
     exchange: np.ndarray,
 ) -> None:
-    """Add this rank's part to stacks in PySCF's order. `coulomb` may be empty."""
-    slots, places, adding = densities.slots, direct.function_slots(source), threading.Lock()
+    """Add this rank's part, times `scales`, to stacks in PySCF's order. `coulomb` may be empty."""
+    slots, places = densities.slots, direct.function_slots(source)
 
-    def work(jobs: Iterator[BatchJob]) -> None:
+    def work(jobs: Iterator[BatchJob]) -> list[np.ndarray]:
         engine, buffers = source.new_work(), direct.new_lane_buffers(source, densities)
         stacks = [aligned(len(x) * slots**2).reshape(-1, slots, slots) for x in (coulomb, exchange)]
         of_lanes = aligned(buffers.pair_density.size), aligned(buffers.near.size)
@@ -143,8 +145,10 @@ def add_direct(
         given = densities, buffers, weighing.cutoff / weighing.energy
         for job in jobs:
             _add_batch(source.tables, engine, job, given, sums)
-        with adding:
-            for matrix, plain in zip([*stacks[0], *stacks[1]], [*coulomb, *exchange], strict=True):
-                _from_slots(matrix, places, len(places), slots, plain)
+        return stacks
 
-    direct.share_batches(worker, source, weighing.cutoff, work)
+    for stacks in direct.share_batches(worker, source, weighing.cutoff, work):
+        for stack, targets in zip(stacks, (coulomb, exchange), strict=True):
+            for matrix, scale, plain in zip(stack, scales, targets, strict=False):
+                job = matrix, scale, places, len(places), slots, plain
+                worker.pool.in_strips(len(places), partial(_from_slots, job))

@@ -10,6 +10,8 @@ import numpy as np
 T = TypeVar("T")
 R = TypeVar("R")
 
+_STRIP, _LEAST_ROWS = 128, 1000  # fewer rows do not repay the threads' start
+
 
 class Stopped(Exception):
     """The work was called off."""
@@ -63,3 +65,11 @@ class ThreadPool:
 
         self.run(work)
         return [results[n] for n in range(len(results))]
+
+    def in_strips(self, rows: int, work: Callable[[int, int], R]) -> list[R]:
+        """Call `work(first, end)` for strips of a matrix's rows. They start at multiples of 32."""
+        if rows < _LEAST_ROWS:
+            return [work(0, rows)]
+        return self.map(
+            lambda first: work(first, min(first + _STRIP, rows)), range(0, rows, _STRIP)
+        )

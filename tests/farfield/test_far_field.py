@@ -69,6 +69,14 @@ def test_as_close_as_with_every_integral(atoms, basis, omega, threshold, monkeyp
     assert errors[0].max() < 300 * threshold
 
 
+def test_large_matrices_are_shared_among_threads_in_strips(monkeypatch):
+    monkeypatch.setattr("lsfock_gpu.runtime.threads._LEAST_ROWS", 0)
+    monkeypatch.setattr("lsfock_gpu.runtime.threads._STRIP", 32)
+    monkeypatch.setattr("lsfock_gpu.farfield.split._LEAST_SHARE", 0)
+    mol, dm, expected = exact(WATERS, "6-31g", 0)
+    assert np.abs(stored(mol, dm, threads=3)[0] - expected).max() < 3e-8
+
+
 @pytest.mark.parametrize("omega", [0, -0.4])
 @pytest.mark.parametrize("far_field", [True, False])
 def test_the_direct_pass(omega, far_field):
