@@ -11,7 +11,7 @@ from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.workers import Worker, Workers
 
 # In thresholds of the store that the pass stands in for.
-ENERGY_CUTOFF = 0.004
+ENERGY_CUTOFF = 2e-4  # small, as Coulomb errors share a sign and like molecules round alike
 _ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
 _ROUGH_CUTOFF = 100
 # What a pair leaves out would have felt every electron, and still feels every nucleus.

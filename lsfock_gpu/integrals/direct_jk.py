@@ -19,6 +19,8 @@ from lsfock_gpu.simd.control import Cell, span
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, splat, transpose
 
+_EXCHANGE_WEIGHT = 0.25 / 20  # in an energy; unlike Coulomb errors, these mostly cancel
+
 
 class Weighing(NamedTuple):
     """A block is needed if its integrals reach `cutoff` times a density, or `energy` times two."""
@@ -107,7 +109,8 @@ def _add_batch(tables: Traced, work: Traced, job: Traced, given: Traced, sums: T
 
     def weigh(ab: Traced, cd: Traced, ac: Traced, bd: Traced, ad: Traced, bc: Traced) -> Traced:
         alone = maximum(maximum(ab, cd) * with_j, maximum(maximum(ac, bd), maximum(ad, bc)))
-        return maximum(alone, (ab * cd * with_j + (ac * bd + ad * bc) * 0.25) * of_energy)
+        exchange = (ac * bd + ad * bc) * _EXCHANGE_WEIGHT
+        return maximum(alone, (ab * cd * with_j + exchange) * of_energy)
 
     for tile in sweep.weighed_tiles(job, weigh):
         for ket, tolerance in sweep.weighed_kets(tile, weigh):

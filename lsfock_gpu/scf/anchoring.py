@@ -29,7 +29,7 @@ _SIZE_PER_ELECTRON = 1.3  # the sum of D^2, before D is known
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
 _ROUGH_STEP = 1e-6  # the error that one step would bring
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
-_DIRECT_ERROR = 60.0  # in an energy, for each electron, over the direct pass's cutoff
+_DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
 
 
 class Anchoring(NamedTuple):

@@ -97,6 +97,20 @@ def test_an_anchors_energy_is_within_its_estimate():
         assert abs(np.vdot(dm, j - k / 2 - potential)) / 2 < direct_error(mol, threshold)
 
 
+def test_so_is_a_clusters_where_the_errors_of_like_molecules_add_up():
+    mol = make("water:27", "6-31g")
+    dm = np.array(apply(mol.RHF(), device="cpu").run(max_cycle=2).make_rdm1())
+
+    def energy(threshold, purpose):
+        direct = DirectIntegrals(mol, threshold, True, Workers())
+        j, k = direct.jk(Request(dm, 1, True, False), 1, 1, purpose)
+        return np.vdot(dm, j - k / 2) / 2
+
+    fine = energy(1e-14, "result")  # libcint would take a minute
+    for threshold in (1e-6, 1e-7, 1e-10):
+        assert abs(energy(threshold, "anchor") - fine) < direct_error(mol, threshold)
+
+
 def test_budgets_mending_and_a_store_that_lacks_the_far_blocks(caplog):
     mol, dm, expected = exact(HYDROGENS, "sto-3g", 0)
     near = stored(mol, dm, store="store")[1]
