@@ -45,7 +45,8 @@ class _Cycles:
             # In the first cycle, half of the builds were the guess's.
             new = stored.builds[self._seen.get(omega, len(stored.builds) // 2) :]
             counts = (build.integrals_used for build in stored.builds)
-            whole += len(new) * max(sum(rank.nonzero for rank in stored.statistics), *counts)
+            from_store = sum(build.integrals_used > 0 for build in new)  # an anchor uses none
+            whole += from_store * max(sum(rank.nonzero for rank in stored.statistics), *counts)
             builds += new
             self._seen[omega] = len(stored.builds)
         self.count, self.change = self.count + 1, state["e_tot"] - state["last_hf_e"]

@@ -98,6 +98,12 @@ def test_when_it_is_chosen(monkeypatch):
     assert run("estimate", "water:2", "--cache", "0", "--json").json["threshold"] == 1e-6
 
 
+def test_an_anchor_does_not_pass_for_screening_in_a_cycles_line():
+    lines = run("run", "water:2", "--anchor", "on", "--screening", "0").err.splitlines()
+    after = lines.index("Anchoring on an exact build.") + 1
+    assert lines[after].split()[3] == "100%"
+
+
 def test_a_molecule_whose_rounding_would_pass_the_accuracy(monkeypatch):
     monkeypatch.setattr("lsfock_gpu.scf.anchoring._ACCURACY", 1e-9)
     scratch, kept = (apply(scf.RHF(MOL), **x).run() for x in ({}, {"store": "store"}))
