@@ -103,14 +103,15 @@ def ergo(name: str) -> None:
         job = _ERGO.format(atoms=atoms, basis=_ERGO_BASIS)
         subprocess.run(["ergo"], input=job, text=True, cwd=folder, capture_output=True, check=False)
         log = Path(folder, "ergoscf.out").read_text()
-    (theirs, *_) = re.findall(r"get_2e_matrix_and_energy\w* took.*?([\d.]+) wall", log)
+    timing = r"compute_{}_by_boxes_sparse total took.*?([\d.]+) wall"
+    theirs = sum(float(re.findall(timing.format(matrix), log)[0]) for matrix in "JK")
     builders, dm = [], init_guess_by_minao(mol)
     making = seconds(lambda: builders.append(FockBuilder(mol, device="cpu")))
     ours = seconds(lambda: builders[0].jk(dm), 3)
     table(
         f"One J and K of {name}, in seconds",
         ("ergo", "ours", "making our store"),
-        [(theirs, f"{ours:.2f}", f"{making:.1f}")],
+        [(f"{theirs:.1f}", f"{ours:.2f}", f"{making:.1f}")],
     )
 
 
