@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from common import command, molecule, seconds, table
 
 Row = tuple[str, str]
+_STREAMED = "--cache", 0, "--anchor", "off"  # with no cache, the default would anchor
 
 
 def figure(name: str, value: float) -> Row:
@@ -51,7 +52,7 @@ def stage_seconds(name: str, store: str) -> dict[str, float]:
 
 
 def screening_rows() -> list[Row]:
-    job = "run", "ala-strand:8", "--cache", 0, "--device", "cpu"
+    job = "run", "ala-strand:8", *_STREAMED, "--device", "cpu"
     change, total = command(*job), command(*job, "--algorithm", "total")
     builds, store = change["fock_builds"], change["store"]
     used = min(build["integrals_used"] for build in builds) / store["nonzero"]
@@ -74,10 +75,10 @@ def main() -> None:
             result = command("run", arguments.small, "--threshold", threshold, "--store", store)
         rows.append(figure(f"Ala4 at {threshold:g}: bytes an integral", bytes_each(result)))
     with tempfile.TemporaryDirectory() as store:
-        result = command("run", arguments.large, "--store", store, "--cache", 0, "--device", "cpu")
+        result = command("run", arguments.large, "--store", store, *_STREAMED, "--device", "cpu")
         screening = screening_rows()  # while this process is small: a child starts at its size
         times = stage_seconds(arguments.large, store)
-    guess = command("estimate", arguments.large, "--cache", 0)
+    guess = command("estimate", arguments.large, *_STREAMED)
     streamed, slower = times["streamed build"], max(list(times.values())[:2])
     miss = abs(guess["store_bytes"] / result["store"]["bytes"] - 1)
     rows += [
