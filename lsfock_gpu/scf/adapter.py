@@ -28,6 +28,7 @@ from lsfock_gpu.scf.guess import minao_density
 from lsfock_gpu.scf.in_core import InCoreIntegrals
 from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry, fingerprint
 from lsfock_gpu.scf.solvers import demand_of_caller
+from lsfock_gpu.scf.traces import AccurateTraces
 from lsfock_gpu.xc.history import response_tolerance
 
 
@@ -55,7 +56,7 @@ class _Settings:
     log: _Log
 
 
-class StoredSCF(ScfCycles, InCoreIntegrals):
+class StoredSCF(ScfCycles, AccurateTraces, InCoreIntegrals):
     """The mixin. PySCF's copies, scanners and wrappers of an object share its stores."""
 
     __name_mixin__ = "Stored"

@@ -1,0 +1,44 @@
+"""The energy's large traces, summed with less rounding than PySCF's.
+
+A protein's are some 1e5 hartree. Added up term by term they scatter by 1e-9 hartree, as much as
+the convergence tolerance, and the SCF would end only by luck.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+_ROUNDING = 1e-12  # a larger relative gap means that the solver sums something else
+
+
+def trace(matrix: Any, dm: Any) -> float:
+    """Of the product, over all spins."""
+    return math.fsum(np.einsum("...ij,...ji->...i", matrix, dm).real.ravel())
+
+
+def _mend(summary: dict[str, float], name: str, value: float) -> float:
+    if name not in summary or not abs(summary[name] - value) <= _ROUNDING * abs(value):
+        return 0.0
+    gap, summary[name] = value - summary[name], value
+    return gap
+
+
+class AccurateTraces:
+    """Part of the mixin."""
+
+    def energy_elec(self: Any, dm: Any = None, h1e: Any = None, vhf: Any = None) -> Any:
+        plain, summary = super().energy_elec, self.scf_summary  # type: ignore[misc]
+        if dm is None or h1e is None or vhf is None:
+            return plain(dm, h1e, vhf)
+        # Kohn-Sham objects keep the Coulomb part apart; their other terms are a hundredth of it.
+        name, potential = ("coul", vhf.vj) if _is_kohn_sham(vhf) else ("e2", vhf)
+        for stale in ("e1", name):
+            summary.pop(stale, None)
+        energy, two_electron = plain(dm, h1e, vhf)
+        gap = _mend(summary, name, trace(potential, dm) / 2)
+        return energy + (_mend(summary, "e1", trace(h1e, dm)) + gap), two_electron + gap
+
+
+def _is_kohn_sham(potential: Any) -> bool:
+    return hasattr(potential, "exc") and getattr(potential, "vj", None) is not None
