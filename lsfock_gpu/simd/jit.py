@@ -74,12 +74,15 @@ def kernel(function: Callable[..., Traced]) -> Callable[..., int]:
 
         compiled = njit(nogil=True, **_LEAN)(shell)
         compiled.targetdescr.options.parse_as_flags(Flags(), compiled.targetoptions)
+        lean = True
     except Exception:  # this numba has other private options
-        compiled = njit(nogil=True)(shell)
+        shell.__qualname__ += "_plain"  # cached apart, since it needs numba's runtime started
+        compiled, lean = njit(nogil=True)(shell), False
     if path.is_file():
         with suppress(RuntimeError):  # no folder is writable: compile in every run
             compiled.enable_caching()
-            _load_without_imports(compiled)
+            if lean:
+                _load_without_imports(compiled)
     return compiled
 
 

@@ -57,4 +57,5 @@ def test_a_change_in_numbas_private_names_only_costs_time(change):
     Path("kernel.py").write_text(
         change + KERNEL.replace("from lsfock_gpu.middle import FACTOR", "FACTOR = 7")
     )
-    assert script("kernel.py")[0] == "7"
+    compiled, loaded = script("kernel.py"), script("kernel.py")
+    assert compiled[0] == loaded[0] == "7"
