@@ -121,8 +121,8 @@ def main() -> int:
     parser.add_argument("--corruptions", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    import lsfock_gpu.cli.run
-    import lsfock_gpu.cli.store  # noqa: F401
+    import lsfock_gpu.cli.commands.run
+    import lsfock_gpu.cli.commands.store  # noqa: F401
 
     with tempfile.TemporaryDirectory() as folder:
         campaign = Campaign(Path(folder), arguments.seed)

@@ -61,8 +61,8 @@ def measure(name: str, scratch: Path, repeats: int = 5) -> dict[str, Any]:
     if card := found.card:
         words = ["bench", name, "--repeats", str(repeats), "--scratch", str(scratch), "--json"]
         try:
-            share = driver.direct_share(lambda: self_test.compare_with_cpu(card, scratch))
-            report |= {"gpudirect_share": share, "agreement": agreement(name, scratch)}
+            share = driver.gpudirect_share(lambda: self_test.compare_with_cpu(card, scratch))
+            report |= {"gpugpudirect_share": share, "agreement": agreement(name, scratch)}
             bench.main(make_parser().parse_args([*words, "--device", "gpu"]), recorder)  # type: ignore[arg-type]
         except (LsfockError, RuntimeError) as problem:
             report["error"] = str(problem)

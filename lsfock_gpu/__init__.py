@@ -4,16 +4,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lsfock_gpu.errors import LsfockError
+from lsfock_gpu.moved import keep_old_pickles_loading
 
 if TYPE_CHECKING:
+    from lsfock_gpu.adapter.entry import apply
     from lsfock_gpu.fock.builder import FockBuilder
-    from lsfock_gpu.scf.adapter import apply
 
 __all__ = ["FockBuilder", "LsfockError", "apply"]
 __version__ = "0.1.0"
 
 # Loaded on first use, so that `lsfock-gpu --help` waits for neither numba nor PySCF.
-_HOMES = {"FockBuilder": "fock.builder", "apply": "scf.adapter"}
+_HOMES = {"FockBuilder": "fock.builder", "apply": "adapter.entry"}
+
+keep_old_pickles_loading()
 
 
 def __getattr__(name: str) -> Any:

@@ -11,6 +11,7 @@ from typing import Any
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.runtime.units import parse_size
+from lsfock_gpu.spelling import option
 
 DEFAULT_THRESHOLD = 1e-10
 THRESHOLD_RANGE = 1e-14, 1.0
@@ -27,7 +28,7 @@ def check_range(name: str, value: Any, low: float, high: float, whole: bool = Fa
     kind = numbers.Integral if whole else numbers.Real
     if isinstance(value, bool) or not isinstance(value, kind) or not low <= float(value) <= high:
         noun = "a whole number" if whole else "a number"
-        raise InputError(f"{name} must be {noun} from {low:g} to {high:g}, not {value!r}.")
+        raise InputError(f"{option(name)} must be {noun} from {low:g} to {high:g}, not {value!r}.")
 
 
 def nearest(word: str, known: Iterable[str]) -> str:
@@ -59,7 +60,7 @@ def misspelt(word: str, known: dict[str, str]) -> str:
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
     if value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+        raise InputError(f"{option(name)} must be one of {', '.join(choices)}, not {value!r}.")
 
 
 @dataclass(frozen=True)
@@ -86,10 +87,12 @@ class Options:
             hint = nearest(name, known) or f" The options are {', '.join(known)}."
             raise InputError(f"there is no option {name!r}.{hint}")
         for name in values.keys() & {"cache", "gpu_cache", "disk"}:
-            values[name] = parse_size(values[name], name.replace("_", "-"))
+            values[name] = parse_size(values[name], option(name))
         for name in values.keys() & {"scratch", "store"}:
             if not isinstance(values[name], str | os.PathLike) or values[name] == "":
-                raise InputError(f"{name} must be the path of a folder, not {values[name]!r}.")
+                raise InputError(
+                    f"{option(name)} must be the path of a folder, not {values[name]!r}."
+                )
             values[name] = Path(os.path.abspath(os.path.expanduser(values[name])))
         for name, limits in (("threshold", THRESHOLD_RANGE), ("screening", (0, 1))):
             if name in values:

@@ -20,3 +20,9 @@ def scratch(tmp_path, monkeypatch):
     monkeypatch.setenv("PYSCF_TMPDIR", str(folder))
     monkeypatch.chdir(tmp_path)
     return folder
+
+
+@pytest.fixture
+def flags(monkeypatch):
+    """Messages name options as on the command line."""
+    monkeypatch.setattr("lsfock_gpu.spelling._as_flags", True)

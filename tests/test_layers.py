@@ -2,16 +2,17 @@
 
 import ast
 import re
+from collections import Counter
 from pathlib import Path
 
 import pytest
 
-from lsfock_gpu.simd.sources import imported_files
+from lsfock_gpu.simd.digest import imported_files
 from tests.support.commands import ROOT
 
 # From the bottom up. Packages on one line do not import each other.
 LAYERS = """
-errors
+errors spelling
 runtime simd
 options
 integrals store molecule
@@ -22,9 +23,14 @@ cpu
 gpu
 fock xc
 gradients
+hessians
+methods
 scf
+solvers analysis
+adapter
+jobs
 cli
-__main__
+__main__ moved
 """.strip().splitlines()
 HEIGHT = {name: height for height, line in enumerate(LAYERS) for name in line.split()}
 FILES = sorted(set((ROOT / "lsfock_gpu").rglob("*.py")) - {ROOT / "lsfock_gpu/__init__.py"})
@@ -58,9 +64,9 @@ def test_no_import_runs_up_the_layers():
     "source",
     [
         "from lsfock_gpu.fock.choice import find_gpu",
-        "def late():\n    import lsfock_gpu.scf.adapter",
+        "def late():\n    import lsfock_gpu.adapter.mixin",
         "from lsfock_gpu import FockBuilder",
-        "import_module('lsfock_gpu.cli.run')",
+        "import_module('lsfock_gpu.cli.commands.run')",
     ],
 )
 def test_an_upward_import_is_noticed(source):
@@ -80,3 +86,34 @@ def test_the_kernel_cache_sees_every_import():
         names = {Path(*name.split(".")) for x in statements for name in imports(ast.unparse(x))}
         files = {ROOT / f"{part}.py" for name in names for part in (name, name.parent)}
         assert imported_files(path) == {file for file in files if file.is_file()}, path
+
+
+def test_no_package_is_crowded():
+    assert max(Counter(path.parent for path in FILES).values()) <= 18
+
+
+def stem(name):
+    return re.sub(r"(als?|ation|ers?|ing|ed|es?|s)$", "", name)
+
+
+def test_no_two_modules_differ_only_by_an_ending():
+    assert stem("launcher") == stem("launching") and stem("functions") == stem("functionals")
+    names = {path.stem for path in FILES}
+    alike = Counter(map(stem, names))
+    assert not [name for name in names if alike[stem(name)] > 1]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "homes"),
+    [
+        (r"ContextVar", {"simd/control.py", "simd/values.py"}),  # while a kernel is traced
+        (r"_getframe|currentframe|tag_array\(.*lsfock", {"adapter/backchannels.py"}),
+        (r"\.request(, \w+\.running)? = ", {"adapter/carrier.py"}),
+        (r"self: Any", set()),
+        (r"[\"' ]--(?!link1|std)[a-z]+.*[\"']", set()),
+    ],
+)
+def test_hidden_state_and_flags_have_one_home(pattern, homes):
+    below = (path for path in FILES if "cli" not in path.relative_to(ROOT).parts)
+    found = {"/".join(x.parts[-2:]) for x in below if re.search(pattern, x.read_text())}
+    assert found == homes

@@ -6,7 +6,7 @@ import time
 from common import RESULTS, command, molecule, table
 
 from lsfock_gpu.cli import plots
-from lsfock_gpu.integrals.counting import count_integrals
+from lsfock_gpu.integrals.census import count_integrals
 from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool

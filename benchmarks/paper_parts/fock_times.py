@@ -16,8 +16,8 @@ from lsfock_gpu import FockBuilder
 from lsfock_gpu.cli import plots
 from lsfock_gpu.cpu.device import contract_slab
 from lsfock_gpu.cpu.panel import new_sums
-from lsfock_gpu.densities.blocked import Request, prepare
-from lsfock_gpu.fock.stored import StoredIntegrals
+from lsfock_gpu.densities.layout import Pass, prepare
+from lsfock_gpu.fock.from_store import StoredIntegrals
 from paper_parts.growth import grow
 from paper_parts.tables import scf_densities
 
@@ -45,7 +45,7 @@ def _repeated(small: np.ndarray, residues: int, basis: str) -> np.ndarray:
 def _contraction(stored: StoredIntegrals, dm: np.ndarray, is_change: bool) -> Callable[[], None]:
     """The kernel alone, on one thread, into sums that already exist."""
     factory, slabs, panels = stored.factory, stored.tiers.cached, stored.factory.panels
-    request = Request(np.ascontiguousarray(dm)[None], 1, True, is_change)
+    request = Pass(np.ascontiguousarray(dm)[None], 1, True, is_change)
     densities = prepare(factory.blocking, request, stored.screening, factory.step)
     sums = new_sums(densities)
 

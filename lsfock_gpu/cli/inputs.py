@@ -7,10 +7,10 @@ from typing import Any
 from pyscf import gto, lib, scf
 
 from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.jobs.job import Job
+from lsfock_gpu.methods.names import own_basis
 from lsfock_gpu.molecule.loading import Specification, load_molecule
 from lsfock_gpu.options import Options
-from lsfock_gpu.scf.functionals import own_basis
-from lsfock_gpu.scf.job import Job
 from lsfock_gpu.slabs.specification import formula
 
 # PySCF's own temporary files would outlive a process that is killed.

@@ -8,8 +8,9 @@ from contextlib import redirect_stdout
 from importlib import import_module
 
 from lsfock_gpu.cli.arguments import make_parser
-from lsfock_gpu.cli.launcher import launcher
+from lsfock_gpu.cli.mpi_environment import launcher
 from lsfock_gpu.errors import LsfockError
+from lsfock_gpu.spelling import use_flags
 
 
 def describe(error: BaseException) -> tuple[str, int]:
@@ -31,6 +32,7 @@ def main() -> int:
 
 
 def _dispatch() -> int:
+    use_flags()
     launch = launcher()
     shared = sys.argv[1:2] in (["run"], ["optimize"])  # the other commands are for one process
     rank = launch.rank if shared or not launch.by_slurm else 0
@@ -57,7 +59,7 @@ def _dispatch() -> int:
     try:
         gc.disable()  # the imports make a million objects and no garbage
         defer_imports()
-        command = import_module(f"lsfock_gpu.cli.{arguments.command}")
+        command = import_module(f"lsfock_gpu.cli.commands.{arguments.command}")
         process.announce_compilation(terminal)
         gc.freeze()
         gc.enable()

@@ -6,8 +6,8 @@ import numpy as np
 from pyscf.data import nist
 
 from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.jobs.job import Result
 from lsfock_gpu.runtime.units import size_text, time_text
-from lsfock_gpu.scf.job import Result
 from lsfock_gpu.slabs.specification import formula
 
 

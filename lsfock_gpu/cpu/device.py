@@ -6,7 +6,7 @@ import numpy as np
 
 from lsfock_gpu.cpu.contraction import SlabView, contract_one, contract_stack
 from lsfock_gpu.cpu.panel import StackBuffers, Sums, new_stack_buffers, new_sums
-from lsfock_gpu.densities.blocked import Densities
+from lsfock_gpu.densities.layout import Densities
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.streaming import Stream
 from lsfock_gpu.slabs.tiers import SlabTiers, VideoMemory

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.densities.blocked import Densities
+from lsfock_gpu.densities.layout import Densities
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned

@@ -18,7 +18,7 @@ from lsfock_gpu.integrals.engine import CENTRE, COUNTS, PRIMITIVE_FIELDS, Side
 from lsfock_gpu.integrals.hermite import ORDERS, hermite_count
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
-from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select
@@ -255,9 +255,9 @@ class FarCoulomb:
         cuts = np.searchsorted(self._pairs[:, 0], self._pairs[::_CHUNK, 0])
         self._chunks = [slice(*x) for x in pairwise([*np.unique(cuts), len(self._pairs)])]
 
-    def add(self, worker: Worker, dm: np.ndarray, cutoff: float, half: np.ndarray) -> None:
+    def add(self, member: Member, dm: np.ndarray, cutoff: float, half: np.ndarray) -> None:
         """Add this rank's part to `half`, of which J = 2 (half + half^T). `dm` is symmetric."""
-        tree, pool, batches = self._tree, worker.pool, self._source.batches
+        tree, pool, batches = self._tree, member.pool, self._source.batches
         runs = [(first, min(first + _BATCHES, batches)) for first in range(0, batches, _BATCHES)]
 
         def on_batches(function: Traced, *arguments: np.ndarray) -> None:
@@ -290,7 +290,7 @@ class FarCoulomb:
             )
         pool.map(
             lambda chunk: move(_across, self._pairs[chunk], orders[chunk], multipoles, potentials),
-            self._chunks[worker.rank :: worker.size],
+            self._chunks[member.rank :: member.size],
         )
         for links in self._links:
             pool.map(

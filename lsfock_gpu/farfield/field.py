@@ -4,23 +4,23 @@ from functools import cached_property
 
 import numpy as np
 
-from lsfock_gpu.densities.blocked import Request, screening_for
+from lsfock_gpu.densities.layout import Pass, screening_for
 from lsfock_gpu.farfield.coulomb import FarCoulomb
 from lsfock_gpu.integrals.direct import slot_densities
 from lsfock_gpu.integrals.direct_jk import Weighing, add_direct
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.options import DEFAULT_THRESHOLD
-from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.runtime.team import Member
 
 _SHARE, _LEAST = 0.2, 1e-300
 _CUTOFF = 1e-10  # each matrix is scaled so that its own cutoff becomes this
 
 
-def cutoffs_for(request: Request, screening: float, threshold: float) -> np.ndarray:
+def cutoffs_for(contraction: Pass, screening: float, threshold: float) -> np.ndarray:
     """For each matrix: what a store with this screening and threshold would leave out."""
-    peaks = np.maximum(request.matrices.max((1, 2)), -request.matrices.min((1, 2)))
-    screening = screening_for(request, screening, peaks.max())
-    if request.is_change:
+    peaks = np.maximum(contraction.matrices.max((1, 2)), -contraction.matrices.min((1, 2)))
+    screening = screening_for(contraction, screening, peaks.max())
+    if contraction.is_change:
         return np.maximum(screening, _SHARE * threshold * peaks).clip(_LEAST)
     # Unlike rounding, a cutoff is not the same from one density to the next, so it stays fine.
     relative = _SHARE * min(threshold, DEFAULT_THRESHOLD) * peaks
@@ -41,8 +41,8 @@ class UnstoredBlocks:
 
     def sums(
         self,
-        worker: Worker,
-        request: Request,
+        member: Member,
+        contraction: Pass,
         cutoffs: np.ndarray,
         energy: float = np.inf,
         onto: np.ndarray | None = None,
@@ -52,24 +52,24 @@ class UnstoredBlocks:
         Integrals count if they reach a matrix's cutoff times one of its elements, or `energy`
         times two.
         """
-        source, count, scales = self._source, request.coulomb_count, cutoffs / _CUTOFF
-        matrices = request.matrices
-        shape = count + len(matrices) * request.with_k, *matrices.shape[1:]
+        source, count, scales = self._source, contraction.coulomb_count, cutoffs / _CUTOFF
+        matrices = contraction.matrices
+        shape = count + len(matrices) * contraction.with_k, *matrices.shape[1:]
         sums = np.zeros(shape) if onto is None else onto
         coulomb, exchange = sums[:count], sums[count:]
         # The short-range operator has died away where the clouds are apart.
         with_far = self._far is not None and source.tables.omega >= 0
-        if self._with_near or (with_far and request.with_k):
-            for_k = matrices if request.with_k else matrices[:0]
+        if self._with_near or (with_far and contraction.with_k):
+            for_k = matrices if contraction.with_k else matrices[:0]
             for_j = matrices[: count * self._with_near]
             for_j = for_k if len(for_j) == len(for_k) else for_j
             weighing = Weighing(_CUTOFF, energy / scales.max() ** 2 if energy < np.inf else energy)
-            given = slot_densities(source, for_j, for_k, worker.pool, scales), scales, weighing
+            given = slot_densities(source, for_j, for_k, member.pool, scales), scales, weighing
             if self._with_near:
-                add_direct(worker, source.only(self._far), *given, coulomb, exchange)
-            if with_far and request.with_k:
+                add_direct(member, source.only(self._far), *given, coulomb, exchange)
+            if with_far and contraction.with_k:
                 far = source.only(self._far, sweep_far=True)
-                add_direct(worker, far, *given, coulomb[:0], exchange)
+                add_direct(member, far, *given, coulomb[:0], exchange)
         for dm, cutoff, half in zip(matrices, cutoffs, coulomb[: count * with_far], strict=False):
-            self._multipoles.add(worker, dm, min(cutoff, 10 * energy), half)
+            self._multipoles.add(member, dm, min(cutoff, 10 * energy), half)
         return sums

@@ -4,7 +4,7 @@ from typing import Any
 
 from pyscf import gto
 
-from lsfock_gpu.fock.stored import StoredIntegrals
+from lsfock_gpu.fock.from_store import StoredIntegrals
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import ranks_of
 from lsfock_gpu.runtime.reporting import Reporter

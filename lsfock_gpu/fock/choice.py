@@ -13,6 +13,7 @@ from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.slabs.factory import SlabFactory
+from lsfock_gpu.spelling import option
 
 _INSTALL = "In the checkout, run pip install '.[cuda13]', or '.[cuda12]' for a driver before 580."
 _LEAST_CAPABILITY = 7, 5
@@ -98,7 +99,7 @@ def choose_gpu(options: Options, ranks: Ranks, reporter: Reporter) -> Finding | 
         return found
     if options.device == "gpu":
         raise LsfockError(
-            f"no GPU can be used: {found.reason}. {found.remedy} Or use --device cpu."
+            f"no GPU can be used: {found.reason}. {found.remedy} Or use {option('device', 'cpu')}."
         )
     say = reporter.warn if found.self_test == "failed" else reporter.note
     say(f"Using the CPU: {found.reason}.")

@@ -3,10 +3,11 @@
 from typing import Any
 
 from lsfock_gpu.cpu.device import Cpu, Device, Outcome
-from lsfock_gpu.densities.blocked import Densities
+from lsfock_gpu.densities.layout import Densities
 from lsfock_gpu.errors import DeviceError
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.slabs.tiers import SlabTiers, VideoMemory
+from lsfock_gpu.spelling import option
 
 
 class Failover:
@@ -33,7 +34,7 @@ class Failover:
             except (DeviceError, MemoryError) as error:
                 if self._cpu is None:
                     raise DeviceError(
-                        f"{error}. Run 'lsfock-gpu doctor', or use --device cpu."
+                        f"{error}. Run 'lsfock-gpu doctor', or use {option('device', 'cpu')}."
                     ) from error
                 self._reporter.warn(f"{error}. Going on with the CPU.")
             else:

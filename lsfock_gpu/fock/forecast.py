@@ -7,7 +7,7 @@ import numpy as np
 
 from lsfock_gpu.cpu.device import contract_slab
 from lsfock_gpu.cpu.panel import new_sums
-from lsfock_gpu.densities.blocked import Request, prepare
+from lsfock_gpu.densities.layout import Pass, prepare
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.plan import survey_batch
 from lsfock_gpu.store import format as fmt
@@ -68,7 +68,7 @@ def _seconds_per_integral(factory: SlabFactory) -> float:
     numbers = order[np.searchsorted(plan.most_bytes[order].cumsum(), draws)]
     densities = prepare(
         factory.blocking,
-        Request(np.ones((1, functions, functions)), 1, True, False),
+        Pass(np.ones((1, functions, functions)), 1, True, False),
         0,
         factory.step,
     )

@@ -25,6 +25,7 @@ from lsfock_gpu.slabs.kept import KeptFolder
 from lsfock_gpu.slabs.plan import Plan
 from lsfock_gpu.slabs.specification import StoreSpecification, check_molecule, identify
 from lsfock_gpu.slabs.tiers import DiskTier, SlabTiers, cannot_write
+from lsfock_gpu.spelling import option
 from lsfock_gpu.store.files import SlabFiles
 from lsfock_gpu.store.folder import folder_bytes
 from lsfock_gpu.store.manifest import as_runs
@@ -138,7 +139,7 @@ def _slab_folder(options: Options, reporter: Reporter, resources: ExitStack) -> 
     if options.disk != 0 and machine.file_system(place) in machine.MEMORY_FILE_SYSTEMS:
         reporter.warn(
             f"{place} is in RAM (tmpfs), so a store there takes memory. "
-            "Name a folder on an SSD with --scratch or --store."
+            f"Name a folder on an SSD with {option('scratch')} or {option('store')}."
         )
     if options.store or options.disk == 0:
         return options.store
@@ -148,7 +149,7 @@ def _slab_folder(options: Options, reporter: Reporter, resources: ExitStack) -> 
         if machine.free_disk(place) > 1 << 20:
             raise LsfockError(
                 f"cannot make a scratch folder in {place}: {error.strerror}. "
-                "Name another with --scratch."
+                f"Name another with {option('scratch')}."
             ) from error
         reporter.warn(f"{place} is full. Going on without it.")
         return None

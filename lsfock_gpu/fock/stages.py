@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lsfock_gpu.cpu.device import Device
-from lsfock_gpu.densities.blocked import Request, prepare, unblock
+from lsfock_gpu.densities.layout import Pass, prepare, unblock
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.slabs.streaming import READERS
@@ -29,7 +29,7 @@ class Stages:
     def __init__(self, tiers: SlabTiers, dm: np.ndarray) -> None:
         assert tiers.files is not None
         self._tiers, self._files = tiers, tiers.files
-        self._request = Request(np.ascontiguousarray(dm)[None], 1, True, False)
+        self._contraction = Pass(np.ascontiguousarray(dm)[None], 1, True, False)
 
     def sample(self, fitting: int | None = None) -> list[int]:
         """All the slabs, or a random part of at most `fitting` bytes."""
@@ -85,7 +85,7 @@ class Stages:
 
         def build() -> None:
             blocking, step, threads = factory.blocking, factory.step, factory.pool.size
-            densities = prepare(blocking, self._request, 0.0, step, threads)
+            densities = prepare(blocking, self._contraction, 0.0, step, threads)
             sums = device.contract(tiers, densities)[:2]
             unblock(blocking, densities, step, *sums, threads=threads)
 

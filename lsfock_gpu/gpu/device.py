@@ -6,7 +6,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
 
 from lsfock_gpu.cpu.device import Outcome
-from lsfock_gpu.densities.blocked import Densities
+from lsfock_gpu.densities.layout import Densities
 from lsfock_gpu.errors import DamageError, DeviceError, LsfockError
 from lsfock_gpu.gpu.driver import Card
 from lsfock_gpu.gpu.resident import Resident
@@ -15,6 +15,7 @@ from lsfock_gpu.gpu.workspace import Workspace, bytes_per_density
 from lsfock_gpu.runtime.units import size_text
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.tiers import SlabTiers
+from lsfock_gpu.spelling import option
 from lsfock_gpu.store.slab import Slab
 
 _UNSOUND = DamageError("its index points outside it")
@@ -59,7 +60,8 @@ class Gpu:
             except MemoryError as error:
                 raise LsfockError(
                     f"the GPU has {size_text(free)} to spare, and this job needs "
-                    f"{size_text(free - min(left, 0))} or more. Free it, or use --device cpu."
+                    f"{size_text(free - min(left, 0))} or more. Free it, or use "
+                    f"{option('device', 'cpu')}."
                 ) from error
             self.video = Resident(
                 card, left if cache is None else min(cache, left), int(sizes.sum())

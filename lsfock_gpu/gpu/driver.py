@@ -233,7 +233,7 @@ class Read:
             raise DamageError(self._problem)
 
 
-def direct_share(work: Any) -> float:
+def gpudirect_share(work: Any) -> float:
     """The share of the bytes that `work()` read through GPUDirect Storage proper."""
     with kvikio.SummaryMonitor() as monitor:
         work()

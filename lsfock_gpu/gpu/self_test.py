@@ -12,7 +12,7 @@ import zstandard
 from pyscf import gto
 
 from lsfock_gpu.cpu.device import Cpu
-from lsfock_gpu.densities.blocked import Request, prepare
+from lsfock_gpu.densities.layout import Pass, prepare
 from lsfock_gpu.gpu import kernels
 from lsfock_gpu.gpu.device import Gpu
 from lsfock_gpu.gpu.driver import Buffer, Card, Stream
@@ -113,7 +113,7 @@ def compare_with_cpu(card: Card, folder: Path | None = None) -> None:
             (1, False, False),
             (2, False, True),
         ):
-            request = Request(matrices[:count], count - (with_k and count > 1), with_k, False)
+            request = Pass(matrices[:count], count - (with_k and count > 1), with_k, False)
             densities = prepare(factory.blocking, request, _THRESHOLD, factory.step)
             densities = densities._replace(first_single=int(not all_single))
             expected, found = (

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lsfock_gpu.cpu.device import Outcome
-from lsfock_gpu.densities.blocked import Densities
+from lsfock_gpu.densities.layout import Densities
 from lsfock_gpu.gpu import kernels
 from lsfock_gpu.gpu.driver import Buffer, Card, Stream
 from lsfock_gpu.slabs.factory import SlabFactory

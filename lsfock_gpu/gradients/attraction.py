@@ -12,7 +12,7 @@ from lsfock_gpu.integrals.hermite import MAX_ORDER, hermite_count
 from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, nuclei_of
 from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.source import Source
-from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, span
 from lsfock_gpu.simd.jit import aligned, kernel
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, splat
@@ -60,10 +60,10 @@ def _add_batch(
 
 
 def attraction_gradient(
-    worker: Worker, source: Source, slopes: PairSlopes, dm: np.ndarray, cutoff: float
+    member: Member, source: Source, slopes: PairSlopes, dm: np.ndarray, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """This rank's part, from moving the basis functions and from moving the nuclei."""
-    densities = direct.slot_densities(source, dm[None], dm[None][:0], worker.pool)
+    densities = direct.slot_densities(source, dm[None], dm[None][:0], member.pool)
     nuclei = nuclei_of(source.mol)
     tables = source.tables._replace(omega=0.0)
 
@@ -82,5 +82,5 @@ def attraction_gradient(
             _add_batch(tables, engine, job, (densities, slopes, nuclei), buffers, out)
         return out
 
-    of_sites, of_nuclei = zip(*direct.share_batches(worker, source, cutoff, work), strict=True)
+    of_sites, of_nuclei = zip(*direct.share_batches(member, source, cutoff, work), strict=True)
     return by_atom(source, np.sum(of_sites, axis=0)), np.sum(of_nuclei, axis=0)

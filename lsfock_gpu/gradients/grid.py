@@ -8,13 +8,15 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from pyscf import gto
 
-from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import Pointer, Traced, select, splat
+from lsfock_gpu.xc.basis_values import BLOCK, DERIVATIVES, strip_lanes
 from lsfock_gpu.xc.functional import Functional
-from lsfock_gpu.xc.functions import BLOCK, DERIVATIVES, strip_lanes
+from lsfock_gpu.xc.integrator import Integrator
 from lsfock_gpu.xc.products import GROUP, BlockFunctions, new_buffers
 from lsfock_gpu.xc.quadrature import RUN, Precision, Quadrature
 
@@ -104,7 +106,7 @@ def _factor(
 
 
 def potential_gradient(
-    worker: Worker, quadrature: Quadrature, dms: np.ndarray, potentials: np.ndarray
+    member: Member, quadrature: Quadrature, dms: np.ndarray, potentials: np.ndarray
 ) -> np.ndarray:
     """[function, axis], of this rank's points."""
     size, cutoff = quadrature.functions, PRECISION.cutoff / max(np.abs(dms).max(), 1e-100)
@@ -127,37 +129,35 @@ def potential_gradient(
             _add_blocks(quadrature.grid, given, run.start, run.stop, buffers, sums, gradient)
         return gradient
 
-    return -2 * np.sum(worker.pool.share(quadrature.grid.blocks.number, RUN, work), axis=0)
+    return -2 * np.sum(member.pool.share(quadrature.grid.blocks.number, RUN, work), axis=0)
 
 
 def _of_functional(
-    worker: Worker, quadrature: Quadrature, functional: Functional, dms: np.ndarray
+    member: Member, quadrature: Quadrature, functional: Functional, dms: np.ndarray
 ) -> list[np.ndarray]:
-    rho = quadrature.densities(worker.pool, dms, functional.components, PRECISION)
-    _, potentials = functional.potential(worker.pool, rho, quadrature.weights)
-    return [potential_gradient(worker, quadrature, dms, potentials)]
+    rho = quadrature.densities(member.pool, dms, functional.components, PRECISION)
+    _, potentials = functional.potential(member.pool, rho, quadrature.weights)
+    return [potential_gradient(member, quadrature, dms, potentials)]
 
 
 def _of_potential(
-    worker: Worker, quadrature: Quadrature, dms: np.ndarray, potentials: np.ndarray
+    member: Member, quadrature: Quadrature, dms: np.ndarray, potentials: np.ndarray
 ) -> list[np.ndarray]:
-    return [potential_gradient(worker, quadrature, dms, quadrature.on_own_points(potentials))]
+    return [potential_gradient(member, quadrature, dms, quadrature.on_own_points(potentials))]
 
 
-def xc_gradient(mf: Any, mol: Any, grids: Any, nlcgrids: Any, dms: np.ndarray) -> np.ndarray:
-    """[function, axis], VV10 included. For rank 0, within `lead`."""
-    numint, gradient = mf._numint, np.zeros((dms.shape[-1], 3))
-    integrator = numint.integrator
-    for each in (grids, nlcgrids)[: 1 + bool(mf.do_nlc())]:
-        if each.coords is None:
-            each.build()
-    if numint.covers(mf.xc):
-        workers = integrator.workers_for(functional := numint.functional(mf.xc))
-        quadrature = integrator.quadrature(mol, grids, workers)
-        gradient += workers.add_up(_of_functional, quadrature, functional, dms)[0]
-    if mf.do_nlc():
-        terms, total = numint.nlc_coeff(mf.xc if numint.is_nlc(mf.xc) else mf.nlc), dms.sum(0)[None]
-        potential = integrator.non_local_potential(mol, nlcgrids, terms, total, PRECISION)[2]
-        quadrature = integrator.quadrature(mol, nlcgrids)
-        gradient += integrator.workers.add_up(_of_potential, quadrature, total, potential)[0]
-    return gradient
+def functional_gradient(
+    integrator: Integrator, mol: gto.Mole, grids: Any, functional: Functional, dms: np.ndarray
+) -> np.ndarray:
+    """[function, axis], of densities [spin, N, N]. For rank 0, within `lead`."""
+    team = integrator.team_for(functional)
+    return team.add_up(_of_functional, integrator.quadrature(mol, grids, team), functional, dms)[0]
+
+
+def vv10_gradient(
+    integrator: Integrator, mol: gto.Mole, grids: Any, terms: Any, dm: np.ndarray
+) -> np.ndarray:
+    """Likewise, of the total density."""
+    potential = integrator.non_local_potential(mol, grids, terms, dm[None], PRECISION)[2]
+    quadrature = integrator.quadrature(mol, grids)
+    return integrator.team.add_up(_of_potential, quadrature, dm[None], potential)[0]

@@ -37,7 +37,7 @@ from lsfock_gpu.integrals.libcint import add_derivatives_with_libcint
 from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
-from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, either, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, splat
@@ -251,7 +251,7 @@ def _new_buffers(source: Source, dtype: Any) -> _Buffers:
 
 
 def repulsion_gradient(
-    worker: Worker,
+    member: Member,
     source: Source,
     slopes: PairSlopes,
     spins: np.ndarray,
@@ -261,7 +261,7 @@ def repulsion_gradient(
     """This rank's part, for densities [spin, N, N]; a closed shell has one, its total density."""
     total = spins if len(spins) == 1 else spins.sum(0)[None]
     exchanging = spins if any(x.exchange for x in operators) else spins[:0]
-    densities = direct.slot_densities(source, total, exchanging, worker.pool)
+    densities = direct.slot_densities(source, total, exchanging, member.pool)
     terms = _terms_by_hermite(source)
 
     def work(jobs: Iterator[BatchJob]) -> np.ndarray:
@@ -277,4 +277,4 @@ def repulsion_gradient(
                 )
         return gradient
 
-    return by_atom(source, np.sum(direct.share_batches(worker, source, cutoff, work), axis=0))
+    return by_atom(source, np.sum(direct.share_batches(member, source, cutoff, work), axis=0))

@@ -65,3 +65,8 @@ def nuclear_attraction(mol: gto.Mole, pool: ThreadPool) -> np.ndarray:
 
     pool.share(source.batches, 1, work)
     return out[0]
+
+
+def core_hamiltonian(mol: gto.Mole, pool: ThreadPool) -> np.ndarray:
+    core = mol.intor_symmetric("int1e_kin") + nuclear_attraction(mol, pool)
+    return core + mol.intor_symmetric("ECPscalar") if mol.has_ecp() else core

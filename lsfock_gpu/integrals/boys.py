@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import hyp1f1
 
 from lsfock_gpu.simd.control import Cell, span, when
-from lsfock_gpu.simd.functions import decay, horner
+from lsfock_gpu.simd.elementary import decay, horner
 from lsfock_gpu.simd.values import (
     REGISTER_BYTES,
     WIDTH,

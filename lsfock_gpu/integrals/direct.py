@@ -15,8 +15,8 @@ from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.runtime.workers import Worker
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
@@ -293,11 +293,11 @@ class BatchJob(NamedTuple):
 
 
 def share_batches(
-    worker: Worker, source: Source, cutoff: float, work: Callable[[Iterator[BatchJob]], R]
+    member: Member, source: Source, cutoff: float, work: Callable[[Iterator[BatchJob]], R]
 ) -> list[R]:
     """Call `work` on each of this rank's threads with its batches, the dearest first."""
     ours, tiles = (
-        range(source.batches - 1 - worker.rank, -1, -worker.size),
+        range(source.batches - 1 - member.rank, -1, -member.size),
         np.arange(len(source.tile_domains)),
     )
 
@@ -305,4 +305,4 @@ def share_batches(
         for (n,) in runs:
             yield BatchJob(ours[n], tiles, len(tiles), source.tile_domains, cutoff)
 
-    return worker.pool.share(len(ours), 1, lambda runs: work(jobs(runs)))
+    return member.pool.share(len(ours), 1, lambda runs: work(jobs(runs)))

@@ -14,7 +14,7 @@ from lsfock_gpu.integrals import direct
 from lsfock_gpu.integrals.direct import BatchJob, DirectSweep, SlotDensities
 from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.source import Source
-from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, span
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, splat, transpose
@@ -129,7 +129,7 @@ def _from_slots(job: Traced, first: Traced, end: Traced) -> None:
 
 
 def add_direct(
-    worker: Worker,
+    member: Member,
     source: Source,
     densities: SlotDensities,
     scales: np.ndarray,
@@ -150,8 +150,8 @@ def add_direct(
             _add_batch(source.tables, engine, job, given, sums)
         return stacks
 
-    for stacks in direct.share_batches(worker, source, weighing.cutoff, work):
+    for stacks in direct.share_batches(member, source, weighing.cutoff, work):
         for stack, targets in zip(stacks, (coulomb, exchange), strict=True):
             for matrix, scale, plain in zip(stack, scales, targets, strict=False):
                 job = matrix, scale, places, len(places), slots, plain
-                worker.pool.in_strips(len(places), partial(_from_slots, job))
+                member.pool.in_strips(len(places), partial(_from_slots, job))

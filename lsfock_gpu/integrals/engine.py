@@ -13,7 +13,7 @@ import numpy as np
 from lsfock_gpu.integrals.boys import boys, horizon
 from lsfock_gpu.integrals.hermite import MAX_ORDER, POSITION, TRIPLES, hermite_count
 from lsfock_gpu.simd.control import Cell, break_if, cases, continue_if, either, span, when
-from lsfock_gpu.simd.functions import inverse_root
+from lsfock_gpu.simd.elementary import inverse_root
 from lsfock_gpu.simd.values import (
     REGISTER_BYTES,
     WIDTH,

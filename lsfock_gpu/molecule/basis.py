@@ -14,6 +14,7 @@ from lsfock_gpu.molecule.library import named_basis, named_ecp
 from lsfock_gpu.molecule.nwchem import read_basis_file
 from lsfock_gpu.molecule.text import quoted
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.spelling import option
 
 ByElement = dict[str, Any]
 
@@ -24,7 +25,7 @@ class Basis(NamedTuple):
     cartesian: bool  # as a file asks
 
 
-def _names_by_element(text: str, wanted: list[str], option: str) -> dict[str, str | None]:
+def _names_by_element(text: str, wanted: list[str], name_of_option: str) -> dict[str, str | None]:
     """From entries such as I:def2-tzvp, and one with no element for the rest."""
     if ":" not in text or os.path.isfile(text):
         return dict.fromkeys(wanted, text)
@@ -34,7 +35,7 @@ def _names_by_element(text: str, wanted: list[str], option: str) -> dict[str, st
         found = as_element(label) if label.isalpha() else None
         if (label and not found) or not name or (element := found[0] if found else "") in names:
             raise InputError(
-                f"{option} has a bad or repeated entry, {quoted(entry)}. "
+                f"{name_of_option} has a bad or repeated entry, {quoted(entry)}. "
                 "Write it as in 'I:def2-tzvp,def2-svp'."
             )
         names[element] = name
@@ -57,7 +58,7 @@ def _associated_ecp(name: str | None, element: str) -> Any:
 def load_basis(text: str, wanted: list[str]) -> Basis:
     """With the core potentials that come with it."""
     names, basis, cartesian = (
-        _names_by_element(text, wanted, "--basis"),
+        _names_by_element(text, wanted, option("basis")),
         Basis({}, {}, False),
         False,
     )
@@ -77,7 +78,8 @@ def load_basis(text: str, wanted: list[str]) -> Basis:
     if lacking := [element for element, shells in basis.shells.items() if not shells]:
         raise InputError(
             f"the basis {text} has no functions for {', '.join(lacking)}. Use one that has, such "
-            f"as def2-svp, or give each element its own: --basis '{lacking[0]}:def2-svp,6-31g'."
+            "as def2-svp, or give each element its own: "
+            f"{option('basis', lacking[0] + ':def2-svp,6-31g')}."
         )
     return basis._replace(cartesian=cartesian)
 
@@ -114,7 +116,7 @@ def choose_basis(
 ) -> Basis:
     """For the elements `present`, of which those that are not only ghosts are `real`."""
     shells, own, cartesian = load_basis(text, present)
-    given = _names_by_element(ecp_text, real, "--ecp") if ecp_text is not None else {}
+    given = _names_by_element(ecp_text, real, option("ecp")) if ecp_text is not None else {}
     chosen = {x: _load_ecp(name, x) if (name := given.get(x)) else own.get(x) for x in real}
     ecp: ByElement = {element: potential for element, potential in chosen.items() if potential}
     if cartesian:
@@ -134,8 +136,11 @@ def choose_basis(
             other = f"another, of {made_for[0]} electrons" if made_for else "all its electrons"
             reporter.warn(
                 f"the basis of {element} was not made for this core potential of {potential[0]} "
-                f"electrons, but for {other}. Leave out --ecp, or use the potential's own basis."
+                f"electrons, but for {other}. Leave out {option('ecp')}, or use the potential's "
+                "own basis."
             )
     if bare := [x for x in real if x not in ecp and _lacks_core(x, shells[x])]:
-        reporter.warn(f"the basis has no core functions for {', '.join(bare)}. Does it need --ecp?")
+        reporter.warn(
+            f"the basis has no core functions for {', '.join(bare)}. Does it need {option('ecp')}?"
+        )
     return Basis(shells, ecp, cartesian)

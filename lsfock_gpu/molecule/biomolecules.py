@@ -9,6 +9,7 @@ from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.bonding import Bonds, elements_from_names, missing_hydrogens
 from lsfock_gpu.molecule.geometry import PERIODIC, Atom, Geometry, as_element, check_count
 from lsfock_gpu.molecule.text import Line, as_real, quoted
+from lsfock_gpu.spelling import option
 
 _FORCE_FIELD_RESIDUES = {
     "ACE",
@@ -215,7 +216,7 @@ def _judge_protonation(geometry: Geometry, charges: list[float], protein: bool) 
         geometry.charge = total
         geometry.charge_note = (
             f"The file states no charge. Its protonation gives charge {total:+d}, from {signs[0]} "
-            f"positive and {signs[1]} negative groups; --charge overrides that."
+            f"positive and {signs[1]} negative groups; {option('charge')} overrides that."
         )
     elif geometry.charge != total:
         geometry.doubts.append(

@@ -10,6 +10,7 @@ from scipy.spatial import cKDTree
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.text import Line, quoted
+from lsfock_gpu.spelling import option
 
 MOST_ATOMS = 100_000
 _FARTHEST = 1e7  # Å; beyond it, coordinates lose too many digits
@@ -44,7 +45,7 @@ class Geometry:
 def method_not_used(path: object, what: str = "method") -> str:
     return (
         f"Only the geometry, charge and multiplicity of {path} are read. Its {what} is not used: "
-        "--method, --basis and --solvent set those."
+        f"{option('method')}, {option('basis')} and {option('solvent')} set those."
     )
 
 
@@ -128,7 +129,7 @@ def check(geometry: Geometry, name: str) -> None:
     stretch = distance / (size + size[partner])
     noble = np.isin(numbers, (2, 10, 18, 36, 54, 86)).all()
     if np.median(stretch) < 0.65 or (stretch.min() > 1.5 and not noble):
-        guess = "--unit angstrom" if geometry.in_bohr else "--unit bohr"
+        guess = f"{option('unit', 'angstrom')}" if geometry.in_bohr else f"{option('unit', 'bohr')}"
         fits = geometry.in_bohr == (np.median(stretch) < 1)
         question = "If that is not on purpose, is the unit right?"
         geometry.warnings.append(

@@ -11,7 +11,7 @@ from pyscf.data import elements
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule import builtin, programs
 from lsfock_gpu.molecule.basis import choose_basis
-from lsfock_gpu.molecule.formats import format_of
+from lsfock_gpu.molecule.detection import format_of
 from lsfock_gpu.molecule.gaussian import read_gaussian
 from lsfock_gpu.molecule.geometry import Geometry, check
 from lsfock_gpu.molecule.mol2 import read_mol2
@@ -19,6 +19,7 @@ from lsfock_gpu.molecule.molfile import read_molfile
 from lsfock_gpu.molecule.text import read_lines
 from lsfock_gpu.molecule.xyz import read_xyz
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.spelling import option
 
 _RELATIVISTIC = re.compile(r"dkh?\d?(?![a-z])|x2c|zora|dyall|ano[-_ ]?r(?!oos)|sarc|^ano$", re.I)
 _SMILES = re.compile(r"(?:[BCNOPSFI]|Cl|Br|[cnos]|\[[^\]]+\]|[\d()=#@/\\+-])+")
@@ -61,7 +62,9 @@ def read_geometry(name: str, unit: str | None = None) -> Geometry:
     if kind == "xyz":
         geometry.in_bohr = unit == "bohr"
     elif unit == "bohr" and not geometry.in_bohr:
-        raise InputError(f"--unit applies to XYZ files, and {name} is in ångström. Leave it out.")
+        raise InputError(
+            f"{option('unit')} applies to XYZ files, and {name} is in ångström. Leave it out."
+        )
     check(geometry, name)
     return geometry
 
@@ -77,27 +80,30 @@ def _charge_and_spin(
     if wanted.charge is None and geometry.charge_note:
         reporter.note(geometry.charge_note)
     for doubt in geometry.doubts if wanted.charge is wanted.multiplicity is None else ():
-        reporter.warn(f"{doubt}. Use --charge and --multiplicity to settle it.")
+        reporter.warn(f"{doubt}. Use {option('charge')} and {option('multiplicity')} to settle it.")
     if multiplicity is None and geometry.bare_spin and charge == (geometry.charge or 0):
         # Only one of 2S and 2S+1 can go with the number of electrons.
         multiplicity = geometry.bare_spin + (geometry.bare_spin - electrons + 1) % 2
         reporter.warn(
             f"the title's spin={geometry.bare_spin} is taken for multiplicity {multiplicity}. "
-            "Use --multiplicity if it means another."
+            f"Use {option('multiplicity')} if it means another."
         )
     if electrons % 2 and multiplicity is wanted.charge is None and not geometry.charge:
         reporter.warn(
             f"the neutral molecule has an odd number of electrons ({electrons}), so it is taken "
-            "for a doublet. Use --charge if it is an ion, or --multiplicity to confirm it."
+            f"for a doublet. Use {option('charge')} if it is an ion, or {option('multiplicity')} "
+            "to confirm it."
         )
     if electrons < 1:
-        raise InputError(f"charge {charge} leaves no electrons. Use a --charge below {protons}.")
+        raise InputError(
+            f"charge {charge} leaves no electrons. Use a {option('charge')} below {protons}."
+        )
     spin = electrons % 2 if multiplicity is None else multiplicity - 1
     if not 0 <= spin <= electrons or (electrons - spin) % 2:
         raise InputError(
             f"multiplicity {multiplicity} is impossible with {electrons} electrons (charge "
-            f"{charge}). Use an {'even' if electrons % 2 else 'odd'} --multiplicity up to "
-            f"{electrons + 1}, or another --charge."
+            f"{charge}). Use an {'even' if electrons % 2 else 'odd'} {option('multiplicity')} up "
+            f"to {electrons + 1}, or another {option('charge')}."
         )
     return charge, spin
 
@@ -119,7 +125,7 @@ def load_molecule(wanted: Specification, reporter: Reporter) -> gto.Mole:
     ):
         reporter.warn(
             f"the basis {wanted.basis} is made for a relativistic Hamiltonian ({relativistic[0]}). "
-            "Add --x2c, or use a non-relativistic basis."
+            f"Add {option('x2c', True)}, or use a non-relativistic basis."
         )
 
     protons = sum(elements.charge(x) - (ecp[x][0] if x in ecp else 0) for x in real)
@@ -142,6 +148,7 @@ def load_molecule(wanted: Specification, reporter: Reporter) -> gto.Mole:
     if max(mol.nelec) > mol.nao:
         raise InputError(
             f"{max(mol.nelec)} electrons of one spin do not fit in {mol.nao} basis functions. "
-            "Check --charge, --multiplicity and --ecp, or use a larger basis."
+            f"Check {option('charge')}, {option('multiplicity')} and {option('ecp')}, or use a "
+            "larger basis."
         )
     return mol

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass
 
-from lsfock_gpu.molecule.formats import READ
+from lsfock_gpu.molecule.detection import READ
 from lsfock_gpu.molecule.geometry import (
     PERIODIC,
     Atom,

@@ -1,1 +1,1 @@
-"""PySCF mean-field objects on stored integrals."""
+"""The SCF's own cycle: increments, anchoring, DIIS, convergence and the error estimate."""

@@ -8,8 +8,10 @@ from pyscf import gto
 from pyscf.scf import hf
 
 from lsfock_gpu.errors import InputError
+from lsfock_gpu.methods.lean import LARGE
 from lsfock_gpu.options import DEFAULT_THRESHOLD, Options
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.spelling import option
 
 # Rounding reaches the orbitals divided by the smallest overlap eigenvalue. These are the largest
 # ratios of the threshold to that eigenvalue: for the default, and for any SCF at all.
@@ -17,7 +19,6 @@ _DEFAULT_RATIO, _LARGEST_RATIO = 1e-5, 1e-3
 # In that eigenvalue's own direction it is divided twice, which digs the hole that an SCF falls in.
 _LARGEST_RATIO_TO_SQUARE = 100
 _ANCHORED_RATIO, _ANCHORED_RATIO_TO_SQUARE, _COARSEST = 5e-4, 1.0, 1e-6
-LARGE = 1000  # functions from which a factorisation is worth its import
 _MOST_ALIKE = 16
 _USUAL_SIZE = 100  # the sum of D^2 for each electron, at most; it is mostly 1 or 2
 
@@ -95,7 +96,7 @@ def _judge_threshold(threshold: float | None, smallest: float, reporter: Reporte
         raise InputError(
             f"threshold {threshold:g} is too coarse for this basis, whose smallest overlap "
             f"eigenvalue is {smallest:.1e}: the SCF could collapse. Use "
-            f"--threshold {_decade_below(largest):g} or less, or leave it "
+            f"{option('threshold', _decade_below(largest))} or less, or leave it "
             f"out to get {default:g}."
         )
     return threshold
@@ -128,10 +129,10 @@ def judge_outcome(size: float, electrons: int, error: float, reporter: Reporter)
         return
     if error > 0.1:
         raise InputError(
-            "the SCF collapsed into nearly dependent basis functions. Use a smaller --threshold "
-            "or fewer diffuse functions, and check the geometry."
+            "the SCF collapsed into nearly dependent basis functions. Use a smaller "
+            f"{option('threshold')} or fewer diffuse functions, and check the geometry."
         )
     reporter.warn(
         f"nearly dependent basis functions amplify rounding here: the energy may be {error:.0e} Eh "
-        "off. --refine or a smaller --threshold would lessen that."
+        f"off. {option('refine', True)} or a smaller {option('threshold')} would lessen that."
     )

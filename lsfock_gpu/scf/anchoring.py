@@ -10,8 +10,9 @@ import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.errors import DamageError, InputError, LsfockError
-from lsfock_gpu.fock.direct import ENERGY_CUTOFF
 from lsfock_gpu.fock.opening import for_rank
+from lsfock_gpu.fock.purpose import Purpose
+from lsfock_gpu.fock.without_store import ENERGY_CUTOFF
 from lsfock_gpu.options import ANCHOR, Options, check_choice
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import (
@@ -22,6 +23,7 @@ from lsfock_gpu.scf.accuracy import (
     squared_size,
 )
 from lsfock_gpu.slabs.specification import identify
+from lsfock_gpu.spelling import option
 from lsfock_gpu.store.manifest import read_manifest
 
 _ACCURACY = 1e-7  # hartree
@@ -77,7 +79,9 @@ def choose_anchoring(
 def anchor_setting(anchor: str, algorithm: str) -> str:
     check_choice("anchor", anchor, ANCHOR)
     if algorithm == "total" and anchor == "on":
-        raise InputError("anchoring contracts changes only. Use algorithm difference with it.")
+        raise InputError(
+            f"anchoring contracts changes only. Use {option('algorithm', 'difference')} with it."
+        )
     return "off" if algorithm == "total" else anchor
 
 
@@ -103,7 +107,7 @@ class Anchors:
     def are_poor(self, dm: np.ndarray) -> bool:
         return self.error_between(dm, self.dm) > self._allowed
 
-    def due(self, dm: np.ndarray, dm_last: np.ndarray) -> str | None:
+    def due(self, dm: np.ndarray, dm_last: np.ndarray) -> Purpose | None:
         """The kind of exact build that should be made now, if any.
 
         What is left to go is about one more step, so a short one says that an anchor would last.
@@ -115,5 +119,5 @@ class Anchors:
             self._begun = True
             offset = _OFFSET * (self._threshold * self._functions) ** 2
             if offset * self.error_between(dm, np.zeros_like(dm)) > self._allowed:
-                return "rough"
-        return "anchor" if step < self._allowed / 20 and self.are_poor(dm) else None
+                return Purpose.ROUGH_ANCHOR
+        return Purpose.ANCHOR if step < self._allowed / 20 and self.are_poor(dm) else None

@@ -1,21 +1,30 @@
-"""PySCF's minao guess, without the empty functions that take it minutes in a protein."""
+"""Where an SCF starts: PySCF's minao guess, made faster, or another geometry's orbitals."""
+
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 from pyscf import gto, lib
 from pyscf.scf import hf
 
+from lsfock_gpu.methods.lean import is_independent
+
 _HEAVIEST = 96  # with a minimal basis
+_ORTHONORMAL = 1e-7
 
 
-def is_independent(overlap: np.ndarray) -> bool:
-    """Whether PySCF would keep every combination of the basis functions."""
-    shifted = overlap - hf.overlap_zero_eigenvalue_threshold * np.eye(len(overlap))
-    try:
-        scipy.linalg.cholesky(shifted, overwrite_a=True)
-    except np.linalg.LinAlgError:
-        return False
-    return True
+def made_orthonormal(mo_coeff: Any, overlap: np.ndarray) -> np.ndarray | None:
+    """The orbitals after Löwdin's step; None if they need none."""
+    spins = np.reshape(mo_coeff, (-1, *np.shape(mo_coeff)[-2:]))
+    metrics = [np.linalg.eigh(x.conj().T @ overlap @ x) for x in spins]
+    noise = 1e-13 * np.abs(spins).max() ** 2  # in a nearly dependent basis
+    if max(np.abs(values - 1).max() for values, _ in metrics) < _ORTHONORMAL + noise:
+        return None
+    mended = [
+        x @ (vectors / np.sqrt(values)) @ vectors.conj().T
+        for x, (values, vectors) in zip(spins, metrics, strict=True)
+    ]
+    return np.reshape(mended, np.shape(mo_coeff))
 
 
 def _occupied_shells(element: str) -> tuple[list, np.ndarray]:
@@ -32,7 +41,7 @@ def _occupied_shells(element: str) -> tuple[list, np.ndarray]:
 
 
 def minao_density(mol: gto.Mole) -> np.ndarray | None:
-    """None where PySCF's own code is needed."""
+    """Without the empty functions that take minutes in a protein. None where PySCF is needed."""
     charges = mol.atom_charges()
     if mol.has_ecp() or mol.cart or charges.min() < 1 or charges.max() > _HEAVIEST:
         return None

@@ -1,31 +1,40 @@
-"""What one SCF remembers between builds. It travels with the potential, as `vhf_last` does."""
+"""What a run of Fock builds remembers from one to the next."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.increments import Increments
-from lsfock_gpu.xc.history import XcHistory
+from lsfock_gpu.xc.increments import GridHistory
 
 _ROUGH_CHANGE = 1e-2  # in an element of D; below it, a coarse grid's error would cost a cycle
 MOST_ROUGH_BUILDS = 10
 
 
+class Correction(NamedTuple):
+    """One density's potential, from the coarse store and from an anchor."""
+
+    before: Any
+    after: Any
+
+
 class History:
-    def __init__(self, rough: bool = False) -> None:
-        """`rough` lets the first cycles take shortcuts."""
+    def __init__(self, conv_tol: float = 0.0, patient: bool = False) -> None:
+        """For an SCF: its tolerance, and whether it has the cycles to begin with shortcuts."""
+        self.conv_tol, self._patient, self.builds = conv_tol, patient, 0
         self.jk: dict[tuple, Increments] = {}
-        self.xc = XcHistory(rough)
-        self.builds, self.in_scf = 0, False
+        self.grid = GridHistory()
         self.anchors: Anchors | None = None  # where the SCF iterates on a coarse store
-        self.anchoring: str | None = None  # the kind of anchor that the build at hand is
+        self.correction: Correction | None = None  # that DIIS has not heard of yet
 
     def __reduce__(self) -> tuple:
         return History, ()
 
-    def begin_build(self, dm: Any, dm_last: Any) -> None:
-        if self.xc.rough and self.builds:
+    def begin_build(self, dm: Any, dm_last: Any, is_crude_guess: bool) -> None:
+        if not self.builds:
+            self.grid.rough = self._patient and is_crude_guess
+        elif self.grid.rough:
             change = np.abs(np.subtract(dm, dm_last)).max()
-            self.xc.rough = bool(change > _ROUGH_CHANGE) and self.builds < MOST_ROUGH_BUILDS
-        self.builds, self.xc.stood_in = self.builds + 1, False
+            self.grid.rough = bool(change > _ROUGH_CHANGE) and self.builds < MOST_ROUGH_BUILDS
+        self.builds, self.grid.stood_in, self.correction = self.builds + 1, False, None

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lsfock_gpu.fock.stored import JK
+from lsfock_gpu.fock.from_store import JK
 
 _MOST_STEPS = 40
 _MOST_DRIFT = 20  # in rounding errors of the energy

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, TypeVar
 from pyscf import gto
 
 from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds, memory_budget
-from lsfock_gpu.fock.direct import DirectIntegrals
-from lsfock_gpu.fock.stored import ContractionOrder, StoredIntegrals
+from lsfock_gpu.fock.from_store import ContractionOrder, StoredIntegrals
+from lsfock_gpu.fock.without_store import DirectIntegrals
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.runtime.workers import Workers, WorkOrder
+from lsfock_gpu.runtime.team import Team, WorkOrder
 from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
 from lsfock_gpu.scf.anchoring import Anchoring, choose_anchoring, direct_error
 from lsfock_gpu.slabs.specification import check_molecule, identify, snapshot
@@ -112,7 +112,7 @@ class StoreRegistry:
         self._kept_for: Any = None  # the integrals that the kept store was last opened for
         self._kept_is_ours = False
         self._opening = threading.RLock()  # copies of a solver may run in threads
-        self.workers = Workers(ranks, options.threads)
+        self.team = Team(ranks, options.threads)
 
     def __reduce__(self) -> tuple:
         return StoreRegistry, (self.options, Ranks(), None, self.anchor)
@@ -176,7 +176,7 @@ class StoreRegistry:
         if omega not in geometry.direct:
             mol, far_field = snapshot(geometry.mol), geometry.options.far_field != "off"
             mol.omega, fine = omega, geometry.anchoring.fine
-            geometry.direct[omega] = DirectIntegrals(mol, fine, far_field, self.workers)
+            geometry.direct[omega] = DirectIntegrals(mol, fine, far_field, self.team)
         return geometry.direct[omega]
 
     def unrounded(
@@ -214,7 +214,7 @@ class StoreRegistry:
         if isinstance(order, ContractionOrder):
             self._served[order.key].serve(order)
         elif isinstance(order, WorkOrder):
-            self.workers.obey(order)
+            self.team.obey(order)
         elif isinstance(order, _GatherStatistics):
             self._served[order.key].gather_statistics()
         else:

@@ -5,6 +5,7 @@ the convergence tolerance, and the SCF would end only by luck.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,20 +25,17 @@ def _mend(summary: dict[str, float], name: str, value: float) -> float:
     return gap
 
 
-class AccurateTraces:
-    """Part of the mixin."""
-
-    def energy_elec(self: Any, dm: Any = None, h1e: Any = None, vhf: Any = None) -> Any:
-        plain, summary = super().energy_elec, self.scf_summary  # type: ignore[misc]
-        if dm is None or h1e is None or vhf is None:
-            return plain(dm, h1e, vhf)
-        # Kohn-Sham objects keep the Coulomb part apart; their other terms are a hundredth of it.
-        name, potential = ("coul", vhf.vj) if _is_kohn_sham(vhf) else ("e2", vhf)
-        for stale in ("e1", name):
-            summary.pop(stale, None)
-        energy, two_electron = plain(dm, h1e, vhf)
-        gap = _mend(summary, name, trace(potential, dm) / 2)
-        return energy + (_mend(summary, "e1", trace(h1e, dm)) + gap), two_electron + gap
+def electronic_energy(
+    plain: Callable[..., Any], summary: dict[str, float], dm: Any, core: Any, vhf: Any
+) -> tuple[float, float]:
+    """What `plain`, a solver's `energy_elec`, returns and puts in `summary`, summed again."""
+    # Kohn-Sham objects keep the Coulomb part apart; their other terms are a hundredth of it.
+    name, potential = ("coul", vhf.vj) if _is_kohn_sham(vhf) else ("e2", vhf)
+    for stale in ("e1", name):
+        summary.pop(stale, None)
+    energy, two_electron = plain(dm, core, vhf)
+    gap = _mend(summary, name, trace(potential, dm) / 2)
+    return energy + (_mend(summary, "e1", trace(core, dm)) + gap), two_electron + gap
 
 
 def _is_kohn_sham(potential: Any) -> bool:

@@ -12,7 +12,7 @@ from numba import config, njit, types
 from numba.extending import intrinsic
 
 from lsfock_gpu.simd.control import denormals_flushed
-from lsfock_gpu.simd.sources import sources_digest
+from lsfock_gpu.simd.digest import sources_digest
 from lsfock_gpu.simd.values import F64, I64, Pointer, Traced, Value, convert, emitter
 
 _LEAN = {"no_cfunc_wrapper": True, "_nrt": False}  # they only shorten the compilation

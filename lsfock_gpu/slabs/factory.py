@@ -7,7 +7,7 @@ from itertools import chain
 
 import numpy as np
 
-from lsfock_gpu.densities.blocked import Blocking
+from lsfock_gpu.densities.layout import Blocking
 from lsfock_gpu.farfield.split import find_far
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.ranks import Ranks

@@ -1,4 +1,4 @@
-"""Slab files: direct reads and writes, and files that appear whole or not at all."""
+"""Slab files: unbuffered reads and writes, and files that appear whole or not at all."""
 
 import errno
 import os
@@ -77,7 +77,7 @@ class SlabFiles:
 
     def __init__(self, folder: Path, identity: str, plan: str) -> None:
         self.folder, self._names = folder, (identity, plan)
-        self.direct = bool(_DIRECT)  # until the file system refuses
+        self.unbuffered = bool(_DIRECT)  # until the file system refuses
 
     def path(self, number: int) -> Path:
         return slab_path(self.folder, number)
@@ -91,20 +91,20 @@ class SlabFiles:
     def _transfer(
         self, path: Path, flags: int, move: Callable[..., int], data: np.ndarray, offset: int
     ) -> int:
-        direct, done = self.direct, 0
+        unbuffered, done = self.unbuffered, 0
         try:
-            descriptor = os.open(path, flags | _DIRECT * direct, 0o666)
+            descriptor = os.open(path, flags | _DIRECT * unbuffered, 0o666)
             try:
                 while done < len(data) and (more := move(descriptor, [data[done:]], offset + done)):
                     done += more
-                    if direct and done % fmt.PAGE:  # the end of a short file, or of the disk
+                    if unbuffered and done % fmt.PAGE:  # the end of a short file, or of the disk
                         break
             finally:
                 os.close(descriptor)
         except OSError as error:
-            if not direct or error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
+            if not unbuffered or error.errno not in (errno.EINVAL, errno.EOPNOTSUPP):
                 raise
-            self.direct = False
+            self.unbuffered = False
             return self._transfer(path, flags, move, data, offset)
         return done
 

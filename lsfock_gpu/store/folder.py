@@ -8,6 +8,7 @@ from pathlib import Path
 
 from lsfock_gpu.errors import DamageError, InputError, LsfockError
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.spelling import option
 from lsfock_gpu.store.files import (
     PARTIAL_NAME,
     SLAB_NAME,
@@ -104,7 +105,7 @@ class KeptStore:
         if differences and not overwrite:
             raise InputError(
                 f"the store {self.folder} was made for another {' and '.join(differences)}. "
-                "Name another folder, or replace it with --overwrite."
+                f"Name another folder, or replace it with {option('overwrite', True)}."
             )
         return differences
 

@@ -7,7 +7,7 @@ import numpy as np
 VERSION = 2  # of a store whose plan leaves far blocks out; any other is written as version 1
 SLAB_VERSION = 1
 MAGIC = b"LSFOCKSL"
-PAGE = 4096  # direct reads and GPUDirect Storage need this alignment
+PAGE = 4096  # unbuffered reads and GPUDirect Storage need this alignment
 WORD_ROW_BYTES = 128  # one 32-bit word for each lane
 
 # A row's class is set by its width in bits. Class 0 is widest, and alone needs double precision.

@@ -6,6 +6,7 @@ from typing import Any
 
 from lsfock_gpu.errors import DamageError, InputError
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.spelling import option
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.arrays import read_arrays
 from lsfock_gpu.store.files import SlabFiles, slab_numbers
@@ -18,7 +19,9 @@ from lsfock_gpu.store.slab import Slab
 def inspect(folder: Path, read_all: bool, reporter: Reporter) -> dict[str, Any]:
     """Facts about a store, with what is wrong under "damage"."""
     if not folder.is_dir() or not own_files(folder):
-        raise InputError(f"{folder} holds no store. Name a folder that was given to --store.")
+        raise InputError(
+            f"{folder} holds no store. Name a folder that was given to {option('store')}."
+        )
     facts: dict[str, Any] = {"path": str(folder), "bytes": folder_bytes(folder)}
     try:
         manifest = read_manifest(folder)

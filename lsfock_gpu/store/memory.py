@@ -1,4 +1,4 @@
-"""Page-aligned room for slabs, as direct reads and writes need it."""
+"""Page-aligned room for slabs, as unbuffered reads and writes need it."""
 
 import threading
 from collections.abc import Callable

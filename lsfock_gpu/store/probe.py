@@ -17,7 +17,7 @@ _FILES, _BYTES = 8, 4 << 20
 
 def drop_from_page_cache(files: SlabFiles, numbers: list[int]) -> None:
     """Direct reads pass the cache anyway; buffered ones must be made to."""
-    if files.direct or not hasattr(os, "posix_fadvise"):
+    if files.unbuffered or not hasattr(os, "posix_fadvise"):
         return
     for number in numbers:
         with files.path(number).open("rb") as file:

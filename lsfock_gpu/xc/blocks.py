@@ -7,10 +7,10 @@ import numpy as np
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span
-from lsfock_gpu.simd.functions import decay
+from lsfock_gpu.simd.elementary import decay
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import Traced, minimum, splat
-from lsfock_gpu.xc.functions import BLOCK, BlockPoints, Shells
+from lsfock_gpu.xc.basis_values import BLOCK, BlockPoints, Shells
 
 _LEAST_PEAK = 1e-11
 _CHUNK = 64  # blocks whose peaks with every shell are held at once

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.xc.becke import count_points
 from lsfock_gpu.xc.functional import COMPONENTS, Functional
 from lsfock_gpu.xc.increments import integrate
-from lsfock_gpu.xc.partition import count_points
 from lsfock_gpu.xc.quadrature import Precision, Quadrature
 from lsfock_gpu.xc.vv10 import vv10
 
@@ -24,7 +24,7 @@ def _timed(function: Any, *arguments: Any) -> float:
     return time.perf_counter() - start
 
 
-def seconds_per_matrix(mf: Any, spins: int, threads: int) -> float:
+def seconds_per_matrix(mf: Any, spins: int, pool: ThreadPool) -> float:
     mol, grids, family = mf.mol, mf.grids, mf._numint.libxc.xc_type(mf.xc)
     if family not in COMPONENTS:
         return 0.0
@@ -35,16 +35,16 @@ def seconds_per_matrix(mf: Any, spins: int, threads: int) -> float:
     points = np.vstack([atomic[mol.atom_symbol(n)][0] + mol.atom_coord(n) for n in chosen])
     # Becke's partition leaves an atom little of the volume beyond its own cell.
     weights = np.concatenate([atomic[mol.atom_symbol(n)][1] for n in chosen]).clip(max=1e-2)
-    worker = Worker(0, 1, ThreadPool(threads))
-    quadrature = Quadrature(worker, mol, points, weights)
+    member = Member(0, 1, pool)
+    quadrature = Quadrature(member, mol, points, weights)
     dms = np.array([np.eye(mol.nao)] * spins)
     seconds = _timed(
-        integrate, worker, quadrature, Functional(mf._numint, mf.xc, family), dms, _USUAL
+        integrate, member, quadrature, Functional(mf._numint, mf.xc, family), dms, _USUAL
     )
     seconds *= count_points(grids, mol) / len(weights)
     if mf.do_nlc():
         sample = points[:8192], weights[:8192], np.ones((4, len(weights[:8192])))
         pairs = (count_points(mf.nlcgrids, mol) / len(sample[1])) ** 2
         # Near pairs take twice as long as most, and early cycles next to nothing.
-        seconds += 0.25 * pairs * _timed(vv10, worker, *sample, [((6.0, 0.01), 1.0)])
+        seconds += 0.25 * pairs * _timed(vv10, member, *sample, [((6.0, 0.01), 1.0)])
     return seconds

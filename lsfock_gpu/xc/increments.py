@@ -1,8 +1,11 @@
 """Algorithm II on the grid: the XC matrix from the changes in the density and the potential."""
 
+from dataclasses import dataclass, field
+from typing import Any
+
 import numpy as np
 
-from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.xc.functional import Functional
 from lsfock_gpu.xc.quadrature import EXACT, Precision, Quadrature
 
@@ -11,6 +14,16 @@ _MOST_TRAVEL = 0.05  # in an element of D: single precision leaves 1e-7 of that 
 _CUTOFF, _SHARE_OF_CHANGE = 1e-10, 1e-6  # a cutoff above that share would stall a tight SCF
 
 Outcome = tuple[np.ndarray, float, np.ndarray]  # electrons and matrix of each spin, and the energy
+
+
+@dataclass
+class GridHistory:
+    """The grid's part of an SCF's history. While it is `rough`, a coarser grid may stand in."""
+
+    rough: bool = False
+    stood_in: bool = False  # in the last build
+    increments: dict[str, Any] = field(default_factory=dict)  # by quadrature
+    coarse: Any = None
 
 
 def bytes_per_point(spins: int) -> int:
@@ -23,28 +36,28 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 def integrate(
-    worker: Worker,
+    member: Member,
     quadrature: Quadrature,
     functional: Functional,
     dms: np.ndarray,
     precision: Precision = EXACT,
 ) -> Outcome:
     """One rank's part, from the whole density."""
-    return XcIncrements(worker, quadrature).restart(worker, functional, dms, precision)
+    return XcIncrements(member, quadrature).restart(member, functional, dms, precision)
 
 
 class XcIncrements:
     """The density and the potential on one rank's points, as an SCF last left them."""
 
-    def __init__(self, _: Worker, quadrature: Quadrature) -> None:
+    def __init__(self, _: Member, quadrature: Quadrature) -> None:
         self._quadrature = quadrature
         self._dms = self._rho = self._potential = self._matrices = np.zeros((0, 0, 0))
         self._name, self._steps, self._travel, self._correction = "", 0, 0.0, 0.0
 
     def restart(
-        self, worker: Worker, functional: Functional, dms: np.ndarray, precision: Precision = EXACT
+        self, member: Member, functional: Functional, dms: np.ndarray, precision: Precision = EXACT
     ) -> Outcome:
-        quadrature, pool = self._quadrature, worker.pool
+        quadrature, pool = self._quadrature, member.pool
         rho = quadrature.densities(pool, dms, functional.components, precision)
         energy, potential = functional.potential(pool, rho, quadrature.weights)
         matrices = quadrature.matrices(pool, potential, precision)
@@ -52,17 +65,17 @@ class XcIncrements:
         self._name, self._steps, self._travel, self._correction = functional.name, 0, 0.0, 0.0
         return self._outcome(energy)
 
-    def advance(self, worker: Worker, functional: Functional, dms: np.ndarray) -> Outcome:
+    def advance(self, member: Member, functional: Functional, dms: np.ndarray) -> Outcome:
         if (
             self._rho.shape[:2] != (len(dms), functional.components)
             or self._name != functional.name
         ):
-            return self.restart(worker, functional, dms)
-        quadrature, pool, change = self._quadrature, worker.pool, dms - self._dms
+            return self.restart(member, functional, dms)
+        quadrature, pool, change = self._quadrature, member.pool, dms - self._dms
         size = float(np.abs(change).max())
         self._steps, self._travel = self._steps + 1, self._travel + size
         if self._steps > _MOST_STEPS or self._travel > _MOST_TRAVEL:
-            return self.restart(worker, functional, dms)
+            return self.restart(member, functional, dms)
         precision = Precision(np.float32, min(_CUTOFF, max(_SHARE_OF_CHANGE * size, 1e-16)))
         step = quadrature.densities(pool, change, functional.components, precision)
         self._rho += step
@@ -80,6 +93,6 @@ class XcIncrements:
 
 
 def advance(
-    worker: Worker, increments: XcIncrements, functional: Functional, dms: np.ndarray
+    member: Member, increments: XcIncrements, functional: Functional, dms: np.ndarray
 ) -> Outcome:
-    return increments.advance(worker, functional, dms)
+    return increments.advance(member, functional, dms)

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 from pyscf import gto
+from pyscf.dft import gen_grid
 
-from lsfock_gpu.densities.blocked import SINGLE_TOLERANCE
-from lsfock_gpu.runtime.workers import Replica, Worker, Workers
+from lsfock_gpu.densities.layout import SINGLE_TOLERANCE
+from lsfock_gpu.runtime.team import Member, Replica, Team
+from lsfock_gpu.xc.becke import build_grid
 from lsfock_gpu.xc.functional import Functional
-from lsfock_gpu.xc.history import XcHistory
-from lsfock_gpu.xc.increments import XcIncrements, advance, integrate
-from lsfock_gpu.xc.partition import FastGrids
+from lsfock_gpu.xc.increments import GridHistory, XcIncrements, advance, integrate
 from lsfock_gpu.xc.quadrature import EXACT, Precision, Quadrature
 from lsfock_gpu.xc.vv10 import vv10
 
@@ -28,62 +28,61 @@ def _digest(*arrays: np.ndarray) -> tuple[int, ...]:
 
 
 def _densities(
-    worker: Worker, quadrature: Quadrature, dms: np.ndarray, components: int, precision: Precision
+    member: Member, quadrature: Quadrature, dms: np.ndarray, components: int, precision: Precision
 ) -> list[np.ndarray]:
-    return [quadrature.on_whole_grid(quadrature.densities(worker.pool, dms, components, precision))]
+    return [quadrature.on_whole_grid(quadrature.densities(member.pool, dms, components, precision))]
 
 
 def _matrices(
-    worker: Worker, quadrature: Quadrature, potentials: np.ndarray, precision: Precision
+    member: Member, quadrature: Quadrature, potentials: np.ndarray, precision: Precision
 ) -> list[np.ndarray]:
-    return [quadrature.matrices(worker.pool, quadrature.on_own_points(potentials), precision)]
+    return [quadrature.matrices(member.pool, quadrature.on_own_points(potentials), precision)]
 
 
-def _block_kernel(_: Worker, quadrature: Quadrature, coupling: np.ndarray) -> np.ndarray:
+def _block_kernel(_: Member, quadrature: Quadrature, coupling: np.ndarray) -> np.ndarray:
     return quadrature.blocked_kernel(coupling)
 
 
-def _responses(worker: Worker, quadrature: Quadrature, *arguments: Any) -> list[np.ndarray]:
-    return [quadrature.responses(worker.pool, *arguments)]
+def _responses(member: Member, quadrature: Quadrature, *arguments: Any) -> list[np.ndarray]:
+    return [quadrature.responses(member.pool, *arguments)]
 
 
 class Integrator:
-    """Its methods are for rank 0, within `workers.lead`. Matrices are real and symmetric."""
+    """Its methods are for rank 0, within `team.lead`. Matrices are real and symmetric."""
 
-    def __init__(self, workers: Workers) -> None:
-        self.workers, self._alone, self.seconds = workers, Workers(None, workers.threads), 0.0
+    def __init__(self, team: Team) -> None:
+        self.team, self._alone, self.seconds = team, Team(None, team.threads), 0.0
         self._quadratures = weakref.WeakKeyDictionary[Any, tuple[tuple, Replica[Quadrature]]]()
 
     def __reduce__(self) -> tuple:
-        return Integrator, (self.workers,)
+        return Integrator, (self.team,)
 
-    def workers_for(self, functional: Functional) -> Workers:
+    def team_for(self, functional: Functional) -> Team:
         """A functional that a script defines cannot be sent to the other ranks."""
         custom = vars(functional.numint).keys() - {"omega", "cutoff"}
-        return self._alone if custom and self.workers.ranks.size > 1 else self.workers
+        return self._alone if custom and self.team.ranks.size > 1 else self.team
 
     def quadrature(
-        self, mol: gto.Mole, grids: Any, workers: Workers | None = None
+        self, mol: gto.Mole, grids: Any, team: Team | None = None
     ) -> Replica[Quadrature]:
         """Made again after any change to the points, weights or basis, even one in place."""
-        workers = workers or self.workers
+        team = team or self.team
         points, weights = (np.asarray(x, np.float64) for x in (grids.coords, grids.weights))
         basis = mol._atm, mol._bas, mol._env[gto.PTR_ENV_START :]
-        key = workers is self.workers, mol.cart, len(weights), _digest(points, weights, *basis)
+        key = team is self.team, mol.cart, len(weights), _digest(points, weights, *basis)
         known = self._quadratures.get(grids)
         if known is None or known[0] != key:
             self._quadratures.pop(grids, None)
-            known = self._quadratures[grids] = key, workers.keep(Quadrature, mol, points, weights)
+            known = self._quadratures[grids] = key, team.keep(Quadrature, mol, points, weights)
         return known[1]
 
-    def _stand_in(self, mol: gto.Mole, grids: Any, history: XcHistory | None) -> Any:
+    def _stand_in(self, mol: gto.Mole, grids: Any, history: GridHistory | None) -> Any:
         """The coarse grid, if an early cycle may use it and gains by it."""
         if history is None or not history.rough or len(grids.weights) < _ROUGH_FROM:
             return None
         if history.coarse is None:
-            history.coarse = (
-                FastGrids(mol).set(level=_ROUGH_LEVEL, verbose=0).build(sort_grids=False)
-            )
+            settings = gen_grid.Grids(mol).set(level=_ROUGH_LEVEL, verbose=0)
+            history.coarse = build_grid(settings, mol, self.team.pool())
         if 2 * len(history.coarse.weights) > len(grids.weights):
             return None
         history.stood_in = True
@@ -95,19 +94,19 @@ class Integrator:
         grids: Any,
         functional: Functional,
         dms: np.ndarray,
-        history: XcHistory | None,
+        history: GridHistory | None,
     ) -> list[np.ndarray]:
         """The electrons of each spin, the energy, and the matrix of each spin."""
-        workers = self.workers_for(functional)
+        team = self.team_for(functional)
         if coarse := self._stand_in(mol, grids, history):
-            quadrature = self.quadrature(mol, coarse, workers)
-            return workers.add_up(integrate, quadrature, functional, dms, _ROUGH)
-        quadrature = self.quadrature(mol, grids, workers)
+            quadrature = self.quadrature(mol, coarse, team)
+            return team.add_up(integrate, quadrature, functional, dms, _ROUGH)
+        quadrature = self.quadrature(mol, grids, team)
         if history is None:
-            return workers.add_up(integrate, quadrature, functional, dms)
+            return team.add_up(integrate, quadrature, functional, dms)
         if quadrature.key not in history.increments:
-            history.increments = {quadrature.key: workers.keep(XcIncrements, quadrature)}
-        return workers.add_up(advance, history.increments[quadrature.key], functional, dms)
+            history.increments = {quadrature.key: team.keep(XcIncrements, quadrature)}
+        return team.add_up(advance, history.increments[quadrature.key], functional, dms)
 
     def densities(
         self,
@@ -119,26 +118,24 @@ class Integrator:
     ) -> np.ndarray:
         """[set, component, point], in PySCF's order."""
         quadrature = self.quadrature(mol, grids)
-        return self.workers.add_up(_densities, quadrature, dms, components, precision)[0]
+        return self.team.add_up(_densities, quadrature, dms, components, precision)[0]
 
     def non_local_potential(
         self, mol: gto.Mole, grids: Any, terms: Any, dms: np.ndarray, precision: Precision = EXACT
     ) -> tuple[float, float, np.ndarray]:
         """VV10: the electrons, the energy, and the potential [1, component, point]."""
         (rho,) = self.densities(mol, grids, dms, 4, precision)
-        energy, potential = self.workers.add_up(vv10, grids.coords, grids.weights, rho, terms)
+        energy, potential = self.team.add_up(vv10, grids.coords, grids.weights, rho, terms)
         return float((rho[0] * grids.weights).sum()), float(energy), potential[None]
 
     def non_local(
-        self, mol: gto.Mole, grids: Any, terms: Any, dms: np.ndarray, history: XcHistory | None
+        self, mol: gto.Mole, grids: Any, terms: Any, dms: np.ndarray, history: GridHistory | None
     ) -> tuple[float, float, np.ndarray]:
         """VV10: the electrons, the energy and the matrix."""
         coarse = self._stand_in(mol, grids, history)
         grids, precision = (coarse, _ROUGH) if coarse else (grids, EXACT)
         electrons, energy, potential = self.non_local_potential(mol, grids, terms, dms, precision)
-        (matrices,) = self.workers.add_up(
-            _matrices, self.quadrature(mol, grids), potential, precision
-        )
+        (matrices,) = self.team.add_up(_matrices, self.quadrature(mol, grids), potential, precision)
         return electrons, energy, matrices[0]
 
     def responses(
@@ -152,7 +149,7 @@ class Integrator:
     ) -> np.ndarray:
         """Each trial vector's `spins` matrices keep the relative precision `tolerance`."""
         quadrature, vectors = self.quadrature(mol, grids), dms.reshape(-1, spins, *dms.shape[1:])
-        blocked = self.workers.keep(_block_kernel, quadrature, coupling)
+        blocked = self.team.keep(_block_kernel, quadrature, coupling)
         # A solver's vectors have norm 1. Others are scaled so, and single precision has the range.
         norms = np.sqrt(np.einsum("nsij,nsij->n", vectors, vectors))[:, None, None, None]
         scale = np.where(norms > 0, norms, 1)
@@ -164,8 +161,6 @@ class Integrator:
         )
         for part in (slice(n, n + most) for n in range(0, len(vectors), most)):
             stack = (vectors[part] / scale[part]).reshape(-1, *dms.shape[1:])
-            (matrices,) = self.workers.add_up(
-                _responses, quadrature, stack, blocked, spins, precision
-            )
+            (matrices,) = self.team.add_up(_responses, quadrature, stack, blocked, spins, precision)
             found[part] = matrices.reshape(found[part].shape) * scale[part]
         return found.reshape(dms.shape)

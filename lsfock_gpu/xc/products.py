@@ -11,7 +11,7 @@ import numpy as np
 from lsfock_gpu.simd.control import Cell, break_if, cases, span, when
 from lsfock_gpu.simd.jit import aligned, register_lanes
 from lsfock_gpu.simd.values import Pointer, Traced, minimum, select, splat, transpose
-from lsfock_gpu.xc.functions import BLOCK, STRIDE, BlockPoints, evaluate_shell, strip_lanes
+from lsfock_gpu.xc.basis_values import BLOCK, STRIDE, BlockPoints, evaluate_shell, strip_lanes
 
 GROUP = 6  # rows of D that share each load of the functions
 _ROWS, _COLUMNS = 4, 3  # of the part of V that is summed in registers

@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import gto
 
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.runtime.workers import Worker
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned, kernel
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, select, splat
+from lsfock_gpu.xc.basis_values import BLOCK, Shells, shells_of, strip_lanes
 from lsfock_gpu.xc.blocks import Blocks, ShellLists, compact_order, list_shells, make_blocks
-from lsfock_gpu.xc.functions import BLOCK, Shells, shells_of, strip_lanes
 from lsfock_gpu.xc.products import BlockFunctions, new_buffers
 
 _LEAST_WEIGHT = 1e-16
@@ -103,16 +103,16 @@ def _sweep(
 
 class Quadrature:
     def __init__(
-        self, worker: Worker, mol: gto.Mole, coordinates: np.ndarray, weights: np.ndarray
+        self, member: Member, mol: gto.Mole, coordinates: np.ndarray, weights: np.ndarray
     ) -> None:
         self.functions, self.grid_size = int(mol.nao_nr()), len(weights)
         places = np.flatnonzero(np.abs(weights) > _LEAST_WEIGHT)
-        places = places[compact_order(coordinates[places].T.copy(), worker.pool)]
-        if worker.size > 1:
-            places = places[np.arange(len(places)) // (RUN * BLOCK) % worker.size == worker.rank]
+        places = places[compact_order(coordinates[places].T.copy(), member.pool)]
+        if member.size > 1:
+            places = places[np.arange(len(places)) // (RUN * BLOCK) % member.size == member.rank]
         self.places = places  # of our points in the whole grid
         shells, blocks = shells_of(mol), make_blocks(coordinates[places].T, weights[places])
-        lists = list_shells(shells, blocks, worker.pool)
+        lists = list_shells(shells, blocks, member.pool)
         self.grid, self.weights = Grid(shells, blocks, lists), blocks.weights
         sizes = np.diff(shells.first_function)[lists.shell]
         totals = np.concatenate([[0], np.cumsum(sizes)])[lists.first]

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.runtime.workers import Worker
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, either, span
 from lsfock_gpu.simd.jit import kernel, register_lanes
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, select, splat
+from lsfock_gpu.xc.basis_values import BLOCK
 from lsfock_gpu.xc.blocks import Blocks, compact_order, make_blocks
-from lsfock_gpu.xc.functions import BLOCK
 
 _LEAST_DENSITY = 1e-8  # as in PySCF
 _X, _Y, _Z, _OMEGA, _KAPPA, _CHARGE, _FIELDS = range(7)
@@ -94,7 +94,7 @@ def _meet_earlier_blocks(sources: Traced, a: Traced, sums: Traced) -> None:
 
 
 def vv10(
-    worker: Worker,
+    member: Member,
     coordinates: np.ndarray,
     weights: np.ndarray,
     rho: np.ndarray,
@@ -105,15 +105,15 @@ def vv10(
     Each of `terms` is ((b, C), factor).
     """
     places = np.flatnonzero((rho[0] >= _LEAST_DENSITY) & (weights != 0))
-    places = places[compact_order(coordinates[places].T.copy(), worker.pool)]
+    places = places[compact_order(coordinates[places].T.copy(), member.pool)]
     n, slope, weights = rho[0, places], rho[1:, places], weights[places]
     blocks, sigma = make_blocks(coordinates[places].T, n * weights), (slope * slope).sum(0)
     energy, potential = 0.0, np.zeros_like(rho)
     for (b, c), factor in terms if len(places) else ():
         gap, plasma = c * (sigma / n**2) ** 2, 4 * np.pi / 3 * n
         omega, kappa = np.sqrt(gap + plasma), 1.5 * np.pi * b * (n / (9 * np.pi)) ** (1 / 6)
-        plain, by_kappa, by_omega = _sums(worker, blocks, omega, kappa)[:, : len(n)]
-        beta = (3 / b**2) ** 0.75 / 32 * (worker.rank == 0)
+        plain, by_kappa, by_omega = _sums(member, blocks, omega, kappa)[:, : len(n)]
+        beta = (3 / b**2) ** 0.75 / 32 * (member.rank == 0)
         energy += factor * float((n * weights * (beta - 0.75 * plain)).sum())
         response = by_kappa * kappa / 6 + by_omega * (plasma / 2 - 2 * gap) / omega
         potential[0, places] += factor * weights * (beta + 1.5 * (response - plain))
@@ -123,12 +123,12 @@ def vv10(
     return energy, potential
 
 
-def _sums(worker: Worker, blocks: Blocks, omega: np.ndarray, kappa: np.ndarray) -> np.ndarray:
+def _sums(member: Member, blocks: Blocks, omega: np.ndarray, kappa: np.ndarray) -> np.ndarray:
     padding = 0, len(blocks.weights) - len(omega)
     fields = [np.pad(x, padding, "edge").reshape(-1, BLOCK) for x in (omega, kappa)]
     charge = np.abs(blocks.weights).reshape(-1, BLOCK).sum(1)
     sources = _Sources(blocks, fields[0], fields[1], fields[0].min(1), fields[1].min(1), charge)
-    ours = range(blocks.number - 1 - worker.rank, -1, -worker.size)
+    ours = range(blocks.number - 1 - member.rank, -1, -member.size)
 
     def work(runs: Iterator[range]) -> np.ndarray:
         sums = np.zeros((_SUMS, len(blocks.weights)))
@@ -136,4 +136,4 @@ def _sums(worker: Worker, blocks: Blocks, omega: np.ndarray, kappa: np.ndarray) 
             _meet_earlier_blocks(sources, ours[n], sums)
         return sums
 
-    return np.sum(worker.pool.share(len(ours), 1, work), axis=0)
+    return np.sum(member.pool.share(len(ours), 1, work), axis=0)

@@ -95,7 +95,7 @@ def test_running_out_of_steps():
 
 
 def _fail_at_third_geometry():
-    from lsfock_gpu.scf.calculation import Calculation
+    from lsfock_gpu.jobs.calculation import Calculation
 
     moves, real = [], Calculation.move_to
 

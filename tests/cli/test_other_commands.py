@@ -66,7 +66,7 @@ def test_bench(scratch):
 
 
 def test_the_verdict():
-    from lsfock_gpu.cli.bench import _verdict
+    from lsfock_gpu.cli.commands.bench import _verdict
 
     times = {"read": 2, "checks": 0.1, "memory": 0.9, "disk": 2, "recompute": 7, "libcint": 90}
     verdict = _verdict(times, making=15, size=6 * 10**9)
@@ -89,7 +89,7 @@ def test_deferred_modules_load_when_they_are_used():
 import sys
 from lsfock_gpu.cli.deferring import defer_imports
 defer_imports()
-import lsfock_gpu.cli.run, numpy, scipy.optimize
+import lsfock_gpu.cli.commands.run, numpy, scipy.optimize
 print("scipy.optimize._minimize" in sys.modules)
 numpy.testing.assert_equal(1, 1)
 from scipy.spatial.transform import Rotation

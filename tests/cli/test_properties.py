@@ -92,3 +92,14 @@ def test_the_estimate_and_the_memory_check_count_the_grid():
     assert plain["seconds"]["xc"] == 0 < coarse["seconds"]["xc"]
     job = "run", "water:300", "--method", "pbe", "--grid", "999,5810"
     assert run(*job).refused("the grid", "memory", status=1)
+
+
+def test_the_estimate_counts_the_gradient_and_the_excited_states():
+    plain, more = (
+        run("estimate", "water:4", *words.split(), "--json").json
+        for words in ("", "--gradient --excited-states 5")
+    )
+    assert plain["seconds"]["gradient"] == plain["seconds"]["excited_states"] == 0
+    parts = [more["seconds"][name] for name in ("store", "gradient", "excited_states")]
+    assert min(parts) > 0 and more["seconds"]["total"] > sum(parts)
+    assert more["memory_bytes"] > plain["memory_bytes"]

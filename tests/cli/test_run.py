@@ -169,7 +169,7 @@ def test_a_run_does_not_import_all_of_pyscf(method):
     finished = python(f"""
 import sys
 from lsfock_gpu.cli.main import main
-from lsfock_gpu.cli import run
+from lsfock_gpu.cli.commands import run
 plain = run.main
 run.main = lambda *given: (plain(*given), print("pyscf.cc" in sys.modules, flush=True))[0]
 sys.argv[1:] = "run", "water:1", "--method", "{method}"

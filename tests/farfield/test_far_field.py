@@ -7,9 +7,10 @@ import pytest
 from pyscf import dft, scf
 
 from lsfock_gpu import FockBuilder, LsfockError, apply
-from lsfock_gpu.densities.blocked import Request
-from lsfock_gpu.fock.direct import DirectIntegrals
-from lsfock_gpu.runtime.workers import Workers
+from lsfock_gpu.densities.layout import Pass
+from lsfock_gpu.fock.purpose import Purpose
+from lsfock_gpu.fock.without_store import DirectIntegrals
+from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.scf.anchoring import direct_error
 from tests.support import damage
 from tests.support.barring import pyscf_barred
@@ -81,9 +82,9 @@ def test_large_matrices_are_shared_among_threads_in_strips(monkeypatch):
 @pytest.mark.parametrize("far_field", [True, False])
 def test_the_direct_pass(omega, far_field):
     mol, dm, expected = exact(HYDROGENS, "sto-3g", omega)
-    direct = DirectIntegrals(mol, 1e-10, far_field, Workers())
+    direct = DirectIntegrals(mol, 1e-10, far_field, Team())
     for scale in (1, 1e-200, 1e50):
-        found = direct.jk(Request(dm * scale, 1, True, False), 0, stack_limit=3)
+        found = direct.jk(Pass(dm * scale, 1, True, False), 0, stack_limit=3)
         assert np.abs(np.array(found) / scale - expected).max() < 3e-9
 
 
@@ -92,8 +93,8 @@ def test_an_anchors_energy_is_within_its_estimate():
     mf = scf.RHF(mol).run(max_cycle=2)
     dm, potential = np.array(mf.make_rdm1()), mf.get_veff()
     for threshold in (1e-6, 1e-8, 1e-10):
-        direct = DirectIntegrals(mol, threshold, True, Workers())
-        j, k = direct.jk(Request(dm, 1, True, False), 1, 1, "anchor")
+        direct = DirectIntegrals(mol, threshold, True, Team())
+        j, k = direct.jk(Pass(dm, 1, True, False), 1, 1, Purpose.ANCHOR)
         assert abs(np.vdot(dm, j - k / 2 - potential)) / 2 < direct_error(mol, threshold)
 
 
@@ -102,16 +103,16 @@ def test_so_is_a_clusters_where_the_errors_of_like_molecules_add_up():
     dm = np.array(apply(mol.RHF(), device="cpu").run(max_cycle=2).make_rdm1())
 
     def energy(threshold, purpose):
-        direct = DirectIntegrals(mol, threshold, True, Workers())
-        j, k = direct.jk(Request(dm, 1, True, False), 1, 1, purpose)
+        direct = DirectIntegrals(mol, threshold, True, Team())
+        j, k = direct.jk(Pass(dm, 1, True, False), 1, 1, purpose)
         return np.vdot(dm, j - k / 2) / 2
 
-    fine = energy(1e-14, "result")  # libcint would take a minute
+    fine = energy(1e-14, Purpose.EXACT)  # libcint would take a minute
     for threshold in (1e-6, 1e-7, 1e-10):
-        assert abs(energy(threshold, "anchor") - fine) < direct_error(mol, threshold)
+        assert abs(energy(threshold, Purpose.ANCHOR) - fine) < direct_error(mol, threshold)
 
 
-def test_budgets_mending_and_a_store_that_lacks_the_far_blocks(caplog):
+def test_budgets_mending_and_a_store_that_lacks_the_far_blocks(caplog, flags):
     mol, dm, expected = exact(HYDROGENS, "sto-3g", 0)
     near = stored(mol, dm, store="store")[1]
     assert near < 0.5 * stored(mol, dm, far_field="off", store="whole")[1]

@@ -26,7 +26,7 @@ def stamps():
 
 
 @pytest.mark.parametrize("device", ["auto", "gpu"])
-def test_a_failed_read_is_not_damage(emulator, monkeypatch, caplog, device):
+def test_a_failed_read_is_not_damage(emulator, monkeypatch, caplog, device, flags):
     with FockBuilder(MOL, device=device, store="store", **DISK) as builder:
         before = stamps()
         monkeypatch.setattr("kvikio.CuFile.pread", fail)

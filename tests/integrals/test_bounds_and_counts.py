@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from lsfock_gpu import FockBuilder
-from lsfock_gpu.integrals.counting import count_integrals
+from lsfock_gpu.integrals.census import count_integrals
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool

@@ -1,12 +1,17 @@
 """A PySCF whose private names have changed gives a slower path or a clear message."""
 
+import ast
+import re
+
 import pytest
-from pyscf import gto, scf
+from pyscf import dft, gto, lib, scf
 
 from lsfock_gpu import FockBuilder, LsfockError, apply
+from lsfock_gpu.methods.mean_field import make_method
 from lsfock_gpu.molecule.basis import load_basis
+from lsfock_gpu.runtime import compatibility
 from lsfock_gpu.runtime.compatibility import MOLECULE_NAMES, SOLVER_NAMES
-from lsfock_gpu.scf.methods import make_method
+from tests.support.commands import ROOT
 from tests.support.molecules import make
 
 
@@ -44,3 +49,38 @@ def test_a_core_potential_is_never_dropped_in_silence(monkeypatch):
     monkeypatch.setattr(gto.basis, "load_ecp", lambda *_: None)
     with pytest.raises(LsfockError, match="core potentials"):
         load_basis("def2-svp", ["I"])
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [(dft.numint.LibXCMixin, "_xc_type"), (lib.diis.DIIS, "_store"), (scf.hf.SCF, "_eigh")],
+)
+def test_a_helper_without_a_private_method(owner, name, monkeypatch):
+    monkeypatch.delattr(owner, name)
+    with pytest.raises(LsfockError, match=f"has no {name}.*pip install"):
+        apply(dft.RKS(make()))
+
+
+@pytest.mark.parametrize(
+    ("solver", "name"), [(dft.RKS, "_numint"), (lambda mol: scf.RHF(mol).newton(), "_scf")]
+)
+def test_a_solver_without_a_private_attribute(solver, name):
+    delattr(mf := solver(make()), name)
+    with pytest.raises(LsfockError, match=f"has no {name}.*pip install"):
+        apply(mf)
+
+
+def private_attributes(source, context):
+    nodes = (x for x in ast.walk(ast.parse(source)) if isinstance(x, ast.Attribute))
+    return {x.attr for x in nodes if re.match(r"_(?!_)", x.attr) and isinstance(x.ctx, context)}
+
+
+def test_every_private_name_that_we_use_is_listed():
+    """A name counts as PySCF's if we read it and never define it."""
+    sources = [path.read_text() for path in (ROOT / "lsfock_gpu").rglob("*.py")]
+    used = set().union(*(private_attributes(x, ast.Load) for x in sources))
+    ours = set(re.findall(r"(?:def |^    )(_\w+)", "".join(sources), re.M))
+    ours = ours.union(*(private_attributes(x, ast.Store) for x in sources))
+    of_python_and_numba = {"_replace", "_asdict", "_make", "_exit", "_getframe", "_load_overload"}
+    listed = {x for name, names in vars(compatibility).items() if name.isupper() for x in names}
+    assert "_pseudo" in used and not used - ours - of_python_and_numba - listed

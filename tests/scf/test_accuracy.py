@@ -41,7 +41,7 @@ def test_a_diffuse_basis_tightens_the_default_and_refuses_a_coarse_threshold():
     assert mf.e_tot == pytest.approx(exact_energy(DIFFUSE, "aug-cc-pvdz"), abs=1e-8)
     with pytest.raises(LsfockError, match="collapse") as refusal:
         apply(scf.RHF(mol), threshold=1e-6).run()
-    named = float(str(refusal.value).split("--threshold ")[1].split()[0])
+    named = float(str(refusal.value).split("threshold=")[1].split()[0])
     coarse = apply(scf.RHF(mol), threshold=named).run()
     assert coarse.converged and abs(coarse.e_tot - mf.e_tot) < 3 * coarse.error_estimate
 

@@ -9,6 +9,7 @@ import pytest
 from pyscf import dft, scf
 
 from lsfock_gpu import LsfockError, apply
+from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.guess import minao_density
 from tests.support.barring import pyscf_barred
@@ -49,7 +50,9 @@ def test_energies(solver):
 def test_a_poor_anchor_is_noticed_and_repeated(monkeypatch):
     due = Anchors.due
     monkeypatch.setattr("lsfock_gpu.scf.history._ROUGH_CHANGE", 1e9)
-    monkeypatch.setattr(Anchors, "due", lambda x, *dms: "anchor" if x.dm is None else due(x, *dms))
+    monkeypatch.setattr(
+        Anchors, "due", lambda x, *dms: Purpose.ANCHOR if x.dm is None else due(x, *dms)
+    )
     mf = apply(scf.RHF(MOL), anchor="on").run(conv_tol=1e-10)
     assert mf._lsfock_geometry.anchors == 2
     assert abs(mf.e_tot - reference().e_tot) < 3 * mf.error_estimate < 1e-8
@@ -134,13 +137,14 @@ def test_no_cycles_matrices_wait_for_the_garbage_collector(xc, anchor):
 
 
 def test_the_dense_algebra_of_large_molecules(monkeypatch):
-    from lsfock_gpu.scf import accuracy, methods
+    from lsfock_gpu.methods import lean, mean_field
+    from lsfock_gpu.scf import accuracy
 
     smallest = accuracy.smallest_overlap_eigenvalue(MOL)[0]
-    for module in (accuracy, methods):
+    for module in (accuracy, lean):
         monkeypatch.setattr(module, "LARGE", 10)
     assert accuracy.smallest_overlap_eigenvalue(MOL)[0] == pytest.approx(smallest, rel=0.05)
-    mf = methods.make_method(MOL, "hf", None)[0]
+    mf = mean_field.make_method(MOL, "hf", None)[0]
     assert not np.tril(mf.check_linear_dependency(mf.get_ovlp()), -1).any()
     assert apply(mf).kernel() == pytest.approx(reference().e_tot, abs=2e-8)
 
@@ -150,7 +154,7 @@ def test_the_dense_algebra_of_large_molecules(monkeypatch):
     [{}, {"cart": True, "nucmod": "G"}, {"ecp": "def2-svp"}],
 )
 def test_the_core_hamiltonian_of_large_molecules(monkeypatch, settings):
-    monkeypatch.setattr("lsfock_gpu.scf.adapter.LARGE", 0)
+    monkeypatch.setattr("lsfock_gpu.adapter.mixin.LARGE", 0)
     mol = make("I 0 0 0; H 0 0.3 1.6; ghost-O 2 1 0; He 9 8 1", "def2-svp", **settings)
     ours, theirs = apply(scf.RHF(mol)).get_hcore(), scf.RHF(mol).get_hcore()
     assert 0 < np.abs(ours - theirs).max() < 1e-10
@@ -172,7 +176,7 @@ def test_the_core_hamiltonian_of_large_molecules(monkeypatch, settings):
     ],
 )
 def test_the_guess_of_large_molecules_is_pyscfs(monkeypatch, atoms, settings, ours):
-    monkeypatch.setattr("lsfock_gpu.scf.adapter.LARGE", 0)
+    monkeypatch.setattr("lsfock_gpu.adapter.mixin.LARGE", 0)
     mol = make(atoms, "def2-svp", **settings)
     for solver in (scf.RHF, scf.UHF, dft.RKS):
         found, expected = apply(solver(mol)).get_init_guess(), solver(mol).get_init_guess()

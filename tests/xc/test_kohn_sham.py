@@ -5,9 +5,9 @@ import pytest
 from pyscf import dft, tdscf
 
 from lsfock_gpu import apply
-from lsfock_gpu.scf.solvers import demand_of_caller
+from lsfock_gpu.adapter.backchannels import demand_of_caller
 from lsfock_gpu.xc import integrator
-from tests.scf.test_apply import CATION, kohn_sham, solved
+from tests.adapter.test_apply import CATION, kohn_sham, solved
 from tests.support.barring import pyscf_barred, quadrature_barred
 from tests.support.molecules import make
 from tests.xc.test_quadrature import MOLECULES

@@ -1,0 +1,108 @@
+"""The course of one SCF in PySCF's loop: its builds, its anchors, and its error estimate."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyscf.scf import hf
+
+from lsfock_gpu.adapter import backchannels
+from lsfock_gpu.adapter.admission import inner_solver, is_fitted
+from lsfock_gpu.adapter.copying import Changes
+from lsfock_gpu.fock.purpose import Purpose
+from lsfock_gpu.scf.diis import FastDIIS
+from lsfock_gpu.scf.history import MOST_ROUGH_BUILDS, Correction, History
+from lsfock_gpu.scf.request import FockRequest
+
+if TYPE_CHECKING:
+    from lsfock_gpu.adapter.mixin import StoredSCF
+
+
+def quadrature() -> Any:
+    from lsfock_gpu.adapter import kohn_sham  # Hartree-Fock is spared the import of pyscf.dft
+
+    return kohn_sham
+
+
+def run_scf(mf: "StoredSCF", solve: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
+    """`solve` is PySCF's own `scf`."""
+    registry, changes = mf._lsfock.registry, Changes(mf)
+    patient = mf.max_cycle > 2 * MOST_ROUGH_BUILDS and mf.check_convergence is None
+
+    def work() -> Any:
+        if not is_fitted(mf):
+            mf.lsfock_stores(mf.mol)  # any refusal comes before the guess
+        history = History(mf.conv_tol, patient)
+        with mf._lsfock.carrier.carrying(FockRequest(), history):
+            solve(*args, **kwargs)
+        if history.grid.stood_in:
+            solve(mf.make_rdm1())  # a loose tolerance was met on the coarse grid
+        return changes.collect() if registry.ranks.size > 1 else None
+
+    changed = registry.lead(work)
+    if registry.ranks.rank:
+        changes.take(changed)
+        mf._lsfock_eri_due = True
+
+
+def potential(
+    mf: "StoredSCF", build: Callable[[], Any], mol: Any, dm: Any, dm_last: Any, vhf_last: Any
+) -> Any:
+    """`build` is PySCF's `get_veff` of the whole density: the increments are ours."""
+    carrier = mf._lsfock.carrier
+    running, history = carrier.running, backchannels.history_of(vhf_last)
+    if history is None or not np.ndim(dm_last):
+        history = running if running and not running.builds else History()
+    history.begin_build(dm, dm_last, backchannels.is_crude_guess(dm))
+    if isinstance(mf, hf.KohnShamDFT):
+        quadrature().build_grids(mf, mol or mf.mol, mf.make_rdm1() if dm is None else dm)
+
+    def built_as(purpose: Purpose) -> Any:
+        with carrier.carrying(replace(carrier.request, purpose=purpose, history=history), running):
+            return build()
+
+    found = built_as(Purpose.SCF_STEP if history is running else carrier.request.purpose)
+    anchors, settled = history.anchors, history.builds > 1 and not history.grid.rough
+    if anchors and settled and history is running and (due := anchors.due(dm, dm_last)):
+        true = due is Purpose.ANCHOR
+        mf._reporter().note(f"Anchoring on {'an' if true else 'a nearly'} exact build.")
+        history.correction = Correction(found, found := built_as(due))
+        anchors.dm = np.array(dm) if true else None
+        mf.lsfock_stores(mol or mf.mol).anchors += 1
+    return backchannels.with_history(found, history)
+
+
+def pass_on_correction(mf: "StoredSCF", fock: Callable[..., Any], arguments: tuple) -> None:
+    """Tell DIIS of a new anchor. `fock` is PySCF's `get_fock`, with its loop's `arguments`."""
+    history = mf._lsfock.carrier.running
+    if history and history.correction and len(arguments) > 5 and type(arguments[5]) is FastDIIS:
+        core, overlap, _, dm, _, diis = arguments[:6]
+        before, after = (np.asarray(fock(core, overlap, x, dm)) for x in history.correction)
+        diis.correction, history.correction = after - before, None
+
+
+def finish_energy(mf: "StoredSCF") -> float | None:
+    """Make `e_tot` as accurate as was asked for, and return its error estimate."""
+    exact, carrier = inner_solver(mf), mf._lsfock.carrier
+    if is_fitted(exact) or not hasattr(type(exact), "lsfock_stores"):
+        return None
+    geometry, dm = exact._lsfock_geometry, mf.make_rdm1()
+    refining = bool(mf._lsfock.refine and mf.converged)
+    anchors = carrier.running.anchors if carrier.running else None
+    # An SCF that was cut short may have ended far from any anchor.
+    if refining or (anchors and anchors.are_poor(dm)):
+        request = FockRequest(Purpose.UNROUNDED if refining else Purpose.EXACT)
+        with exact._lsfock.carrier.carrying(request, None):
+            mf.e_tot = exact.energy_tot(dm, vhf=exact.get_veff(exact.mol, dm))
+        if geometry and not refining:
+            geometry.anchors += 1
+        anchors = None
+
+    def estimate() -> float | None:
+        if not (geometry and geometry.stores and geometry.matches(exact.mol)):
+            return None
+        error = geometry.energy_error(dm, refining, mf._reporter())
+        return error + (anchors.error_between(dm, anchors.dm) if anchors else 0)
+
+    return mf.lsfock_lead(estimate)

@@ -1,0 +1,95 @@
+"""`lsfock-gpu run`: one SCF."""
+
+import time
+from argparse import Namespace
+from functools import partial
+
+from pyscf import gto
+
+from lsfock_gpu.cli.inputs import describe_molecule, job_of, molecule_of
+from lsfock_gpu.cli.on_ranks import run_on_ranks
+from lsfock_gpu.cli.summary import print_summary, summarise
+from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.jobs.calculation import Calculation
+from lsfock_gpu.jobs.job import Cycle, Job, Result
+from lsfock_gpu.jobs.orbitals import check_output, write_output
+from lsfock_gpu.molecule.writing import atoms_of
+from lsfock_gpu.scf.registry import StoreRegistry
+
+NOT_CONVERGED = 3
+
+
+def _print_cycle(terminal: Terminal, cycle: Cycle) -> None:
+    if cycle.number == 1:
+        heads = "cycle        energy (Eh)     change integrals   GB/s from disk    J and K"
+        terminal.note(heads + "         XC" * (cycle.xc_seconds is not None))
+    seconds, read, used, size = (
+        sum(getattr(build, name) for build in cycle.builds)
+        for name in ("seconds", "bytes_read", "integrals_used", "bytes_used")
+    )
+    terminal.note(
+        f"{cycle.number:>5} {cycle.energy:18.10f} {cycle.change:10.2e} "
+        f"{used / max(cycle.stored_integrals, 1):9.0%} {size / (seconds or 1) / 1e9:6.2f} "
+        f"{read / max(size, 1):9.0%} {seconds:8.2f} s"
+        + ("" if cycle.xc_seconds is None else f" {cycle.xc_seconds:8.2f} s")
+    )
+
+
+def announce(calculation: Calculation, mol: gto.Mole, terminal: Terminal) -> None:
+    terminal.note(
+        f"{calculation.method} on {describe_molecule(mol)}, charge {mol.charge}, "
+        f"multiplicity {mol.spin + 1}"
+    )
+
+
+def _advice(job: Job, result: Result) -> str:
+    """Nothing that has been tried."""
+    guesses = [name for name in ("atom", "huckel") if name != (job.guess or "").lower()]
+    if not (job.guess or "").lower().endswith(".chk"):
+        guesses.append("a .chk file from a smaller basis")
+    remedies = [f"another --guess ({', '.join(guesses)})"]
+    if not job.level_shift:
+        remedies.insert(0, "--level-shift 0.3")
+    if result.mf.cycles >= job.max_cycles:
+        remedies.insert(0, "more --max-cycles")
+    return f"Try {', '.join(remedies)}, and check the geometry, charge and multiplicity."
+
+
+def judge_convergence(job: Job, result: Result, terminal: Terminal) -> int:
+    """The exit status, with a warning if it is not 0."""
+    found = sum(state.converged for state in result.excited_states or ())
+    if not result.mf.converged:
+        terminal.warn(
+            f"the SCF did not converge in {result.mf.cycles} cycles. {_advice(job, result)}"
+        )
+    elif result.excited_states is not None and found < (job.excited_states or 0):
+        terminal.warn(
+            f"only {found} of {job.excited_states} excited states converged. Try more --max-cycles"
+            + ", or --tda" * (not job.tda)
+            + ", or --stability follow" * (not result.stable and job.stability != "follow")
+            + "."
+        )
+    else:
+        return 0
+    return NOT_CONVERGED
+
+
+def _run(arguments: Namespace, terminal: Terminal, registry: StoreRegistry) -> int:
+    job, mol = job_of(arguments), molecule_of(arguments, terminal)
+    if arguments.output:
+        check_output(arguments.output, mol)
+    calculation = Calculation(job, mol, registry, terminal)
+    announce(calculation, mol, terminal)
+    result = calculation.conclude(calculation.solve(partial(_print_cycle, terminal)))
+    summary = summarise(result, time.perf_counter() - arguments.started)
+    if arguments.json:
+        terminal.json(summary)
+    else:
+        print_summary(summary, [label for label, *_ in atoms_of(mol)], terminal)
+    if arguments.output:
+        write_output(arguments.output, result.mf)
+    return judge_convergence(job, result, terminal)
+
+
+def main(arguments: Namespace, terminal: Terminal) -> int:
+    return run_on_ranks(_run, arguments, terminal)

@@ -1,0 +1,200 @@
+"""Carry out a job: the one way in for the command line."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyscf import gto, lib, scf
+
+from lsfock_gpu.adapter.entry import attach
+from lsfock_gpu.errors import BreakdownError
+from lsfock_gpu.fock.from_store import StoredIntegrals
+from lsfock_gpu.fock.opening import for_rank
+from lsfock_gpu.jobs.job import Cycle, Job, Result
+from lsfock_gpu.jobs.orbitals import LastDensity, carried_density, read_guess
+from lsfock_gpu.methods.environment import with_solvent, with_x2c
+from lsfock_gpu.methods.mean_field import make_method
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.scf.accuracy import slow_if_large
+from lsfock_gpu.scf.convergence import converge
+from lsfock_gpu.scf.registry import StoreRegistry
+from lsfock_gpu.solvers.excitations import check_excitations, excite
+from lsfock_gpu.solvers.stability import judge_stability, sign_of_risk
+from lsfock_gpu.spelling import option
+
+
+class _Cycles:
+    """PySCF's callback. Reports each cycle, and keeps the density for a run to resume from."""
+
+    def __init__(
+        self,
+        stores: dict[float, StoredIntegrals],
+        report: Callable[[Cycle], None],
+        last: LastDensity | None,
+        xc_seconds: float,
+    ) -> None:
+        self._stores, self._report, self._last = stores, report, last
+        self._seen: dict[float, int] = {}
+        self.count, self.change, self._xc_seconds = 0, 0.0, xc_seconds
+
+    def __call__(self, state: dict[str, Any]) -> None:
+        builds, whole = [], 0
+        for omega, stored in self._stores.items():
+            # In the first cycle, half of the builds were the guess's.
+            new = stored.builds[self._seen.get(omega, len(stored.builds) // 2) :]
+            counts = (build.integrals_used for build in stored.builds)
+            from_store = sum(build.integrals_used > 0 for build in new)  # an anchor uses none
+            whole += from_store * max(sum(rank.nonzero for rank in stored.statistics), *counts)
+            builds += new
+            self._seen[omega] = len(stored.builds)
+        self.count, self.change = self.count + 1, state["e_tot"] - state["last_hf_e"]
+        if (xc := _xc_seconds(state["mf"])) is not None:
+            xc, self._xc_seconds = xc - self._xc_seconds, xc
+        self._report(Cycle(self.count, state["e_tot"], self.change, builds, whole, xc))
+        if self._last:
+            self._last.write(state["dm"])
+
+
+def make_solver(job: Job, mol: gto.Mole, reporter: Reporter) -> tuple[Any, str]:
+    """The plain PySCF object, and the method's name in a report."""
+    mf, name = make_method(mol, job.method, job.grid, reporter)
+    mf.conv_tol, mf.max_cycle, mf.level_shift = job.conv_tol, job.max_cycles, job.level_shift
+    if job.excited_states:
+        check_excitations(mf, job.excited_states)
+    if job.x2c:
+        mf, name = with_x2c(mf), f"{name} X2C"
+    if job.solvent is not None:
+        mf = with_solvent(mf, job.solvent)
+        name += f" PCM({mf.with_solvent.eps:g})"
+    return mf, name
+
+
+def _xc_seconds(mf: Any) -> float | None:
+    return mf._numint.integrator.seconds if isinstance(mf, scf.hf.KohnShamDFT) else None
+
+
+class Calculation:
+    """Bad input is refused by the constructor. `solve` does the work, at one geometry or many."""
+
+    def __init__(
+        self, job: Job, mol: gto.Mole, registry: StoreRegistry, reporter: Reporter
+    ) -> None:
+        self._job, self._registry, self._reporter = job, registry, reporter
+        mf, self.method = make_solver(job, mol, reporter)
+        self._guess = read_guess(mf, job.guess) if job.guess else None
+        self._mf: Any = attach(mf, registry, job.algorithm, job.refine)
+        self._moved = False
+        self._stability_matters = False
+
+    def move_to(self, mol: gto.Mole) -> None:
+        """The next `solve` starts from the last orbitals, and leaves stability to `conclude`."""
+        self._guess, self._moved = carried_density(self._mf, mol), True
+        self._mf.reset(mol)
+
+    def solve(self, report: Callable[[Cycle], None]) -> Result:
+        """The SCF, and the gradient if the job has one."""
+        mf, job = self._mf, self._job
+        stores = mf.lsfock_stores(mf.mol).stores  # any refusal of the threshold or size comes first
+        xc_before = _xc_seconds(mf) or 0.0
+        guess, last = self._start()
+        cycles, stable = _Cycles(stores, report, last, xc_before), None
+        try:
+            second_order = converge(mf, guess, cycles, self._reporter)
+            if mf.converged and not self._moved and (wanted := self._stability(second_order)):
+                self._stability_matters = True
+                stable = judge_stability(mf, wanted == "follow", cycles, self._reporter)
+        except np.linalg.LinAlgError as error:
+            raise BreakdownError(
+                f"the SCF broke down ({error}). Try another {option('guess')} or a "
+                f"{option('level_shift')}."
+            ) from error
+        finally:
+            vars(mf).pop("get_hcore", None)
+        if last and mf.converged:
+            last.remove()
+        xc_seconds, start = (_xc_seconds(mf) or 0.0) - xc_before, time.perf_counter()
+        gradient = mf.nuc_grad_method().kernel() if job.gradient and mf.converged else None
+        gradient_seconds = 0.0 if gradient is None else time.perf_counter() - start
+        return Result(
+            mf=mf.copy().set(_lsfock_geometry=None),
+            method=self.method,
+            # What is left to converge is about the last change; sums of doubles set a floor.
+            error_estimate=float(mf.error_estimate + abs(cycles.change) + 4e-15 * abs(mf.e_tot)),
+            threshold=stores[0.0].threshold,
+            xc_seconds=xc_seconds,
+            second_order=second_order,
+            anchors=mf.lsfock_stores(mf.mol).anchors,
+            stable=stable,
+            gradient=gradient,
+            gradient_seconds=gradient_seconds,
+            **self._work_done(),
+        )
+
+    def conclude(self, result: Result) -> Result:
+        """Add to the last `solve` what only the final geometry needs."""
+        mf, job, xc_before = self._mf, self._job, _xc_seconds(self._mf) or 0.0
+        if not mf.converged:
+            return result
+        if self._moved and (self._stability_matters or self._stability(result.second_order)):
+            result = replace(
+                result, stable=judge_stability(mf, False, lambda _: None, self._reporter)
+            )
+        if job.excited_states:
+            states = excite(mf, job.excited_states, job.tda, job.max_cycles, self._reporter)
+            result = replace(result, excited_states=states)
+        xc_seconds = result.xc_seconds + (_xc_seconds(mf) or 0.0) - xc_before
+        return replace(result, xc_seconds=xc_seconds, **self._work_done())
+
+    def _start(self) -> tuple[np.ndarray | None, LastDensity | None]:
+        """Open the store. Returns the starting density, and where to keep later ones."""
+        mf, folder, last = self._mf, for_rank(self._registry.options, 0).store, None
+        if folder and not self._moved:
+            last = LastDensity(folder, mf, f"{self.method} {self._job.grid}", self._reporter)
+        resuming = last is not None and not self._job.guess and last.exists()
+        stored, guess = _open_store(mf, with_guess=self._guess is None and not resuming)
+        if any(rank.reused for rank in stored.statistics):
+            self._reporter.note(f"Reusing the store in {self._registry.options.store}.")
+        if guess is None:
+            guess = last.read() if last and resuming else self._guess
+        return guess, last if stored.kept and stored.kept.store.writable else None
+
+    def _stability(self, second_order: bool) -> str | None:
+        """What to do about it: "check", "follow" or nothing."""
+        mf, wanted = self._mf, self._job.stability
+        if wanted != "auto":
+            return None if wanted == "off" else wanted
+        if (risk := sign_of_risk(mf, second_order)) is None:
+            return None
+        self._reporter.note(f"Testing the stability, because of {risk}.")
+        return "follow" if isinstance(mf, scf.uhf.UHF) and not mf.mol.spin else "check"
+
+    def _work_done(self) -> dict[str, Any]:
+        stores = self._mf.lsfock_stores(self._mf.mol).stores.values()
+        for stored in stores:
+            self._registry.gather_statistics(stored)
+        builds = (build for stored in stores for build in stored.builds)
+        return {
+            "builds": sorted(builds, key=lambda build: build.finished),
+            "statistics": [stored.statistics for stored in stores],
+        }
+
+
+def _open_store(mf: Any, with_guess: bool) -> tuple[StoredIntegrals, np.ndarray | None]:
+    """The core Hamiltonian and the guess are made meanwhile: the set-up leaves cores idle."""
+    if (spare := lib.num_threads() - 1) < 1:
+        return mf.lsfock_integrals(mf.mol, 0.0), None
+    # OpenMP keeps a thread count for the calling thread alone.
+    aside = ThreadPoolExecutor(1, initializer=lib.num_threads, initargs=(spare,))
+    try:
+        hcore = aside.submit(mf.get_hcore)
+        guess = aside.submit(mf.get_init_guess, mf.mol, mf.init_guess) if with_guess else None
+        stored = mf.lsfock_integrals(mf.mol, 0.0)
+        with slow_if_large(mf._reporter(), mf.mol, "Making the core Hamiltonian and the guess"):
+            known, dm = hcore.result(), guess.result() if guess else None
+        mf.get_hcore = lambda *_: known
+        return stored, dm
+    finally:
+        aside.shutdown(cancel_futures=True)

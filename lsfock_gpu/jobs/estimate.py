@@ -1,0 +1,131 @@
+"""What a job would need of the disk, the memory and the clock, from a sample of its integrals."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from pyscf import gto, scf
+
+from lsfock_gpu.adapter.mixin import scf_needs
+from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
+from lsfock_gpu.fock.forecast import forecast
+from lsfock_gpu.fock.opening import plan_store
+from lsfock_gpu.jobs.calculation import make_solver
+from lsfock_gpu.jobs.job import Job
+from lsfock_gpu.options import Options
+from lsfock_gpu.runtime import machine
+from lsfock_gpu.runtime.ranks import Ranks
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.scf.anchoring import anchor_setting, choose_anchoring
+from lsfock_gpu.slabs.specification import StoreSpecification
+from lsfock_gpu.store.probe import read_rate
+
+BUILDS = 15
+_START_UP_BYTES = 300_000_000  # Python, numba and PySCF
+# Over the making of a store: a fine one, and then a coarse one.
+_ANCHORS_COST, _GRADIENT_COST, _DIRECT_COST = (0.0, 3.0), (1.1, 3.0), (0.0, 1.5)
+_GRID_GRADIENT_COST = 7.0  # over an SCF's XC matrix
+_PRODUCTS = 14  # for each excited state in the Tamm-Dancoff approximation; twice that without it
+_SPARE_STATES = 3  # that the solver carries along
+_PRODUCT_COST = 1.1  # of J and K for a trial vector, over one density's
+
+
+class Seconds(NamedTuple):
+    store: float
+    fock_build: float
+    xc: float
+    gradient: float
+    excited_states: float
+    total: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Sizes are in bytes."""
+
+    method: str
+    threshold: float
+    anchored: bool
+    nonzero: int
+    store_bytes: int
+    cached: int
+    streamed: int
+    place: Path
+    disk_room: int
+    memory_bytes: int
+    threads: int
+    seconds: Seconds
+
+    @property
+    def recomputed_fraction(self) -> float:
+        return (self.store_bytes - self.cached - self.streamed) / max(self.store_bytes, 1)
+
+
+def _dense_seconds(functions: int) -> float:
+    """One cycle's diagonalisation and matrix products, scaled from a small matrix."""
+    size = min(functions, 400)
+    matrix, start = np.random.default_rng(0).random((size, size)), time.perf_counter()
+    np.linalg.eigh(matrix)
+    return 3 * (time.perf_counter() - start) * (functions / size) ** 2.7
+
+
+def _grid_seconds(mf: Any, spins: int, pool: ThreadPool) -> float:
+    if not isinstance(mf, scf.hf.KohnShamDFT):
+        return 0.0
+    from lsfock_gpu.xc.forecast import seconds_per_matrix
+
+    return seconds_per_matrix(mf, spins, pool)
+
+
+def _products(job: Job) -> int:
+    """How many trial vectors the excited states take."""
+    states = job.excited_states + _SPARE_STATES if job.excited_states else 0
+    return states * _PRODUCTS * (1 if job.tda else 2)
+
+
+def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> Estimate:
+    mf, method = make_solver(job, mol, reporter)
+    spins = (needs := scf_needs(mf)).spins
+    budget = memory_budget(mol.nao, options, Ranks(), reporter, needs)
+    anchor = anchor_setting(job.anchor, job.algorithm)
+    judged, anchoring = choose_anchoring(mol, options, anchor, reporter)
+    assert judged.threshold is not None
+    wanted = StoreSpecification.of(mol, judged.threshold, far_field=options.far_field != "off")
+    needs, pool = needs._replace(coarser=anchoring.coarser), ThreadPool(budget.threads)
+    factory = plan_store(wanted, needs, budget.cache, pool, Ranks())
+    anchored = anchoring.always or factory.threshold != wanted.threshold
+    predicted = forecast(factory, time_build=True)
+
+    stores, place = needs.stores, store_place(options)  # of about the same size
+    size, room = stores * predicted.store_bytes, disk_budget(options, budget)
+    cached = min(size, budget.cache)
+    streamed = min(size - cached, room)
+    recomputed = (size - cached - streamed) / size
+    reading = streamed / read_rate(machine.nearest_existing(place)) if streamed else 0.0
+    making = stores * predicted.store_seconds
+    build = max(stores * spins * predicted.build_seconds, reading) + recomputed * making
+    grid, products = _grid_seconds(mf, spins, pool), _products(job)
+    gradient = job.gradient * (_GRADIENT_COST[anchored] * making + _GRID_GRADIENT_COST * grid)
+    excited = products * (_PRODUCT_COST * build + grid + _DIRECT_COST[anchored] * making / 2)
+    store = making * (1 - recomputed)
+    cycles = BUILDS * (build + grid + spins * _dense_seconds(mol.nao))
+    total = store + _ANCHORS_COST[anchored] * making + cycles + gradient + excited
+    # The solver keeps each trial vector and its product.
+    subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
+    return Estimate(
+        method=method,
+        threshold=factory.threshold,
+        anchored=anchored,
+        nonzero=stores * predicted.nonzero,
+        store_bytes=size,
+        cached=cached,
+        streamed=streamed,
+        place=place,
+        disk_room=room,
+        memory_bytes=int(_START_UP_BYTES + budget.needed + cached + subspace),
+        threads=budget.threads,
+        seconds=Seconds(store, build, BUILDS * grid, gradient, excited, total),
+    )

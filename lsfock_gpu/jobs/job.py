@@ -1,0 +1,73 @@
+"""What a user asks of one geometry, and what comes of it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lsfock_gpu.errors import InputError
+from lsfock_gpu.fock.from_store import Build, RankStatistics
+from lsfock_gpu.options import ALGORITHMS, STABILITY, check_choice, check_range
+from lsfock_gpu.solvers.excitations import ExcitedState
+from lsfock_gpu.spelling import option
+
+
+@dataclass(frozen=True)
+class Job:
+    """Each field is the command line's option of that name."""
+
+    method: str = "hf"
+    grid: str | None = None
+    algorithm: str = "difference"
+    refine: bool = False
+    anchor: str = "auto"
+    conv_tol: float = 1e-9
+    max_cycles: int = 100
+    level_shift: float = 0.0
+    guess: str | None = None
+    solvent: str | None = None
+    x2c: bool = False
+    excited_states: int | None = None
+    tda: bool = False
+    gradient: bool = False
+    stability: str = "auto"
+
+    def __post_init__(self) -> None:
+        check_choice("algorithm", self.algorithm, ALGORITHMS)
+        check_choice("stability", self.stability, STABILITY)
+        check_range("conv_tol", self.conv_tol, 1e-14, 1)
+        check_range("max_cycles", self.max_cycles, 1, 100_000, whole=True)
+        check_range("level_shift", self.level_shift, 0, 100)
+        if self.excited_states is not None:
+            check_range("excited_states", self.excited_states, 1, 1000, whole=True)
+        elif self.tda:
+            raise InputError(
+                f"{option('tda', True)} applies to excited states. Add {option('excited_states')} "
+                "N."
+            )
+
+
+class Cycle(NamedTuple):
+    number: int
+    energy: float
+    change: float
+    builds: list[Build]
+    stored_integrals: int  # what those builds would have used with no screening
+    xc_seconds: float | None
+
+
+@dataclass(frozen=True)
+class Result:
+    mf: Any  # a copy of the solved PySCF object, which holds no store
+    method: str
+    error_estimate: float
+    threshold: float
+    builds: list[Build]
+    statistics: list[list[RankStatistics]]  # [store][rank]
+    xc_seconds: float
+    second_order: bool  # whether that solver had to take over
+    anchors: int
+    stable: bool | None = None
+    gradient: np.ndarray | None = None
+    gradient_seconds: float = 0.0
+    excited_states: list[ExcitedState] | None = None

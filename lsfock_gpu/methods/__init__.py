@@ -1,0 +1,1 @@
+"""What a method's name means: functionals, dispersion, solvents and relativity."""

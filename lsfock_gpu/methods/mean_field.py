@@ -1,0 +1,112 @@
+"""A PySCF mean-field object from a method's name."""
+
+import re
+import warnings
+from typing import Any
+
+from pyscf import gto, scf
+
+from lsfock_gpu.errors import InputError
+from lsfock_gpu.methods import dispersion
+from lsfock_gpu.methods.lean import lean
+from lsfock_gpu.methods.names import find_functional, key_of, known_names
+from lsfock_gpu.options import misspelt
+from lsfock_gpu.runtime.compatibility import require_kohn_sham_names
+from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.spelling import option
+
+_HARTREE_FOCK = {"rhf": scf.hf.RHF, "uhf": scf.uhf.UHF, "rohf": scf.rohf.ROHF}
+# PySCF would run only the SCF part of these, and call that their energy.
+_DOUBLE_HYBRID = re.compile(
+    r"b2(gp|k|t|pi|nc)?-?p|dsd|xyg|qidh|(?<!an)dh\b|pbe0-?2|pwpb95|mpw2|wb97[xm].?2"
+)
+
+
+def _check_dispersion(mf: Any, name: str) -> None:
+    try:
+        if mf.do_disp():
+            mf.get_dispersion()
+    except Exception as error:
+        try:
+            import pyscf.dispersion  # noqa: F401
+        except ImportError:
+            raise InputError(
+                f"{name} needs PySCF's dispersion package: pip install pyscf-dispersion"
+            ) from error
+        raise InputError(
+            f"the dispersion correction has no parameters for {name}. Try another, as in b3lyp-d4."
+        ) from error
+
+
+def _set_grid(mf: Any, grid: str) -> None:
+    from pyscf.dft.gen_grid import LEBEDEV_NGRID
+
+    if re.fullmatch(r"\d", grid, re.A):
+        mf.grids.level = int(grid)
+        return
+    match = re.fullmatch(r"([1-9]\d{1,2})\s*[,x]\s*(\d{1,4})", grid, re.A)
+    if not match or int(match[2]) not in LEBEDEV_NGRID[1:]:
+        raise InputError(
+            f"{option('grid')} must be a level from 0 to 9, or radial and Lebedev points such as "
+            f"75,302 or 99,590, not {grid!r}."
+        )
+    mf.grids.atom_grid = int(match[1]), int(match[2])
+
+
+def make_method(
+    mol: gto.Mole, name: str, grid: str | None, reporter: Reporter | None = None
+) -> tuple[Any, str]:
+    """The object and its name in a report. A functional may carry the prefix r, u or ro."""
+    name = name.strip().lower().replace("ω", "w")
+    if _DOUBLE_HYBRID.search(name):
+        raise InputError(f"{name} is a double hybrid, which needs MP2. Use another functional.")
+    for prefix in ("", "ro", "r", "u"):
+        core = name.removeprefix(prefix)
+        method = None if core == "hf" or name in _HARTREE_FOCK else find_functional(core)
+        if core == "hf" or method:
+            break
+    else:
+        raise InputError(
+            f"unknown method {name!r}.{misspelt(key_of(name), known_names())} "
+            "Use hf, rhf, uhf, rohf or a functional that PySCF knows."
+        )
+    prefix = prefix or ("u" if mol.spin else "r")
+    if prefix == "r" and mol.spin:
+        raise InputError(
+            f"{name} needs a singlet, and the multiplicity is {mol.spin + 1}. "
+            f"Use u{core} or ro{core}."
+        )
+    if method is None:
+        if grid is not None:
+            raise InputError(
+                f"{option('grid')} applies to functionals. Leave it out, or add {option('method')}."
+            )
+        return lean(_HARTREE_FOCK[prefix + core](mol)), (prefix + core).upper()
+
+    from pyscf import dft
+
+    mf = {"r": dft.rks.RKS, "u": dft.uks.UKS, "ro": dft.roks.ROKS}[prefix](mol, xc=method.xc)
+    require_kohn_sham_names(mf)
+    if mf._numint.libxc.needs_laplacian(scf.dispersion.parse_dft(method.xc)[0]):
+        raise InputError(f"PySCF does not support {name}, which needs the Laplacian. Use another.")
+    if method.dispersion in dispersion.KINDS:
+        mf = dispersion.with_pairwise_dispersion(mf, method.dispersion)
+    else:
+        mf.disp = method.dispersion
+    if method.note and reporter:
+        reporter.note(method.note)
+    if (
+        method.basis
+        and reporter
+        and key_of(getattr(mol, "basis_name", "")).removeprefix("grimme") != key_of(method.basis)
+    ):
+        reporter.warn(
+            f"{core} is defined with the basis {method.basis}. Leave out {option('basis')} to use "
+            "it."
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        _check_dispersion(mf, name)
+    if grid is not None:
+        _set_grid(mf, grid)
+    return lean(mf), f"{prefix.upper()}KS {core.upper()}"

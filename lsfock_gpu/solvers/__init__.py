@@ -1,0 +1,1 @@
+"""What takes many Fock builds at one geometry: excited states and stability."""
