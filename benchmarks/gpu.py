@@ -13,8 +13,8 @@ import numpy as np
 from common import molecule
 
 from lsfock_gpu import FockBuilder, LsfockError
-from lsfock_gpu.cli import bench
 from lsfock_gpu.cli.arguments import make_parser
+from lsfock_gpu.cli.commands import bench
 from lsfock_gpu.fock.choice import find_gpu
 from lsfock_gpu.runtime.reporting import Reporter
 

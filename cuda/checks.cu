@@ -1,6 +1,11 @@
 // The checks that stand between stored bytes and the kernels that trust them.
 #include "format.cuh"
 
+__device__ inline u64 checksum_term(u64 word, u64 n) {
+    const u64 x = word ^ ((n + 1) * CHECKSUM_STEP);
+    return (x & 0xffffffffu) * (x >> 32) + x;
+}
+
 // sums[slab, class] += this thread block's share of a block's checksum (see store/checks.py).
 // Grid: (any, CLASSES, slabs).
 extern "C" __global__ void checksum(const Slab* slabs, u64* sums) {
@@ -8,12 +13,25 @@ extern "C" __global__ void checksum(const Slab* slabs, u64* sums) {
     const u64* words = reinterpret_cast<const u64*>(block.words);
     const u64 stride = u64(gridDim.x) * blockDim.x;
     u64 total = 0;
-    for (u64 n = u64(blockIdx.x) * blockDim.x + threadIdx.x; n < block.size / 8; n += stride) {
-        const u64 x = words[n] ^ ((n + 1) * CHECKSUM_STEP);
-        total += (x & 0xffffffffu) * (x >> 32) + x;
-    }
+    for (u64 n = u64(blockIdx.x) * blockDim.x + threadIdx.x; n < block.size / 8; n += stride)
+        total += checksum_term(words[n], n);
     total = warp_sum(total);
     if (threadIdx.x % WIDTH == 0 && total) atomicAdd(sums + blockIdx.z * CLASSES + blockIdx.y, total);
+}
+
+// unsound[slab's number] = 1 if an inflated index, padded with zeros, has another checksum than the
+// CPU found. expected is [slab, class, (bytes, checksum)]. One warp works. Grid: (1, CLASSES, slabs).
+extern "C" __global__ void check_inflated(const Slab* slabs, const u64* expected, u32* unsound) {
+    const Slab& slab = slabs[blockIdx.z];
+    const Block& block = slab.blocks[blockIdx.y];
+    const u64* own = expected + 2 * (blockIdx.z * CLASSES + blockIdx.y);
+    if (!block.size || !own[0] || threadIdx.x >= WIDTH) return;
+    const u64* words = reinterpret_cast<const u64*>(block.index);
+    const u64 padded = (own[0] + CHECKSUM_BYTES - 1) / CHECKSUM_BYTES * CHECKSUM_BYTES;
+    u64 total = 0;
+    for (u64 n = threadIdx.x; n < padded / 8; n += WIDTH)
+        total += checksum_term(8 * n < own[0] ? words[n] : 0, n);
+    if (warp_sum(total) != own[1]) unsound[slab.number] = 1;
 }
 
 // unsound[slab's number] = 1 if an inflated index leads outside its block. A warp takes a segment.

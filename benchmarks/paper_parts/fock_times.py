@@ -15,7 +15,7 @@ from common import RESULTS, molecule, seconds, table
 from lsfock_gpu import FockBuilder
 from lsfock_gpu.cli import plots
 from lsfock_gpu.cpu.device import contract_slab
-from lsfock_gpu.cpu.panel import new_sums
+from lsfock_gpu.cpu.panel import new_sums, shared_sums
 from lsfock_gpu.densities.layout import Pass, prepare
 from lsfock_gpu.fock.from_store import StoredIntegrals
 from paper_parts.growth import grow
@@ -44,14 +44,14 @@ def _repeated(small: np.ndarray, residues: int, basis: str) -> np.ndarray:
 
 def _contraction(stored: StoredIntegrals, dm: np.ndarray, is_change: bool) -> Callable[[], None]:
     """The kernel alone, on one thread, into sums that already exist."""
-    factory, slabs, panels = stored.factory, stored.tiers.cached, stored.factory.panels
+    factory, slabs = stored.factory, stored.tiers.cached
     request = Pass(np.ascontiguousarray(dm)[None], 1, True, is_change)
-    densities = prepare(factory.blocking, request, stored.screening, factory.step)
-    sums = new_sums(densities)
+    densities = prepare(factory.blocking, request, stored.screening, factory.step, factory.pool)
+    sums = new_sums(densities, *shared_sums(densities, 1))
 
     def contract() -> None:
         for number, slab in slabs.items():
-            contract_slab(slab, panels.slots[panels.of_slab[number]], densities, sums)
+            contract_slab(factory, number, slab, densities, sums)
 
     contract()
     return contract

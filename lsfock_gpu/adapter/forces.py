@@ -58,7 +58,7 @@ def _core_gradient(
 
 def _on_our_grids(mf: Any, mol: gto.Mole, grids: Any, nlcgrids: Any, dms: np.ndarray) -> np.ndarray:
     """[function, axis], VV10 included."""
-    from lsfock_gpu.gradients.grid import functional_gradient, vv10_gradient
+    from lsfock_gpu.gradients.quadrature import functional_gradient, vv10_gradient
 
     numint, gradient = mf._numint, np.zeros((dms.shape[-1], 3))
     for each in (grids, nlcgrids)[: 1 + bool(mf.do_nlc())]:

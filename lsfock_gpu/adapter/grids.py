@@ -23,7 +23,7 @@ class FastGrids(gen_grid.Grids):
             return super().build(mol, with_non0tab, sort_grids, **kwargs)
         team = getattr(self, "_team", None) or Team()  # a copy has none
         # Built aside, since a copy of the solver in another thread may be reading this one.
-        built = build_grid(self, mol, team.pool(), sort_grids, **kwargs)
+        built = build_grid(self, mol, team.pool, sort_grids, **kwargs)
         if with_non0tab:
             built.screen_index = built.non0tab = built.make_mask(mol, built.coords)
         self.__dict__.update(vars(built))

@@ -9,8 +9,8 @@ from pyscf.scf import hf
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.fock.from_store import StoredIntegrals
 from lsfock_gpu.options import Options
-from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.team import Team
 
 if TYPE_CHECKING:
     from lsfock_gpu.adapter.mixin import StoredSCF
@@ -22,15 +22,15 @@ def _digest(eri: Any) -> tuple:
     return np.shape(eri), zlib.crc32(np.ascontiguousarray(eri).data)
 
 
-def _are_exact(mol: Any, eri: Any) -> bool:
+def _are_exact(mol: Any, eri: Any, team: Team) -> bool:
     """A change in any element shows in J or K of a density with no small element."""
     size, random = mol.nao_nr(), np.random.default_rng(0)
     pairs = size * (size + 1) // 2
     if np.iscomplexobj(eri) or np.size(eri) not in (size**4, pairs**2, pairs * (pairs + 1) // 2):
         return False
     dm = random.uniform(0.5, 1, (size, size)) * random.choice([-1, 1], (size, size))
-    options = Options(_THRESHOLD, 0.0, cache=0, disk=0, device="cpu")
-    exact = StoredIntegrals(mol, options, Ranks(), Reporter(), rounded=False).jk(dm, 0, True, True)
+    options = Options(_THRESHOLD, 0.0, cache=0, disk=0, device="cpu", threads=team.threads)
+    exact = StoredIntegrals(mol, options, team, Reporter(), rounded=False).jk(dm, 0, True, True)
     return bool(np.abs(np.array(exact) - hf.dot_eri_dm(eri, dm, 0)).max() < 1e-8)
 
 
@@ -45,6 +45,6 @@ def make_if_due(mf: "StoredSCF") -> None:
 def refuse_if_custom(mf: "StoredSCF") -> None:
     eri = vars(mf).get("_eri")
     if eri is not None and (digest := _digest(eri)) != mf._lsfock_eri_digest:
-        if not _are_exact(mf.mol, eri):
+        if not _are_exact(mf.mol, eri, mf.lsfock_team.alone()):
             raise InputError("apply() cannot use custom integrals in mf._eri. Set it to None.")
         mf._lsfock_eri_digest = digest

@@ -153,7 +153,7 @@ class StoredSCF(Solver):
         ours = mol.nao_nr() > LARGE and plain.__func__ is hf.SCF.get_hcore
         if not ours or mol._pseudo or mol.omega:
             return plain(mol)
-        return core_hamiltonian(mol, self.lsfock_team.pool())
+        return core_hamiltonian(mol, self.lsfock_team.pool)
 
     def init_guess_by_minao(self, mol: gto.Mole | None = None, *args: Any, **kwargs: Any) -> Any:
         plain, mol = super().init_guess_by_minao, self.mol if mol is None else mol

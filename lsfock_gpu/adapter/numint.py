@@ -81,7 +81,7 @@ class FastNumInt(numint.NumInt):
         """As in `initialize_grids`. No other rank takes part: they may have another grid by now."""
         grids.build()
         if least_density > 1e-20 and dm is not None:
-            alone = Integrator(Team(None, self.integrator.team.threads))
+            alone = Integrator(self.integrator.team.alone())
             rho = alone.densities(mol, grids, symmetric_parts(dm), 1)
             grids.prune_by_density_(rho[0, 0], least_density)
 

@@ -16,6 +16,7 @@ from lsfock_gpu.cpu.panel import D_I, D_J, K_I, K_J, MOST_ROWS, NEAR_ROWS, Panel
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.simd.control import Cell, break_if, cases, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.sharing import locked, taken
 from lsfock_gpu.simd.values import (
     REGISTER_BYTES,
     WIDTH,
@@ -25,6 +26,7 @@ from lsfock_gpu.simd.values import (
     splat,
 )
 from lsfock_gpu.store import format as fmt
+from lsfock_gpu.store.slab import ADDRESSES, PANELS, RECORD_FIELDS, TILE_LIST, TILES
 
 _WITH_J, _WITH_K = 1, 2
 
@@ -36,8 +38,10 @@ def _add_exchange(v: Traced, at_k: Pointer, at_l: Pointer) -> None:
         target.set_row(K_J, target.row(K_J) + v * source.row(D_I))
 
 
-def _add_lane_sums(products: Pointer, headers: Pointer, rows: Traced, coulomb: Pointer) -> None:
-    """coulomb[k, l] += the sum of each row of `products`, a register's width of rows at a time."""
+def _add_lane_sums(
+    products: Pointer, headers: Pointer, rows: Traced, coulomb: Traced, tile: Traced
+) -> None:
+    """j[k, l] of the tile that starts at `tile` gains the sum of each row of `products`."""
     size = REGISTER_BYTES // products.dtype.itemsize
     totals = Pointer.local(np.float64, MOST_ROWS)
     for first in span(0, rows, size):
@@ -48,8 +52,9 @@ def _add_lane_sums(products: Pointer, headers: Pointer, rows: Traced, coulomb: P
                 for x, y in zip(parts[::2], parts[1::2], strict=True)
             ]
         totals.store(first, parts[0])
-    for n in span(rows):
-        coulomb[headers[n] % fmt.TILE] += totals[n]
+    with locked(coulomb, tile // fmt.TILE):
+        for n in span(rows):
+            coulomb.values[tile + headers[n] % fmt.TILE] += totals[n]
 
 
 def _contract_rows(
@@ -83,17 +88,34 @@ def _contract_rows(
                 _add_exchange(v, near_a + k * (NEAR_ROWS * WIDTH), near_b + l * (NEAR_ROWS * WIDTH))
         if parts & _WITH_J:
             panel.sums.j_ij.set_row(d, panel.sums.j_ij.row(d) + j_ij.value.to(np.float64))
-            _add_lane_sums(buffers.products, headers, count, panel.sums.coulomb + start)
+            _add_lane_sums(buffers.products, headers, count, panel.sums.coulomb, start)
 
 
-class SlabView(NamedTuple):
-    """A slab as the kernels take it."""
+class Slabs(NamedTuple):
+    """Slabs as the kernels take them. Each is a task."""
 
-    addresses: np.ndarray
-    tile_list: np.ndarray  # any block's index: they all list the same tiles
-    panels: int
-    tiles: int
-    slots: np.ndarray  # [panel, 2, lane]
+    records: np.ndarray  # [slab, field]: `Slab.record`
+    first_panels: np.ndarray
+    slots: np.ndarray  # [panel, 2, lane], of the whole plan
+
+
+class _SlabView:
+    """Traced: one of them."""
+
+    def __init__(self, slabs: Traced, number: Traced) -> None:
+        record = slabs.records + RECORD_FIELDS * number
+        self.addresses, self.panels, self.tiles = record + ADDRESSES, record[PANELS], record[TILES]
+        self.tile_list = Pointer.at(record[TILE_LIST], np.uint16)
+        self.slots = slabs.slots + 2 * WIDTH * slabs.first_panels[number]
+
+
+def _panels(
+    slabs: Traced, tasks: Traced, densities: Traced, sums: Traced
+) -> Iterator[tuple[_SlabView, Traced, Panel]]:
+    for task in taken(tasks):
+        slab = _SlabView(slabs, task)
+        for number in span(slab.panels):
+            yield slab, number, Panel(slab.slots + 2 * WIDTH * number, densities, sums)
 
 
 def _precisions(densities: Traced, sums: Traced) -> tuple[tuple[Traced, ...], ...]:
@@ -119,11 +141,11 @@ def _segments(
 
 
 @kernel
-def contract_one(slab: Traced, densities: Traced, sums: Traced) -> Traced:
-    """Add a slab to `sums`, and return the number of integrals that screening let through."""
-    used, pairs = Cell(0), slab.tile_list.view(np.uint16)
-    for number in span(slab.panels):
-        panel = Panel(slab.slots + 2 * WIDTH * number, densities, sums)
+def contract_one(slabs: Traced, tasks: Traced, densities: Traced, sums: Traced) -> Traced:
+    """Add slabs to `sums`, and return the number of integrals that screening let through."""
+    used = Cell(0)
+    for slab, number, panel in _panels(slabs, tasks, densities, sums):
+        pairs = slab.tile_list
         for t in span(slab.tiles):
             tile = pairs[2 * t], pairs[2 * t + 1]
             peak = panel.peak(*tile)
@@ -136,13 +158,15 @@ def contract_one(slab: Traced, densities: Traced, sums: Traced) -> Traced:
 
 
 @kernel
-def contract_stack(slab: Traced, densities: Traced, sums: Traced, held: Traced) -> Traced:
+def contract_stack(
+    slabs: Traced, tasks: Traced, densities: Traced, sums: Traced, held: Traced
+) -> Traced:
     """Likewise. Many tiles are decoded before any is used, so that only one density's rows of D
     and K need be in the CPU's cache at a time."""
     precisions = list(zip(_precisions(densities, sums), (held.double, held.single), strict=True))
-    used, pairs = Cell(0), slab.tile_list.view(np.uint16)
-    for number in span(slab.panels):
-        panel = Panel(slab.slots + 2 * WIDTH * number, densities, sums)
+    used = Cell(0)
+    for slab, number, panel in _panels(slabs, tasks, densities, sums):
+        pairs = slab.tile_list
         counts, tiles = (Cell(0), Cell(0)), Cell(0)
         for t in span(slab.tiles):
             a, b, before = pairs[2 * t], pairs[2 * t + 1], counts[0].value + counts[1].value

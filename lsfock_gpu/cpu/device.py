@@ -1,12 +1,15 @@
 """The CPU as a device: the reference, and the fallback."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lsfock_gpu.cpu.contraction import SlabView, contract_one, contract_stack
-from lsfock_gpu.cpu.panel import StackBuffers, Sums, new_stack_buffers, new_sums
+from lsfock_gpu.cpu.contraction import Slabs, contract_one, contract_stack
+from lsfock_gpu.cpu.panel import PanelSums, StackBuffers, new_stack_buffers, new_sums, shared_sums
 from lsfock_gpu.densities.layout import Densities
+from lsfock_gpu.runtime.threads import Tasks, new_tasks
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.streaming import Stream
 from lsfock_gpu.slabs.tiers import SlabTiers, VideoMemory
@@ -36,26 +39,35 @@ class Device(Protocol):
     def close(self) -> None: ...
 
 
-def contract_slab(
-    slab: Slab,
-    slots: np.ndarray,
+def contract_slabs(
+    slabs: Slabs,
+    tasks: Tasks,
     densities: Densities,
-    sums: Sums,
+    sums: PanelSums,
     held: StackBuffers | None = None,
 ) -> int:
-    """A stack of densities needs `held`."""
-    if not slab.indices:
-        return 0
-    view = SlabView(slab.addresses, slab.indices[0], slab.header.panels, slab.header.tiles, slots)
+    """Returns the number of integrals used. A stack of densities needs `held`."""
     if densities.stack == 1:
-        return contract_one(view, densities, sums)
+        return contract_one(slabs, tasks, densities, sums)
     assert held is not None
-    return contract_stack(view, densities, sums, held)
+    return contract_stack(slabs, tasks, densities, sums, held)
 
 
-def bytes_per_density(slots: int, threads: int) -> int:
+def contract_slab(
+    factory: SlabFactory,
+    number: int,
+    slab: Slab,
+    densities: Densities,
+    sums: PanelSums,
+    held: StackBuffers | None = None,
+) -> int:
+    one = Slabs(slab.record[None], factory.panels.first[number : number + 1], factory.panels.slots)
+    return contract_slabs(one, new_tasks(1), densities, sums, held)
+
+
+def bytes_per_density(slots: int) -> int:
     """Memory for one density of a stack, with `slots` functions after padding."""
-    return slots**2 * (44 + 16 * threads)
+    return 60 * slots**2
 
 
 class Cpu:
@@ -67,7 +79,7 @@ class Cpu:
         self._stack_buffers: list[StackBuffers] = []  # idle ones, kept for the next stack
 
     def most_densities(self) -> int:
-        each = bytes_per_density(self._factory.plan.slots, self._factory.pool.size)
+        each = bytes_per_density(self._factory.plan.slots)
         return max(1, self._memory // each)
 
     def _idle_stack_buffers(self) -> StackBuffers:
@@ -77,33 +89,36 @@ class Cpu:
             return new_stack_buffers()
 
     def contract(self, tiers: SlabTiers, densities: Densities) -> Outcome:
-        panels = self._factory.panels
+        factory, pool = self._factory, self._factory.pool
+        coulomb, exchange = shared_sums(densities, pool.size)
 
-        def work() -> tuple[Sums, int]:
+        @contextmanager
+        def buffers() -> Iterator[tuple[PanelSums, StackBuffers | None]]:
             held = self._idle_stack_buffers() if densities.stack > 1 else None
-            sums, used = new_sums(densities), 0
-            for number, slab in stream.slabs():
-                slots = panels.slots[panels.of_slab[number]]
-                used += contract_slab(slab, slots, densities, sums, held)
+            yield new_sums(densities, coulomb, exchange), held
             if held:
                 self._stack_buffers.append(held)
-            return sums, used
 
-        with Stream(tiers, densities.classes, self._read_buffers) as stream:
-            (total, used), *others = self._factory.pool.run(work)
-        slots = self._factory.plan.slots
+        def from_memory(tasks: Tasks) -> int:
+            with buffers() as own:
+                return contract_slabs(slabs, tasks, densities, *own)
 
-        def add_up(first: int, end: int) -> None:
-            for sums, _ in others:
-                for target, part in zip(total[:2], sums[:2], strict=True):
-                    strip, more = (
-                        x.reshape(-1, slots, slots)[:, first:end] for x in (target, part)
-                    )
-                    strip += more
+        def from_stream(turns: Iterator[int]) -> int:
+            with buffers() as own:
+                return sum(contract_slab(factory, *x, densities, *own) for x in stream.slabs(turns))
 
-        self._factory.pool.in_strips(slots, add_up)
-        used += sum(more for _, more in others)
-        return Outcome(total.coulomb, total.exchange, used, stream.bytes_read)
+        if cached := tiers.all_cached():
+            slabs = Slabs(
+                cached.records, factory.panels.first[cached.numbers], factory.panels.slots
+            )
+            used, read = (
+                pool.drain(cached.class_bytes[:, : densities.classes].sum(1), from_memory),
+                0,
+            )
+        else:
+            with Stream(tiers, densities.classes, self._read_buffers) as stream:
+                used, read = pool.share(len(stream), from_stream), stream.bytes_read
+        return Outcome(coulomb.total(pool), exchange.total(pool), sum(used), read)
 
     def close(self) -> None:
         self._read_buffers.clear()

@@ -1,6 +1,5 @@
 """A CPU thread's sums, and the rows of D and K that it keeps beside each panel's lanes."""
 
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -10,6 +9,7 @@ from lsfock_gpu.densities.layout import Densities
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned
+from lsfock_gpu.simd.sharing import SharedSums, Sums, locked
 from lsfock_gpu.simd.values import (
     REGISTER_BYTES,
     WIDTH,
@@ -39,11 +39,11 @@ class PanelBuffers(NamedTuple):
     products: np.ndarray  # [row, one register]: v D[i,j], not yet summed over the lanes
 
 
-class Sums(NamedTuple):
-    """One thread's j and k, blocked as the densities are, and its buffers."""
+class PanelSums(NamedTuple):
+    """One thread's buffers, and the shared j and k that they go into."""
 
-    coulomb: np.ndarray
-    exchange: np.ndarray
+    coulomb: Sums  # blocked as the densities are; a part is a tile
+    exchange: Sums  # a part is the columns of a domain
     double: PanelBuffers
     single: PanelBuffers
     j_ij: np.ndarray
@@ -80,8 +80,15 @@ def new_stack_buffers() -> StackBuffers:
     return StackBuffers(double, single, first_domain, second_domain, _HELD_ROWS)
 
 
-def new_sums(densities: Densities) -> Sums:
-    domains, shape = densities.domains, densities.double.shape[1:]
+def shared_sums(densities: Densities, threads: int) -> tuple[SharedSums, SharedSums]:
+    """For j and for k."""
+    shape = densities.double.shape[1:]
+    counts = densities.coulomb_count, densities.exchange_count
+    return SharedSums((counts[0], *shape), threads), SharedSums((counts[1], *shape), threads)
+
+
+def new_sums(densities: Densities, coulomb: SharedSums, exchange: SharedSums) -> PanelSums:
+    domains = densities.domains
     double, single = (
         PanelBuffers(
             near=aligned(domains * DOMAIN * NEAR_ROWS * WIDTH, dtype),
@@ -91,12 +98,10 @@ def new_sums(densities: Densities) -> Sums:
         )
         for dtype in (np.float64, np.float32)
     )
-    coulomb, exchange = (
-        aligned(count * math.prod(shape)).reshape(count, *shape)
-        for count in (densities.coulomb_count, densities.exchange_count)
-    )
     j_ij = aligned(densities.stack * WIDTH)
-    return Sums(coulomb, exchange, double, single, j_ij, np.zeros(domains))
+    return PanelSums(
+        coulomb.for_thread(), exchange.for_thread(), double, single, j_ij, np.zeros(domains)
+    )
 
 
 class Panel:
@@ -175,10 +180,11 @@ class Panel:
             for buffers in (self.sums.double, self.sums.single):
                 with when(buffers.gathered[domain] != 0):
                     buffers.gathered[domain] = 0
-                    self._scatter(buffers, d, domain)
+                    with locked(self.sums.exchange, d * self.densities.domains + domain):
+                        self._scatter(buffers, d, domain)
 
     def _scatter(self, buffers: Traced, d: Traced, domain: Traced) -> None:
-        exchange = self.sums.exchange
+        exchange = self.sums.exchange.values
         for offsets, near, _ in self._squares(buffers, d, domain):
             size = len(offsets)
             rows = [near.load((n * NEAR_ROWS + K_I) * WIDTH, size) for n in range(size)]
@@ -190,7 +196,9 @@ class Panel:
         for d in span(self.densities.coulomb_count):
             for lane in span(WIDTH):
                 share = sums.j_ij[WIDTH * d + lane] * self.weights[lane]
-                sums.coulomb[d * self.matrix + self._own_element(lane)] += share
+                element = d * self.matrix + self._own_element(lane)
+                with locked(sums.coulomb, element // fmt.TILE):
+                    sums.coulomb.values[element] += share
 
 
 def _both(a: Traced, b: Traced) -> Iterator[Traced]:

@@ -74,38 +74,60 @@ def _elements(blocking: Traced, first: Traced, end: Traced) -> Iterator[tuple[Tr
             yield i * blocking.functions + j, row + blocking.columns[j]
 
 
+class _Move(NamedTuple):
+    """One matrix in both layouts. The one that is written becomes `factor` times the other."""
+
+    plain: np.ndarray
+    blocked: np.ndarray
+    factor: float
+
+
+class _Narrowing(NamedTuple):
+    domains: int
+    double: np.ndarray
+    single: np.ndarray
+    peaks: np.ndarray  # of each row of each block
+
+
 @kernel
-def _block(blocking: Traced, job: Traced, first: Traced, end: Traced) -> None:
-    matrix, factor, double = job
+def _block(blocking: Traced, move: Traced, first: Traced, end: Traced) -> None:
     for plain, blocked in _elements(blocking, first, end):
-        double[blocked] = matrix[plain] * factor
+        move.blocked[blocked] = move.plain[plain] * move.factor
 
 
 @kernel
-def _narrow(domains: Traced, job: Traced, first: Traced, end: Traced) -> None:
-    double, single, peaks = job
-    for n in span(first * domains, end * domains):
-        single.set_row(n, (row := double.row(n)).to(np.float32))
-        peaks[n] = abs(row).reduce("fmax")
+def _narrow(job: Traced, first: Traced, end: Traced) -> None:
+    for n in span(first * job.domains, end * job.domains):
+        job.single.set_row(n, (row := job.double.row(n)).to(np.float32))
+        job.peaks[n] = abs(row).reduce("fmax")
 
 
 @kernel
-def _unblock(blocking: Traced, job: Traced, first: Traced, end: Traced) -> None:
-    sums, factor, matrix = job
+def _unblock(blocking: Traced, move: Traced, first: Traced, end: Traced) -> None:
     for plain, blocked in _elements(blocking, first, end):
-        matrix[plain] = sums[blocked] * factor
+        move.plain[plain] = move.blocked[blocked] * move.factor
 
 
 def unblock(
-    blocking: Blocking, densities: Densities, step: float, *stacks: np.ndarray, threads: int = 1
+    blocking: Blocking, densities: Densities, step: float, pool: ThreadPool, *stacks: np.ndarray
 ) -> np.ndarray:
     """Stacks of a device's sums, as one stack of plain matrices in hartree."""
     parts = [part for stack in stacks for part in zip(stack, densities.scale, strict=False)]
     plain = np.empty((len(parts), blocking.functions, blocking.functions))
     for matrix, (sums, scale) in zip(plain, parts, strict=True):
-        work = partial(_unblock, blocking, (sums, step * scale, matrix))
-        ThreadPool(threads).in_strips(blocking.functions, work)
+        move = _Move(matrix, sums, step * scale)
+        pool.in_strips(blocking.functions, partial(_unblock, blocking, move))
     return plain
+
+
+def largest_elements(matrices: np.ndarray, pool: ThreadPool) -> np.ndarray:
+    """Of each matrix of a stack, whatever the sign."""
+
+    def of_strip(first: int, end: int) -> np.ndarray:
+        strip = matrices[:, first:end]
+        return np.maximum(strip.max((1, 2), initial=0), -strip.min((1, 2), initial=0))
+
+    return np.max(pool.in_strips(matrices.shape[1], of_strip), axis=0)
 
 
 def screening_for(contraction: Pass, screening: float, largest: float) -> float:
@@ -115,18 +137,19 @@ def screening_for(contraction: Pass, screening: float, largest: float) -> float:
 
 
 def prepare(
-    blocking: Blocking, contraction: Pass, screening: float, step: float, threads: int = 1
+    blocking: Blocking, contraction: Pass, screening: float, step: float, pool: ThreadPool
 ) -> Densities:
     matrices, coulomb_count, with_k, is_change, tolerance = contraction
-    largest = np.maximum(matrices.max((1, 2)), -matrices.min((1, 2)))
+    largest = largest_elements(matrices, pool)
     scale = np.ldexp(1.0, np.frexp(largest)[1].clip(-900, 900))
     shape = len(matrices), blocking.domains, blocking.domains, DOMAIN, DOMAIN
     double, single = (aligned(math.prod(shape), x).reshape(shape) for x in (np.float64, np.float32))
     by_row = np.empty(shape[:-1])  # the largest element of each
-    in_strips, domains = ThreadPool(threads).in_strips, blocking.domains
     for n, matrix in enumerate(matrices):
-        in_strips(blocking.functions, partial(_block, blocking, (matrix, 1 / scale[n], double[n])))
-        in_strips(domains * DOMAIN, partial(_narrow, domains, (double[n], single[n], by_row[n])))
+        move = _Move(matrix, double[n], 1 / scale[n])
+        pool.in_strips(blocking.functions, partial(_block, blocking, move))
+        narrowing = _Narrowing(blocking.domains, double[n], single[n], by_row[n])
+        pool.in_strips(blocking.domains * DOMAIN, partial(_narrow, narrowing))
     # A small density that is not a change to a large one, such as a trial vector, keeps its
     # relative precision.
     weight = scale if is_change else np.maximum(scale, 1)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,15 +41,34 @@ def _peaks(matrix: np.ndarray, first: int, end: int) -> np.ndarray:
     return peaks
 
 
+class _Mirroring(NamedTuple):
+    """`target` becomes, or gains, factor (matrix + sign matrix^T)."""
+
+    matrix: np.ndarray
+    size: int
+    sign: float
+    factor: float
+    target: np.ndarray
+    adding: bool
+
+
 @kernel
 def _mirror(job: Traced, first: Traced, end: Traced) -> None:
-    """`target` becomes, or gains, factor (matrix + sign matrix^T)."""
-    matrix, size, sign, factor, target, add = job
-    for adding in either(add):
-        for lower, upper in _mirror_pairs(size, first, end):
-            value = factor * matrix[lower] + factor * sign * matrix[upper]
+    matrix, target = job.matrix, job.target
+    for adding in either(job.adding):
+        for lower, upper in _mirror_pairs(job.size, first, end):
+            value = job.factor * matrix[lower] + job.factor * job.sign * matrix[upper]
             below, above = (target[lower], target[upper]) if adding else (0.0, 0.0)
-            target[lower], target[upper] = below + value, above + sign * value
+            target[lower], target[upper] = below + value, above + job.sign * value
+
+
+def plus_transpose(matrices: np.ndarray, factor: float, pool: ThreadPool) -> np.ndarray:
+    """factor (M + M^T) of each real matrix of a stack."""
+    matrices = np.require(matrices, np.float64, ["C", "A", "W"])
+    found, size = np.empty(matrices.shape), matrices.shape[-1]
+    for matrix, target in zip(matrices, found, strict=True):
+        pool.in_strips(size, partial(_mirror, _Mirroring(matrix, size, 1.0, factor, target, False)))
+    return found
 
 
 class RealParts:
@@ -57,9 +77,11 @@ class RealParts:
     An antisymmetric part has no J, so it is left out unless K is wanted.
     """
 
-    def __init__(self, dm: np.ndarray, hermi: int, with_k: bool, threads: int = 1) -> None:
+    def __init__(
+        self, dm: np.ndarray, hermi: int, with_k: bool, pool: ThreadPool | None = None
+    ) -> None:
         self._shape, size = dm.shape, dm.shape[-1]
-        self._in_strips = partial(ThreadPool(threads).in_strips, size)
+        self._in_strips = partial((pool or ThreadPool(1)).in_strips, size)
         planes = (dm.real, dm.imag) if np.iscomplexobj(dm) else (dm,)
         pieces = [np.require(plane, np.float64, ["C", "A", "W"]) for plane in planes]
         peaks = np.zeros((len(pieces), len(dm), len(_SIGNS)))
@@ -72,14 +94,16 @@ class RealParts:
         self._origins = [(_SIGNS[kind], n, plane) for kind, n, plane in np.argwhere(wanted.T)]
         self.matrices = np.empty((len(self._origins), size, size))
         for part, (sign, n, plane) in zip(self.matrices, self._origins, strict=True):
-            job = pieces[plane][n], size, float(sign), 0.5, part, False
+            job = _Mirroring(pieces[plane][n], size, float(sign), 0.5, part, False)
             self._in_strips(partial(_mirror, job))
 
     def combine(self, halves: list[np.ndarray], factor: float) -> np.ndarray:
         """Results for the original matrices, from unsymmetrised ones for the first parts."""
         total, begun = np.zeros((self._planes, *self._shape)), set()
         for half, (sign, n, plane) in zip(halves, self._origins, strict=False):
-            job = half, len(half), float(sign), factor, total[plane, n], (n, plane) in begun
+            job = _Mirroring(
+                half, len(half), float(sign), factor, total[plane, n], (n, plane) in begun
+            )
             self._in_strips(partial(_mirror, job))
             begun.add((n, plane))
         return total[0] if self._planes == 1 else total[0] + 1j * total[1]

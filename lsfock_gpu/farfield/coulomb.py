@@ -5,7 +5,6 @@ becomes multipoles, which go up the tree and across to local expansions, and tho
 """
 
 from collections.abc import Iterator
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +18,14 @@ from lsfock_gpu.integrals.hermite import ORDERS, hermite_count
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
+from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select
 
-_CHUNK = 1 << 15  # interactions in one call
-_BATCHES = 64
+_CHUNK = 1 << 11  # interactions in one task
+_LINKS = 2 * LANES  # likewise, between levels: two children never part
 _SKIPPED = 1e-3  # of the cutoff: the monopoles that are left out all have one sign
 
 
@@ -95,7 +96,7 @@ class _Group:
 
 
 def _groups(tables: Traced, leaves: Traced, batches: Traced) -> Iterator[tuple[Traced, _Group]]:
-    for batch in span(*batches):
+    for batch in taken(batches):
         for first in span(tables.batch_starts[batch], tables.batch_starts[batch + 1], LANES):
             yield batch, _Group(tables, leaves, batch, first)
 
@@ -157,15 +158,56 @@ def _from_locals(
                 half[element] += 0.5 * value * group.by_hermite[at]
 
 
-def _translate(way: str, job: Traced) -> None:
+class _Moves(NamedTuple):
+    """Each task is a run of moves, and no two tasks share a target."""
+
+    pairs: np.ndarray  # [move, (target, source)]
+    orders: np.ndarray  # -1 to skip it
+    starts: np.ndarray  # of each task
+    sphere: np.ndarray
+    sources: np.ndarray  # [node, KEPT]
+    targets: np.ndarray
+
+
+class _Nodes(NamedTuple):
+    sphere: np.ndarray
+    strongest: np.ndarray  # the largest charge of a function pair
+    held: np.ndarray  # the density's charge
+
+
+def _by_order(job: Traced, first: Traced, end: Traced, room: Pointer) -> Traced:
+    """Sort the numbers of the moves that are needed into `room`, and return how many they are."""
+    starts = Pointer.local(np.int64, MOST_ORDER + 3)
+    for n in span(MOST_ORDER + 3):
+        starts[n] = 0
+    for move in span(first, end):
+        with when(job.orders[move] >= 0):
+            starts[job.orders[move] + 1] += 1
+    for n in span(MOST_ORDER + 1):
+        starts[n + 1] += starts[n]
+    for move in span(first, end):
+        continue_if((order := job.orders[move]) < 0)
+        room[starts[order]] = move
+        starts[order] += 1
+    return starts[MOST_ORDER + 1]
+
+
+def _translate(way: str, job: Traced, tasks: Traced, chosen: Pointer) -> None:
+    for task in taken(tasks):
+        count = _by_order(job, job.starts[task], job.starts[task + 1], chosen)
+        _translate_chosen(way, job, chosen, count)
+
+
+def _translate_chosen(way: str, job: Traced, chosen: Pointer, count: Traced) -> None:
     """Add each source's expansion to its target's. A group of moves takes its highest order."""
-    moves, orders, count, sphere, sources, targets = job
+    moves, orders, sphere = job.pairs, job.orders, job.sphere
+    sources, targets = job.sources, job.targets
     offsets, given = Pointer.local(np.float64, 3 * LANES), Series()
     starts, parts = Pointer.local(np.int64, LANES), Pointer.local(np.float64, 2 * LANES)
     for first in span(0, count, LANES):
         order = Cell(0)
         for lane in span(LANES):
-            move = minimum(first + lane, count - 1)
+            move = chosen[minimum(first + lane, count - 1)]
             target, source = moves[2 * move], moves[2 * move + 1]
             order.value, starts[lane] = maximum(order.value, orders[move]), KEPT * source
             for axis in range(3):
@@ -190,31 +232,39 @@ def _translate(way: str, job: Traced) -> None:
                 parts.store(LANES * n, part * sign)
             for lane in span(minimum(LANES, count - first)):
                 for n in range(2):
-                    targets[KEPT * moves[2 * (first + lane)] + at + n] += parts[LANES * n + lane]
+                    targets[KEPT * moves[2 * chosen[first + lane]] + at + n] += parts[
+                        LANES * n + lane
+                    ]
 
 
 @kernel
-def _up(job: Traced) -> None:
-    _translate("up", job)
+def _up(job: Traced, tasks: Traced, room: Traced) -> None:
+    _translate("up", job, tasks, room)
 
 
 @kernel
-def _across(job: Traced) -> None:
-    _translate("across", job)
+def _across(job: Traced, tasks: Traced, room: Traced) -> None:
+    _translate("across", job, tasks, room)
 
 
 @kernel
-def _down(job: Traced) -> None:
-    _translate("down", job)
+def _down(job: Traced, tasks: Traced, room: Traced) -> None:
+    _translate("down", job, tasks, room)
 
 
 @kernel
 def _choose_orders(
-    pairs: Traced, count: Traced, nodes: Traced, cutoff: Traced, out: Traced
+    moves: Traced,
+    tasks: Traced,
+    nodes: Traced,
+    cutoff: Traced,
+    as_target: Traced,
+    as_source: Traced,
 ) -> None:
     """The least order of each interaction that leaves less than `cutoff`; -1 to skip it."""
-    (sphere, strongest, held), (orders, as_target, as_source) = nodes, out
-    for n in span(count):
+    sphere, strongest, held = nodes.sphere, nodes.strongest, nodes.held
+    pairs, orders = moves.pairs, moves.orders
+    for n in (n for task in taken(tasks) for n in span(moves.starts[task], moves.starts[task + 1])):
         x, y = pairs[2 * n], pairs[2 * n + 1]
         dx, dy, dz = (sphere[4 * x + axis] - sphere[4 * y + axis] for axis in range(3))
         distance = (dx * dx + dy * dy + dz * dz).apply("sqrt")
@@ -251,49 +301,54 @@ class FarCoulomb:
         parents = np.repeat(np.flatnonzero(tree.child), 2)
         links = np.column_stack([np.arange(1, len(tree.child)), parents]).astype(np.int32)
         self._links = np.split(links, tree.levels[2:-1] - 1)  # (child, parent), level by level
-        # No two chunks share a target, so threads may take one each.
         cuts = np.searchsorted(self._pairs[:, 0], self._pairs[::_CHUNK, 0])
-        self._chunks = [slice(*x) for x in pairwise([*np.unique(cuts), len(self._pairs)])]
+        self._cuts = np.append(np.unique(cuts), len(self._pairs))
+        self._batch_costs = np.add.reduceat(
+            source.pairs.depth, source.arrangement.batch_starts[:-1]
+        )
 
     def add(self, member: Member, dm: np.ndarray, cutoff: float, half: np.ndarray) -> None:
         """Add this rank's part to `half`, of which J = 2 (half + half^T). `dm` is symmetric."""
-        tree, pool, batches = self._tree, member.pool, self._source.batches
-        runs = [(first, min(first + _BATCHES, batches)) for first in range(0, batches, _BATCHES)]
+        tree, pool, nodes = self._tree, member.pool, len(self._tree.child)
 
         def on_batches(function: Traced, *arguments: np.ndarray) -> None:
-            pool.map(lambda run: function(self._source.tables, self._leaves, run, *arguments), runs)
+            given = self._source.tables, self._leaves
+            pool.drain(self._batch_costs, lambda tasks: function(*given, tasks, *arguments))
 
-        on_batches(_weigh, dm, charges := np.zeros(batches))
-        nodes = tree.sphere, self._strongest, tree.over_nodes(np.add, charges)
-        orders = np.empty(len(self._pairs), np.int8)
-        as_target, as_source = np.full((2, len(tree.child)), -1, np.int8)
-        _choose_orders(self._pairs, len(orders), nodes, cutoff, (orders, as_target, as_source))
+        def move(function: Traced, moves: _Moves, every: int = 1, first: int = 0) -> None:
+            sizes = np.diff(moves.starts)
+            ours = np.arange(first, len(sizes), every)
+
+            def work(tasks: Tasks) -> None:
+                room = np.empty(sizes.max(initial=0), np.int64)
+                function(moves, tasks._replace(order=ours[tasks.order]), room)
+
+            pool.drain(sizes[ours], work)
+
+        def along(links: np.ndarray, orders: np.ndarray, values: np.ndarray) -> _Moves:
+            starts = np.append(np.arange(0, len(links), _LINKS), len(links))
+            return _Moves(np.ascontiguousarray(links), orders, starts, tree.sphere, values, values)
+
+        on_batches(_weigh, dm, charges := np.zeros(self._source.batches))
+        multipoles, potentials = np.zeros((2, nodes, KEPT))
+        orders, starts = np.empty(len(self._pairs), np.int8), self._cuts
+        across = _Moves(self._pairs, orders, starts, tree.sphere, multipoles, potentials)
+        sizes = _Nodes(tree.sphere, self._strongest, tree.over_nodes(np.add, charges))
+
+        def choose(tasks: Tasks) -> np.ndarray:
+            highest = np.full((2, nodes), -1, np.int8)
+            _choose_orders(across, tasks, sizes, cutoff, highest[0], highest[1])
+            return highest
+
+        as_target, as_source = np.max(pool.drain(len(starts) - 1, choose), axis=0)
         for children, parents in (links.T for links in self._links):
             for needed in (as_target, as_source):
                 needed[children] = np.maximum(needed[children], needed[parents])
 
-        def move(
-            function: Traced, moves: np.ndarray, of_moves: np.ndarray, *arrays: Traced
-        ) -> None:
-            chosen = np.argsort(of_moves, kind="stable")[np.count_nonzero(of_moves < 0) :]
-            function((moves[chosen].copy("C"), of_moves[chosen], len(chosen), tree.sphere, *arrays))
-
-        def halves(links: np.ndarray) -> list[np.ndarray]:
-            return np.split(links, [len(links) // 4 * 2])
-
-        multipoles, potentials = np.zeros((2, len(tree.child), KEPT))
         on_batches(_to_multipoles, dm, as_source, multipoles)
         for links in reversed(self._links):
-            pool.map(
-                lambda x: move(_up, x[:, ::-1], as_source[x[:, 1]], multipoles, multipoles),
-                halves(links),
-            )
-        pool.map(
-            lambda chunk: move(_across, self._pairs[chunk], orders[chunk], multipoles, potentials),
-            self._chunks[member.rank :: member.size],
-        )
+            move(_up, along(links[:, ::-1], as_source[links[:, 1]], multipoles))
+        move(_across, across, member.size, member.rank)
         for links in self._links:
-            pool.map(
-                lambda x: move(_down, x, as_target[x[:, 1]], potentials, potentials), halves(links)
-            )
+            move(_down, along(links, as_target[links[:, 1]], potentials))
         on_batches(_from_locals, potentials, as_target, half)

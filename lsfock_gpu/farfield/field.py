@@ -4,21 +4,24 @@ from functools import cached_property
 
 import numpy as np
 
-from lsfock_gpu.densities.layout import Pass, screening_for
+from lsfock_gpu.densities.layout import Pass, largest_elements, screening_for
 from lsfock_gpu.farfield.coulomb import FarCoulomb
 from lsfock_gpu.integrals.direct import slot_densities
 from lsfock_gpu.integrals.direct_jk import Weighing, add_direct
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.options import DEFAULT_THRESHOLD
 from lsfock_gpu.runtime.team import Member
+from lsfock_gpu.runtime.threads import ThreadPool
 
 _SHARE, _LEAST = 0.2, 1e-300
 _CUTOFF = 1e-10  # each matrix is scaled so that its own cutoff becomes this
 
 
-def cutoffs_for(contraction: Pass, screening: float, threshold: float) -> np.ndarray:
+def cutoffs_for(
+    contraction: Pass, screening: float, threshold: float, pool: ThreadPool
+) -> np.ndarray:
     """For each matrix: what a store with this screening and threshold would leave out."""
-    peaks = np.maximum(contraction.matrices.max((1, 2)), -contraction.matrices.min((1, 2)))
+    peaks = largest_elements(contraction.matrices, pool)
     screening = screening_for(contraction, screening, peaks.max())
     if contraction.is_change:
         return np.maximum(screening, _SHARE * threshold * peaks).clip(_LEAST)

@@ -11,9 +11,13 @@ from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.units import size_text
+from lsfock_gpu.simd.sharing import SPARE_COPY_BYTES
+from lsfock_gpu.slabs.plan import SLAB_ROWS, slab_rows
 from lsfock_gpu.slabs.streaming import READERS
 
 _SLAB_BYTES = 20_000_000  # a large one
+_ROW_BYTES = 2500  # for each function: the rows of D and K that a thread keeps beside its lanes
+_BLOCK_BYTES, _BLOCK_FUNCTIONS = 30_000, 1000  # for each function on a block of the grid; how many
 _SCF_MATRICES = 36  # DIIS keeps 16; the rest are PySCF's, LAPACK's and the history of builds
 
 
@@ -36,28 +40,39 @@ class Budget(NamedTuple):
     spare: int  # memory for stacks of densities
 
 
+def _bytes_per_thread(functions: int, scf: ScfNeeds) -> int:
+    """The most that any one pass takes. None holds a whole matrix."""
+    rows = _ROW_BYTES * functions * max(scf.spins, 1)
+    on_grid = _BLOCK_BYTES * min(functions, _BLOCK_FUNCTIONS) * bool(scf.grid_bytes)
+    return max(rows + stack_buffer_bytes(), on_grid)
+
+
 def memory_needed(functions: int, threads: int, scf: ScfNeeds) -> int:
-    spins = scf.spins
-    builds = max(spins, 1) * bytes_per_density(int(1.2 * functions) + 32, threads)
-    buffers = min(_SLAB_BYTES, functions**4) * (READERS + 2 + 3 * threads)
-    buffers += threads * stack_buffer_bytes()
-    return builds + buffers + 8 * functions**2 * _SCF_MATRICES * spins + scf.grid_bytes
+    builds = max(scf.spins, 1) * bytes_per_density(int(1.2 * functions) + 32)
+    slab = min(_SLAB_BYTES * slab_rows(threads) // SLAB_ROWS, functions**4)
+    buffers = slab * (READERS + 2 + 2 * threads) + threads * _bytes_per_thread(functions, scf)
+    copies = min(2 * SPARE_COPY_BYTES, 24 * functions**2 * (threads - 1))
+    matrices = 8 * functions**2 * _SCF_MATRICES * scf.spins
+    return builds + buffers + copies + matrices + scf.grid_bytes
 
 
 def memory_budget(
     functions: int, options: Options, ranks: Ranks, reporter: Reporter, scf: ScfNeeds = NO_SCF
 ) -> Budget:
-    threads, free = options.threads or ranks.cores(), machine.free_memory()
-    needed = memory_needed(functions, threads, NO_SCF if ranks.rank else scf)
-    others = (ranks.local_size - 1) * memory_needed(functions, threads, NO_SCF)
-    if needed + others > free:
+    wanted, free = options.threads or ranks.cores(), machine.free_memory()
+    for threads in range(wanted, 0, -1):
+        needed = memory_needed(functions, threads, NO_SCF if ranks.rank else scf)
+        others = (ranks.local_size - 1) * memory_needed(functions, threads, NO_SCF)
+        if needed + others <= free:
+            break
+    else:
         raise LsfockError(
-            f"the matrices{' and the grid' * bool(scf.grid_bytes)} "
-            f"for {functions:,} basis functions need about "
-            f"{size_text(needed + others)} "
-            f"of memory, and {size_text(free)} is free. Use a smaller basis, fewer threads or a "
-            "machine with more memory."
+            f"the matrices{' and the grid' * bool(scf.grid_bytes)} for {functions:,} basis "
+            f"functions need about {size_text(needed + others)} of memory, and {size_text(free)} "
+            "is free. Use a smaller basis or a machine with more memory."
         )
+    if threads < wanted:
+        reporter.note(f"Using {threads} of {wanted} threads, since no more memory is free.")
     left = int(0.9 * (free - needed - others)) // ranks.local_size
     cache = min(free // 2 // ranks.local_size, left) if options.cache is None else options.cache
     if cache > left:

@@ -8,6 +8,7 @@ from lsfock_gpu.fock.from_store import StoredIntegrals
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import ranks_of
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.team import Team
 
 
 class FockBuilder:
@@ -19,9 +20,11 @@ class FockBuilder:
     """
 
     def __init__(self, mol: gto.Mole, *, comm: Any = None, **options: Any) -> None:
-        self._ranks = ranks_of(comm)
-        mol = self._ranks.broadcast(mol)
-        self._stored = StoredIntegrals(mol, Options.parse(**options), self._ranks, Reporter())
+        ranks = ranks_of(comm)
+        mol, parsed = ranks.broadcast(mol), Options.parse(**options)
+        self._team = Team(ranks, parsed.threads)
+        with self._team.governing():
+            self._stored = StoredIntegrals(mol, parsed, self._team, Reporter())
 
     def jk(
         self, dm: Any, hermi: int = 1, with_j: bool = True, with_k: bool = True
@@ -31,7 +34,7 @@ class FockBuilder:
         J[k,l] = sum (ij|kl) D[j,i] and K[i,l] = sum (ij|kl) D[j,k]. Densities may be complex
         or non-symmetric. With `comm`, rank 0's density counts and every rank gets the result.
         """
-        return self._ranks.lead(
+        return self._team.lead(
             lambda: self._stored.jk(dm, hermi, bool(with_j), bool(with_k)),
             self._stored.serve,
         )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfock_gpu.cpu.device import contract_slab
-from lsfock_gpu.cpu.panel import new_sums
+from lsfock_gpu.cpu.panel import new_sums, shared_sums
 from lsfock_gpu.densities.layout import Pass, prepare
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.plan import survey_batch
@@ -20,8 +20,8 @@ _SAMPLE_BYTES = 4e6  # of one sample's upper estimate, at most
 class Forecast(NamedTuple):
     store_bytes: int
     nonzero: int
-    store_seconds: float  # of all the pool's threads at work
-    build_seconds: float  # one unscreened J and K on the CPU, from memory; 0 if not timed
+    store_seconds: float  # of one core
+    build_seconds: float  # likewise: one unscreened J and K from memory; 0 if not timed
 
 
 def forecast(factory: SlabFactory, time_build: bool = False) -> Forecast:
@@ -47,22 +47,23 @@ def forecast(factory: SlabFactory, time_build: bool = False) -> Forecast:
         number, tiles, weight, by_size, by_cost = sample
         batch, lanes = plan.batch[number], factory.lanes(number)
         factory.warm_up(number)
-        start = time.perf_counter()
+        start = time.thread_time()
         slab = factory.packer.make(batch, tiles, lanes, keep=True)
-        seconds, blocks = time.perf_counter() - start, slab.header.blocks
+        seconds, blocks = time.thread_time() - start, slab.header.blocks
         content = sum(block.content_bytes for block in blocks)
         size = content * by_size + fmt.PAGE * (1 + len(blocks) / 2)
         return weight * size, weight * by_size * slab.header.nonzero, weight * by_cost * seconds
 
     size, nonzero, seconds = np.sum([(0.0, 0.0, 0.0), *factory.pool.map(measure, samples)], axis=0)
+    factory.packer.free_rooms()
     size += plan.lanes.size * 2 + fmt.PAGE  # the plan and the manifest
     per_integral = _seconds_per_integral(factory) if time_build else 0.0
-    return Forecast(int(size), int(nonzero), seconds / factory.pool.size, nonzero * per_integral)
+    return Forecast(int(size), int(nonzero), seconds, nonzero * per_integral)
 
 
 def _seconds_per_integral(factory: SlabFactory) -> float:
     """Timed on whole slabs: a panel's set-up would weigh too much on a few tiles."""
-    plan, functions, panels = factory.plan, len(factory.sites.functions), factory.panels
+    plan, functions = factory.plan, len(factory.sites.functions)
     order = np.argsort(plan.most_bytes)
     draws = np.array([0.15, 0.35, 0.55]) * plan.most_bytes.sum()
     numbers = order[np.searchsorted(plan.most_bytes[order].cumsum(), draws)]
@@ -71,12 +72,12 @@ def _seconds_per_integral(factory: SlabFactory) -> float:
         Pass(np.ones((1, functions, functions)), 1, True, False),
         0,
         factory.step,
+        factory.pool,
     )
-    sums, seconds, used = new_sums(densities), 0.0, 0
+    sums, seconds, used = new_sums(densities, *shared_sums(densities, 1)), 0.0, 0
     for number, slab in zip(numbers, factory.pool.map(factory.make, numbers), strict=True):
-        slots = panels.slots[panels.of_slab[number]]
-        contract_slab(slab, slots, densities, sums)
-        start = time.perf_counter()
-        used += contract_slab(slab, slots, densities, sums)
-        seconds += time.perf_counter() - start
-    return seconds / max(used, 1) / factory.pool.size
+        contract_slab(factory, number, slab, densities, sums)
+        start = time.thread_time()
+        used += contract_slab(factory, number, slab, densities, sums)
+        seconds += time.thread_time() - start
+    return seconds / max(used, 1)

@@ -4,8 +4,7 @@ import secrets
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +18,8 @@ from lsfock_gpu.farfield.field import UnstoredBlocks, cutoffs_for
 from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds, memory_needed
 from lsfock_gpu.fock.opening import open_store
 from lsfock_gpu.options import Options
-from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.runtime.team import Member
+from lsfock_gpu.runtime.team import Member, Team
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.runtime.units import time_text
 from lsfock_gpu.spelling import option
@@ -65,12 +63,12 @@ def by_real_parts(
     wanted: Pass,
     hermi: int,
     stack_limit: int,
-    threads: int,
+    pool: ThreadPool,
     contract: Callable[[Pass], np.ndarray],
 ) -> JK:
     """J and K of any matrices, by a `contract` that takes real symmetric or antisymmetric ones."""
     dm, with_j, with_k = wanted.matrices, bool(wanted.coulomb_count), wanted.with_k
-    parts = RealParts(dm.reshape(-1, *dm.shape[-2:]), hermi, with_k, threads)
+    parts = RealParts(dm.reshape(-1, *dm.shape[-2:]), hermi, with_k, pool)
     coulomb: list[np.ndarray] = []
     exchange: list[np.ndarray] = []
     for first in range(0, len(parts.matrices) * (with_j or with_k), stack_limit):
@@ -91,16 +89,16 @@ class StoredIntegrals:
         self,
         mol: gto.Mole,
         options: Options,
-        ranks: Ranks,
+        team: Team,
         reporter: Reporter,
         scf: ScfNeeds = NO_SCF,
         rounded: bool = True,
     ) -> None:
-        start = time.perf_counter()
+        start, ranks = time.perf_counter(), team.ranks
         self._ranks, self._reporter, self._closed = ranks, reporter, False
         self._one_pass = threading.Lock()  # a pass takes all the threads, or the whole card
         self.builds: list[Build] = []
-        opened = open_store(mol, options, ranks, reporter, scf, rounded)
+        opened = open_store(mol, options, team, reporter, scf, rounded)
         self.tiers, self.device, self.kept, self.reused, self._resources = opened
         self.factory, self.functions = self.tiers.factory, int(mol.nao_nr())
         self.threshold = self.factory.threshold
@@ -139,7 +137,7 @@ class StoredIntegrals:
             slabs=len(tiers.numbers),
             nonzero=sum(tiers.nonzero.values()),
             bytes=size,
-            cached_bytes=sum(slab.header.memory_bytes for slab in tiers.cached.values()),
+            cached_bytes=tiers.cached_bytes(),
             disk_bytes=sum(header.file_bytes for header in tiers.on_disk.values()),
             recomputed_nonzero=sum(tiers.nonzero.get(n, 0) for n in tiers.missing()),
             reused=self.reused,
@@ -168,7 +166,7 @@ class StoredIntegrals:
             return sums
 
         wanted = Pass(self.checked(dm), with_j, with_k, is_change, tolerance)
-        jk = by_real_parts(wanted, hermi, self.stack_limit, self.factory.pool.size, contract)
+        jk = by_real_parts(wanted, hermi, self.stack_limit, self.factory.pool, contract)
         self.record(start, *counts.tolist())
         return jk
 
@@ -198,8 +196,8 @@ class StoredIntegrals:
 
     def _near(self, contraction: Pass) -> tuple[np.ndarray, tuple[int, int, int]]:
         """The sums; and the bytes read, the integrals used and the bytes used."""
-        factory, threads = self.factory, self.factory.pool.size
-        densities = prepare(factory.blocking, contraction, self.screening, factory.step, threads)
+        factory, pool = self.factory, self.factory.pool
+        densities = prepare(factory.blocking, contraction, self.screening, factory.step, pool)
         if densities.classes:
             outcome = self.device.contract(self.tiers, densities)
             self.tiers.report_damage()
@@ -208,9 +206,8 @@ class StoredIntegrals:
             outcome = Outcome(
                 nothing[: densities.coulomb_count], nothing[: densities.exchange_count], 0, 0
             )
-        sums = unblock(factory.blocking, densities, factory.step, *outcome[:2], threads=threads)
-        headers = self.tiers.headers().values()
-        needed = sum(header.body_bytes(densities.classes) for header in headers)
+        sums = unblock(factory.blocking, densities, factory.step, pool, *outcome[:2])
+        needed = self.tiers.body_bytes(densities.classes)
         return sums, (outcome.bytes_read, outcome.integrals_used, needed)
 
     @cached_property
@@ -219,19 +216,19 @@ class StoredIntegrals:
         return UnstoredBlocks(factory.packer.source, factory.plan.far, self.threshold, False)
 
     def _near_and_far(self, contraction: Pass) -> tuple[np.ndarray, tuple[int, int, int]]:
-        member = Member(self._ranks.rank, self._ranks.size, ThreadPool(self.factory.pool.size))
-        given = member, contraction, cutoffs_for(contraction, self.screening, self.threshold)
+        member = Member(self._ranks.rank, self._ranks.size, self.factory.pool)
+        given = (
+            member,
+            contraction,
+            cutoffs_for(contraction, self.screening, self.threshold, member.pool),
+        )
         if self.device.name == "cpu":
             sums, counts = self._near(contraction)
             return self._far_field.sums(*given, onto=sums), counts
-        with ThreadPoolExecutor(1) as aside:  # the CPU is idle while the card works
-            far = aside.submit(self._far_field.sums, *given)
-            try:
-                sums, counts = self._near(contraction)
-                sums += far.result()
-            except BaseException:
-                member.pool.stop[0] = 1
-                raise
+        # The CPU is idle while the card works.
+        with member.pool.meanwhile(partial(self._far_field.sums, *given)) as far:
+            sums, counts = self._near(contraction)
+            sums += far()
         return sums, counts
 
     def _contract(self, contraction: Pass) -> tuple[np.ndarray, np.ndarray]:
@@ -244,8 +241,9 @@ class StoredIntegrals:
 
     def resident_bytes(self) -> int:
         """The memory that the cache and the builds' buffers take."""
-        cached = sum(slab.header.memory_bytes for slab in list(self.tiers.cached.values()))
-        return cached + memory_needed(self.functions, self.factory.pool.size, NO_SCF)
+        return self.tiers.cached_bytes() + memory_needed(
+            self.functions, self.factory.pool.size, NO_SCF
+        )
 
     def gather_statistics(self) -> None:
         """Bring `statistics` up to date. Collective."""
@@ -254,5 +252,5 @@ class StoredIntegrals:
     def close(self) -> None:
         if not self._closed:
             self._closed = True
-            self.tiers.cached.clear()
+            self.tiers.clear_cache()
             self._resources.close()

@@ -18,6 +18,7 @@ from lsfock_gpu.options import DEFAULT_THRESHOLD, Options
 from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.ranks import Ranks, share_out
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.runtime.units import size_text
 from lsfock_gpu.slabs.factory import SlabFactory
@@ -41,9 +42,10 @@ class OpenStore(NamedTuple):
 
 
 def open_store(
-    mol: gto.Mole, options: Options, ranks: Ranks, reporter: Reporter, scf: ScfNeeds, rounded: bool
+    mol: gto.Mole, options: Options, team: Team, reporter: Reporter, scf: ScfNeeds, rounded: bool
 ) -> OpenStore:
     """Collective."""
+    ranks, pool = team.ranks, team.pool
     with ExitStack() as resources:
         # Whatever can be refused is refused before any work.
         with ranks.together():
@@ -63,7 +65,7 @@ def open_store(
             resources.callback(kept.store.close)
 
         # The plan is that of the first rank that has one on disk, or else a new one.
-        recorded, pool = kept.plan if kept else None, ThreadPool(budget.threads)
+        recorded, pool.size = kept.plan if kept else None, budget.threads
         if any(holders := ranks.gather(recorded is not None)):
             recorded = ranks.broadcast(recorded, holders.index(True))
             assert recorded is not None

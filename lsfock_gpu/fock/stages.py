@@ -62,9 +62,11 @@ class Stages:
             self._files.read(number, buffer[: headers[number].file_bytes])
             buffers.append(buffer)
 
+        readers = ThreadPool(READERS)
+
         def once() -> float:
             drop_from_page_cache(self._files, numbers)
-            return timed(lambda: ThreadPool(READERS).map(read, numbers))
+            return timed(lambda: readers.map(read, numbers))
 
         return once
 
@@ -84,10 +86,10 @@ class Stages:
         factory = tiers.factory
 
         def build() -> None:
-            blocking, step, threads = factory.blocking, factory.step, factory.pool.size
-            densities = prepare(blocking, self._contraction, 0.0, step, threads)
+            blocking, step, pool = factory.blocking, factory.step, factory.pool
+            densities = prepare(blocking, self._contraction, 0.0, step, pool)
             sums = device.contract(tiers, densities)[:2]
-            unblock(blocking, densities, step, *sums, threads=threads)
+            unblock(blocking, densities, step, pool, *sums)
 
         def once() -> float:
             drop_from_page_cache(self._files, list(tiers.streamed()))

@@ -20,8 +20,8 @@ _PAIR_CUTOFF, _PAIR_TOLERANCE = 0.01, 1e-4
 
 
 def _arranged(mol: gto.Mole, threshold: float, far_field: bool, team: Team) -> tuple:
-    source = Source.arrange(mol, _PAIR_CUTOFF * threshold, _PAIR_TOLERANCE * threshold)
-    return source, find_far(source, threshold, team.pool()) if far_field else None, threshold
+    source = Source.arrange(mol, _PAIR_CUTOFF * threshold, _PAIR_TOLERANCE * threshold, team.pool)
+    return source, find_far(source, threshold, team.pool) if far_field else None, threshold
 
 
 def _blocks(_: Member, source: Source, far: np.ndarray | None, threshold: float) -> UnstoredBlocks:
@@ -47,7 +47,7 @@ class DirectIntegrals:
         rough = purpose is Purpose.ROUGH_ANCHOR
 
         def contract(contraction: Pass) -> np.ndarray:
-            cutoffs, energy = cutoffs_for(contraction, 0.0, self.threshold), np.inf
+            cutoffs, energy = cutoffs_for(contraction, 0.0, self.threshold, self._team.pool), np.inf
             if rough or purpose is Purpose.ANCHOR:
                 cutoffs[:] = self.threshold * (_ROUGH_CUTOFF if rough else _ANCHOR_CUTOFF)
             if not rough and not contraction.tolerance and cutoffs.max() > 0.01 * self.threshold:
@@ -56,4 +56,4 @@ class DirectIntegrals:
                 energy *= max(cutoffs.max() / (_ANCHOR_CUTOFF * self.threshold), 1) ** 2
             return self._team.add_up(_sums, self._blocks, contraction, cutoffs, energy)[0]
 
-        return by_real_parts(wanted, hermi, stack_limit, self._team.pool().size, contract)
+        return by_real_parts(wanted, hermi, stack_limit, self._team.pool, contract)

@@ -1,9 +1,10 @@
 """A GPU as a device: video memory, then pinned host memory, then the disk, then recomputing."""
 
-from collections import deque
 from collections.abc import Callable, Container, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, suppress
+from pathlib import Path
+
+import numpy as np
 
 from lsfock_gpu.cpu.device import Outcome
 from lsfock_gpu.densities.layout import Densities
@@ -16,12 +17,32 @@ from lsfock_gpu.runtime.units import size_text
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.tiers import SlabTiers
 from lsfock_gpu.spelling import option
-from lsfock_gpu.store.slab import Slab
+from lsfock_gpu.store import format as fmt
+from lsfock_gpu.store.slab import Header, Slab, inflated_checksums
 
-_UNSOUND = DamageError("its index points outside it")
+_UNSOUND = DamageError("its index points outside it, or was inflated wrongly")
 _MOST_DENSITIES = 64
 _LEAST_SLOT_BYTES = 1 << 20
 _DRIVER_SHARE, _DRIVER_BYTES = 0.2, 1 << 30  # left to nvCOMP and the driver: the lesser of these
+
+
+def _checksums(header: Header, origin: Path | Slab) -> np.ndarray:
+    """Of a file, only the pages of its compressed indices are read."""
+    try:
+        image = origin.image if isinstance(origin, Slab) else _indices_of(header, origin)
+        return inflated_checksums(header, image[fmt.PAGE :])
+    except (OSError, DamageError):  # no index has these, so the slab will be looked into
+        return np.ones((fmt.CLASSES, 2), np.uint64)
+
+
+def _indices_of(header: Header, path: Path) -> np.ndarray:
+    image = np.zeros(header.file_bytes, np.uint8)
+    with path.open("rb", buffering=0) as file:
+        for block in header.blocks:
+            if block.codec == fmt.ZSTD:
+                start = file.seek(fmt.PAGE + block.index_offset)
+                file.readinto(image[start : fmt.PAGE + block.offset + block.size].data)
+    return image
 
 
 class Gpu:
@@ -38,6 +59,7 @@ class Gpu:
     ) -> None:
         """`host_limit` densities fit the host's memory, and `sharing` processes use this card."""
         self._card, self._factory = card, factory
+        self._inflated: dict[int, np.ndarray] = {}  # by slab, as in `Incoming`
         each, sizes = bytes_per_density(factory), factory.plan.most_bytes[numbers]
         with card.current():
             free = card.free_bytes()
@@ -72,17 +94,9 @@ class Gpu:
 
     def _made(self, numbers: list[int], make: Callable[[int], Slab]) -> Iterator[Incoming]:
         """Slabs that the CPU's threads make while the device works, a few ahead of it."""
-        pool, waiting = self._factory.pool, deque[tuple[int, Future[Slab]]]()
-        pool.stop[0] = 0
-        with ThreadPoolExecutor(pool.size, "lsfock") as executor:
-            try:
-                while numbers or waiting:
-                    while numbers and len(waiting) < 2 * pool.size:
-                        waiting.append((numbers[-1], executor.submit(make, numbers.pop())))
-                    number, future = waiting.popleft()
-                    yield Incoming(number, future.result().header, future.result())
-            finally:
-                pool.stop[0] = bool(waiting)
+        with closing(self._factory.pool.ahead(make, numbers)) as slabs:  # type: ignore[type-var]
+            for number, slab in zip(numbers, slabs, strict=True):
+                yield Incoming(number, slab.header, slab, _checksums(slab.header, slab))
 
     def _run(self, slabs: Iterator[Incoming]) -> dict[int, DamageError]:
         """Returns the slabs that were skipped, each with what seemed to be wrong."""
@@ -91,15 +105,23 @@ class Gpu:
         suspects = dict.fromkeys(self._workspace.unsound_slabs(), _UNSOUND) | suspects
         if suspects:
             self._workspace.clear_unsound()
+        for number in suspects:
+            self._inflated.pop(number, None)
         return suspects
 
     def _incoming(self, tiers: SlabTiers, numbers: Container[int]) -> Iterator[Incoming]:
-        for number, header in tiers.streamed().items():
-            if tiers.files and number in numbers:
-                yield Incoming(number, header, tiers.files.path(number))
-        for number, slab in tiers.cached.items():
+        origins: dict[int, tuple[Header, Path | Slab]] = {
+            n: (header, tiers.files.path(n))
+            for n, header in tiers.streamed().items()
+            if tiers.files
+        }
+        origins |= {n: (slab.header, slab) for n, slab in tiers.cached.items()}
+        new = [n for n in origins if n in numbers and n not in self._inflated]
+        found = self._factory.pool.map(lambda n: _checksums(*origins[n]), new)
+        self._inflated.update(zip(new, found, strict=True))
+        for number, (header, origin) in origins.items():
             if number in numbers:
-                yield Incoming(number, slab.header, slab)
+                yield Incoming(number, header, origin, self._inflated[number])
         missing, classes = [n for n in tiers.missing() if n in numbers], self._classes
         yield from self._made(missing, lambda number: tiers.recompute(number, classes))
 

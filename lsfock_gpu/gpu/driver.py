@@ -1,6 +1,7 @@
 """A thin layer over CuPy, nvCOMP and kvikio. Import it only once a device is known to exist."""
 
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -8,8 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import cupy
-import kvikio
-import kvikio.defaults
 import numpy as np
 import zstandard
 
@@ -18,12 +17,20 @@ from lsfock_gpu.gpu import kernels
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.memory import page_aligned
 
+# kvikio's settings belong to the whole process, and so to a script that has loaded it already.
+_KVIKIO_IS_OURS = "kvikio" not in sys.modules
+import kvikio  # noqa: E402
+import kvikio.defaults  # noqa: E402
+
 _runtime = cupy.cuda.runtime
 _TO_DEVICE, _TO_HOST = 1, 2  # cudaMemcpyKind
 _PORTABLE = 1  # cudaHostRegisterPortable
 _OUT_OF_MEMORY = 2  # cudaErrorMemoryAllocation
 # kvikio's own defaults are one thread, reading through the page cache.
-_READING = {"num_threads": 8, "auto_direct_io_read": True}
+_READING = {
+    "KVIKIO_NTHREADS": ("num_threads", 8),
+    "KVIKIO_AUTO_DIRECT_IO_READ": ("auto_direct_io_read", True),
+}
 _TASK_BYTES = 4 << 20
 
 _NVIDIA_FS = Path("/proc/driver/nvidia-fs")
@@ -88,8 +95,15 @@ class Card:
 
     def function(self, variant: kernels.Variant) -> Any:
         if variant not in self._functions:
-            module = cupy.RawModule(code=kernels.source(variant), options=kernels.OPTIONS)
-            function = module.get_function(variant.function)
+            code = kernels.source(variant)
+            try:
+                module = cupy.RawModule(code=code, options=kernels.OPTIONS)
+                function = module.get_function(variant.function)
+            except Exception as error:  # CuPy, NVRTC and the loader each have their own
+                cause = str(error).strip().partition("\n")[0][:200]
+                raise DeviceError(
+                    f"the kernels cannot be compiled for this GPU ({cause})"
+                ) from error
             if variant.shared_bytes > 48 << 10:
                 function.max_dynamic_shared_size_bytes = variant.shared_bytes
             self._functions[variant] = function
@@ -194,13 +208,18 @@ def has_gpudirect() -> bool:
         return False
 
 
-def reading(task_bytes: int) -> Any:
-    """A context in which to start and finish reads."""
-    settings: dict[str, Any] = _READING | {"task_size": task_bytes}
-    if "KVIKIO_COMPAT_MODE" not in os.environ:
-        modes = kvikio.CompatMode
-        settings["compat_mode"] = modes.AUTO if has_gpudirect() else modes.ON
-    return kvikio.defaults.set(settings)
+def reading_settings() -> dict[str, Any]:
+    """Those that the user has not set in the environment."""
+    mode = kvikio.CompatMode.AUTO if has_gpudirect() else kvikio.CompatMode.ON
+    wanted = _READING | {"KVIKIO_COMPAT_MODE": ("compat_mode", mode)}
+    return dict(setting for name, setting in wanted.items() if name not in os.environ)
+
+
+@cache
+def prepare_reading() -> None:
+    """Once, since each change makes kvikio's threads anew."""
+    if _KVIKIO_IS_OURS and (settings := reading_settings()):
+        kvikio.defaults.set(settings)
 
 
 class Read:
@@ -209,13 +228,14 @@ class Read:
     kvikio reports a bad file and a bad device alike, so a `DamageError` from here is a suspicion.
     """
 
-    def __init__(self, path: Path, buffer: Buffer, offset: int, size: int) -> None:
+    def __init__(self, path: Path, buffer: Buffer, offset: int, size: int, task_bytes: int) -> None:
+        prepare_reading()
         self._size, self._file, self._future = size, None, None
         self._problem = "it is too short"
         try:
             self._file = kvikio.CuFile(path, "r")
             self._target = buffer.array[offset : offset + size]
-            self._future = self._file.pread(self._target, size, fmt.PAGE)
+            self._future = self._file.pread(self._target, size, fmt.PAGE, task_bytes)
         except (OSError, RuntimeError) as error:
             self._problem = f"it cannot be read ({str(error)[-120:]})"
 

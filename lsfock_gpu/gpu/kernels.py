@@ -64,6 +64,7 @@ class Variant(NamedTuple):
 
 
 CHECKSUM, CHECK_INDEX = Variant("checks.cu", "checksum"), Variant("checks.cu", "check_index")
+CHECK_INFLATED = Variant("checks.cu", "check_inflated")
 
 
 def contraction(single: bool, densities: int, with_k: bool) -> Variant:
@@ -75,7 +76,7 @@ def contraction(single: bool, densities: int, with_k: bool) -> Variant:
 def all_variants() -> list[Variant]:
     flags = False, True
     contractions = {contraction(s, n, k) for s in flags for n in (1, 2) for k in flags}
-    return [CHECKSUM, CHECK_INDEX, *sorted(contractions)]
+    return [CHECKSUM, CHECK_INDEX, CHECK_INFLATED, *sorted(contractions)]
 
 
 def source_folder() -> Path:
@@ -101,6 +102,7 @@ def source(variant: Variant) -> str:
     constants = {name: getattr(fmt, name) for name in shared.split()} | {
         "WIDTH": WIDTH,
         "TILE_RUN": TILE_RUN,
+        "CHECKSUM_BYTES": fmt.CHECKSUM_BYTES,
         "CHECKSUM_STEP": f"{fmt.CHECKSUM_STEP}ull",
         "LEAST_WIDTHS": f"{int.from_bytes(bytes(fmt.LEAST_WIDTH), 'little')}ull",
         "HIGH_WIDTHS": f"{int.from_bytes(bytes(fmt.HIGH_WIDTHS), 'little')}u",

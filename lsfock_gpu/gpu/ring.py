@@ -14,7 +14,7 @@ import numpy as np
 
 from lsfock_gpu.errors import DamageError
 from lsfock_gpu.gpu import kernels
-from lsfock_gpu.gpu.driver import Buffer, Card, Pinned, Read, Stream, reading
+from lsfock_gpu.gpu.driver import Buffer, Card, Pinned, Read, Stream
 from lsfock_gpu.gpu.tables import Placed, index_starts, make_table
 from lsfock_gpu.gpu.workspace import Workspace
 from lsfock_gpu.store import format as fmt
@@ -29,17 +29,19 @@ class Incoming(NamedTuple):
     number: int
     header: Header
     origin: Path | Slab
+    inflated: np.ndarray  # [class, (bytes, checksum)] of its compressed indices, by the CPU
 
 
 class _Slot:
     """A slab's stored blocks are followed by room for their inflated indices."""
 
     def __init__(self, card: Card, size: int) -> None:
-        self.stream, self.data = Stream(card), Buffer(size)
+        self._card, self.stream, self.data = card, Stream(card), Buffer(size)
         table_bytes = _GROUP_SLABS * kernels.SLAB.itemsize
         sums_bytes = _GROUP_SLABS * fmt.CLASSES * 8
         self._table, self._host_table = Buffer(table_bytes), Pinned.of_size(table_bytes)
         self._sums, self._host_sums = Buffer(sums_bytes), Pinned.of_size(sums_bytes)
+        self._expected, self._host_expected = Buffer(2 * sums_bytes), Pinned.of_size(2 * sums_bytes)
         self._event: Any = None
         self.empty()
 
@@ -50,11 +52,12 @@ class _Slot:
         self.slabs: list[Placed] = []
         self._reads: dict[int, Read] = {}
         self._origins: list[Any] = []
+        self._inflated: dict[int, np.ndarray] = {}
         self._used = 0
 
     def load(self, incoming: Incoming, classes: int) -> bool:
         """Start a slab on its way, unless the slot is too full for it."""
-        number, header, origin = incoming
+        number, header, origin, inflated = incoming
         blocks, size = header.prefix(classes), header.body_bytes(classes)
         starts = index_starts(blocks)
         needed = size + fmt.padded(starts[-1])
@@ -66,7 +69,7 @@ class _Slot:
         body = self.data.address + self._used
         self.stream.zero(body + size, needed - size)  # an older index must not pass for this one
         if isinstance(origin, Path):
-            self._reads[number] = Read(origin, self.data, self._used, size)
+            self._reads[number] = Read(origin, self.data, self._used, size, self._card.task_bytes)
         else:
             self.stream.upload(body, origin.image[fmt.PAGE :][:size])
             self._origins.append(origin)
@@ -75,7 +78,7 @@ class _Slot:
             for block, start in zip(blocks, starts, strict=False)
         ]
         self.slabs.append(Placed(number, header, blocks, body, indices))
-        self._used += needed
+        self._used, self._inflated[number] = self._used + needed, inflated
         return True
 
     def _send_table(self, panels_of: list[slice]) -> None:
@@ -86,6 +89,16 @@ class _Slot:
     def _check(self, variant: kernels.Variant, *args: np.generic) -> None:
         grid = _CHECK_BLOCKS, fmt.CLASSES, len(self.slabs)
         self.stream.launch(variant, grid, np.uint64(self._table.address), *args)
+
+    def _check_inflated(self, workspace: Workspace) -> None:
+        """A block's checksum covers only the bytes that went into the decompressor."""
+        expected = np.array([self._inflated[slab.number] for slab in self.slabs])
+        staged = self._host_expected.array[: expected.nbytes]
+        staged[:] = expected.view(np.uint8).ravel()
+        self.stream.upload(self._expected.address, staged)
+        addresses = self._table.address, self._expected.address, workspace.unsound
+        grid = 1, fmt.CLASSES, len(self.slabs)
+        self.stream.launch(kernels.CHECK_INFLATED, grid, *map(np.uint64, addresses))
 
     def start_checksums(self, panels_of: list[slice], damage: dict[int, DamageError]) -> None:
         while self._reads:
@@ -132,6 +145,8 @@ class _Slot:
             if frames:
                 self.stream.inflate(self.data, frames)
             self.stream.wait_for(workspace.ready)
+            if frames:
+                self._check_inflated(workspace)
             self._check(
                 kernels.CHECK_INDEX, np.uint32(workspace.domains), np.uint64(workspace.unsound)
             )
@@ -169,24 +184,23 @@ class Ring:
                 while len(checking) > keep_checking:
                     checking.popleft().contract(panels_of, workspace, damage)
 
-        with reading(self._card.task_bytes):
-            try:
-                for incoming in slabs:
-                    if not incoming.header.prefix(classes) or (
-                        loading and loading[-1].load(incoming, classes)
-                    ):
-                        continue
-                    # Two slots are left to the contraction, and one to the checksums.
-                    advance(max(size - 4, 0), int(size > 2))
-                    self.slots.rotate()
-                    self.slots[0].empty()
-                    self.slots[0].load(incoming, classes)
-                    loading.append(self.slots[0])
-                advance(0, 1)
-                for slot in checking:
-                    slot.contract(panels_of, workspace, damage)
-            except BaseException:
-                for slot in self.slots:
-                    slot.abandon()
-                raise
+        try:
+            for incoming in slabs:
+                if not incoming.header.prefix(classes) or (
+                    loading and loading[-1].load(incoming, classes)
+                ):
+                    continue
+                # Two slots are left to the contraction, and one to the checksums.
+                advance(max(size - 4, 0), int(size > 2))
+                self.slots.rotate()
+                self.slots[0].empty()
+                self.slots[0].load(incoming, classes)
+                loading.append(self.slots[0])
+            advance(0, 1)
+            for slot in checking:
+                slot.contract(panels_of, workspace, damage)
+        except BaseException:
+            for slot in self.slots:
+                slot.abandon()
+            raise
         return damage

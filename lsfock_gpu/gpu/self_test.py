@@ -113,8 +113,10 @@ def compare_with_cpu(card: Card, folder: Path | None = None) -> None:
             (1, False, False),
             (2, False, True),
         ):
-            request = Pass(matrices[:count], count - (with_k and count > 1), with_k, False)
-            densities = prepare(factory.blocking, request, _THRESHOLD, factory.step)
+            contraction = Pass(matrices[:count], count - (with_k and count > 1), with_k, False)
+            densities = prepare(
+                factory.blocking, contraction, _THRESHOLD, factory.step, factory.pool
+            )
             densities = densities._replace(first_single=int(not all_single))
             expected, found = (
                 Cpu(factory, 0).contract(on_cpu, densities),

@@ -1,15 +1,16 @@
 """The gradient of the electrons' attraction to the nuclei."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.gradients.bra import RAISED, add_bra_gradient, by_atom, new_bra_sums
+from lsfock_gpu.gradients.bra import RAISED, BraSums, add_bra_gradient, by_atom, new_bra_sums
 from lsfock_gpu.integrals import direct
-from lsfock_gpu.integrals.direct import BatchJob, DirectSweep
+from lsfock_gpu.integrals.direct import BatchJob, BatchJobs, DirectSweep, LaneBuffers, SlotDensities
 from lsfock_gpu.integrals.engine import COUNTS, hermite_coulomb
 from lsfock_gpu.integrals.hermite import MAX_ORDER, hermite_count
-from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, nuclei_of
+from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, Nuclei, nuclei_of
 from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
@@ -18,12 +19,34 @@ from lsfock_gpu.simd.jit import aligned, kernel
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, splat
 
 
+class _Given(NamedTuple):
+    densities: SlotDensities
+    slopes: PairSlopes
+    nuclei: Nuclei
+
+
+class _Buffers(NamedTuple):
+    """One thread's. The three in the middle are [hermite, lane], and the last two its results."""
+
+    lanes: LaneBuffers
+    sums: BraSums
+    density: np.ndarray
+    potential: np.ndarray
+    coulomb: np.ndarray
+    of_sites: np.ndarray
+    of_nuclei: np.ndarray
+
+
 @kernel
-def _add_batch(
-    tables: Traced, work: Traced, job: Traced, given: Traced, buffers: Traced, out: Traced
-) -> None:
-    (densities, slopes, nuclei), (lanes, sums, density, potential, r) = given, buffers
-    sweep, (of_sites, of_nuclei) = DirectSweep(tables, work, job.batch, 0.0, densities, lanes), out
+def _add_batches(tables: Traced, work: Traced, jobs: Traced, given: Traced, own: Traced) -> None:
+    for job in direct.taken_jobs(jobs):
+        _add_batch(tables, work, job, given, own)
+
+
+def _add_batch(tables: Traced, work: Traced, job: BatchJob, given: Traced, buffers: Traced) -> None:
+    lanes, sums, nuclei, of_nuclei = buffers.lanes, buffers.sums, given.nuclei, buffers.of_nuclei
+    density, potential, r = buffers.density, buffers.potential, buffers.coulomb
+    sweep = DirectSweep(tables, work, job.batch, 0.0, given.densities, lanes)
     sweep.load_coefficients(1.0)
     bra, raised = sweep.bra, Pointer.constant(RAISED)
     hermites, largest = Pointer.constant(COUNTS)[bra.order], sweep.pair_peaks.row(0).reduce("fmax")
@@ -56,7 +79,7 @@ def _add_batch(
                 )
         for row, h, weight in terms(p):
             sums.by_value.set_row(row, weight * potential.row(h))
-    add_bra_gradient(sweep, slopes, sums, of_sites)
+    add_bra_gradient(sweep, given.slopes, sums, buffers.of_sites)
 
 
 def attraction_gradient(
@@ -64,23 +87,19 @@ def attraction_gradient(
 ) -> tuple[np.ndarray, np.ndarray]:
     """This rank's part, from moving the basis functions and from moving the nuclei."""
     densities = direct.slot_densities(source, dm[None], dm[None][:0], member.pool)
-    nuclei = nuclei_of(source.mol)
-    tables = source.tables._replace(omega=0.0)
+    given, tables = (
+        _Given(densities, slopes, nuclei_of(source.mol)),
+        source.tables._replace(omega=0.0),
+    )
 
-    def work(jobs: Iterator[BatchJob]) -> tuple[np.ndarray, np.ndarray]:
-        engine, out = (
-            source.new_work(),
-            (np.zeros((len(source.sites.size), 3)), np.zeros((nuclei.number, 3))),
-        )
-        rows = (aligned(WIDTH * hermite_count(MAX_ORDER)) for _ in range(3))
-        buffers = (
-            direct.new_lane_buffers(source, densities),
-            new_bra_sums(source, np.float64),
-            *rows,
-        )
-        for job in jobs:
-            _add_batch(tables, engine, job, (densities, slopes, nuclei), buffers, out)
+    def work(jobs: BatchJobs) -> tuple[np.ndarray, np.ndarray]:
+        density, potential, coulomb = (aligned(WIDTH * hermite_count(MAX_ORDER)) for _ in range(3))
+        out = np.zeros((len(source.sites.size), 3)), np.zeros((given.nuclei.number, 3))
+        lanes, sums = direct.new_lane_buffers(source, densities), new_bra_sums(source, np.float64)
+        buffers = _Buffers(lanes, sums, density, potential, coulomb, *out)
+        _add_batches(tables, source.new_work(), jobs, given, buffers)
         return out
 
-    of_sites, of_nuclei = zip(*direct.share_batches(member, source, cutoff, work), strict=True)
+    found = direct.share_batches(member, source, cutoff, work, with_kets=False)
+    of_sites, of_nuclei = zip(*found, strict=True)
     return by_atom(source, np.sum(of_sites, axis=0)), np.sum(of_nuclei, axis=0)

@@ -45,5 +45,5 @@ def integral_gradients(
     """Of densities [spin, N, N]. For rank 0, within `lead`."""
     # Orbitals that lean on nearly dependent functions have large elements in D.
     cutoff = _CUTOFF / max(np.abs(dms.sum(0)).max() / 4, 1) ** 2
-    source = Source.arrange(mol, cutoff, cutoff)
+    source = Source.arrange(mol, cutoff, cutoff, team.pool)
     return IntegralGradients(*team.add_up(_own_part, source, dms, operators))

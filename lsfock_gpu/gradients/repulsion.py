@@ -9,6 +9,7 @@ meets R[h + e] for the derivative by the ket's coefficients, and R[h + e + 1] fo
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from lsfock_gpu.gradients.bra import (
     sum_rows,
 )
 from lsfock_gpu.integrals import direct
-from lsfock_gpu.integrals.direct import BatchJob, DirectSweep
+from lsfock_gpu.integrals.direct import BatchJob, BatchJobs, DirectSweep, LaneBuffers, SlotDensities
 from lsfock_gpu.integrals.engine import (
     COUNTS,
     PRIMITIVE_FIELDS,
@@ -36,7 +37,7 @@ from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
 from lsfock_gpu.integrals.libcint import add_derivatives_with_libcint
 from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.sites import starts_of
-from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.integrals.source import Source, Tables
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, either, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
@@ -197,12 +198,32 @@ class _Block:
             own.by_ket_value.set_row(n, 0)
 
 
+class _Given(NamedTuple):
+    densities: SlotDensities
+    operator: Operator
+    slopes: PairSlopes
+    terms: _TermsByHermite
+
+
+class _Own(NamedTuple):
+    """One thread's."""
+
+    lanes: LaneBuffers
+    single: _Buffers
+    double: _Buffers
+    gradient: np.ndarray  # [site, axis]
+
+
 @kernel
-def _add_batch(
-    tables: Traced, work: Traced, job: Traced, given: Traced, buffers: Traced, gradient: Traced
-) -> None:
-    (densities, operator, slopes, terms), (lane_buffers, single, double) = given, buffers
-    sweep = DirectSweep(tables, work, job.batch, job.cutoff, densities, lane_buffers)
+def _add_batches(tables: Traced, work: Traced, jobs: Traced, given: Traced, own: Traced) -> None:
+    for job in direct.taken_jobs(jobs):
+        _add_batch(tables, work, job, given, own)
+
+
+def _add_batch(tables: Traced, work: Traced, job: BatchJob, given: Traced, buffers: Traced) -> None:
+    densities, operator, slopes, terms = given.densities, given.operator, given.slopes, given.terms
+    single, double, gradient = buffers.single, buffers.double, buffers.gradient
+    sweep = DirectSweep(tables, work, job.batch, job.cutoff, densities, buffers.lanes)
     sweep.load_coefficients(1.0)
     coulomb, exchange = (
         abs(operator.coulomb),
@@ -264,17 +285,18 @@ def repulsion_gradient(
     densities = direct.slot_densities(source, total, exchanging, member.pool)
     terms = _terms_by_hermite(source)
 
-    def work(jobs: Iterator[BatchJob]) -> np.ndarray:
-        engine, gradient = source.new_work(), np.zeros((len(source.sites.size), 3))
+    def work(tables: Tables, operator: Operator, jobs: BatchJobs) -> np.ndarray:
+        single, double = (_new_buffers(source, x) for x in (np.float32, np.float64))
         lanes = direct.new_lane_buffers(source, densities)
-        buffers = lanes, _new_buffers(source, np.float32), _new_buffers(source, np.float64)
-        for job in jobs:
-            for omega, coulomb, exchange in operators:
-                operator = Operator(0.0, float(coulomb), exchange * len(spins) / 2)
-                tables = source.tables._replace(omega=float(omega))
-                _add_batch(
-                    tables, engine, job, (densities, operator, slopes, terms), buffers, gradient
-                )
-        return gradient
+        own = _Own(lanes, single, double, np.zeros((len(source.sites.size), 3)))
+        _add_batches(
+            tables, source.new_work(), jobs, _Given(densities, operator, slopes, terms), own
+        )
+        return own.gradient
 
-    return by_atom(source, np.sum(direct.share_batches(member, source, cutoff, work), axis=0))
+    parts = []
+    for omega, coulomb, exchange in operators:
+        tables = source.tables._replace(omega=float(omega))
+        operator = Operator(0.0, float(coulomb), exchange * len(spins) / 2)
+        parts += direct.share_batches(member, source, cutoff, partial(work, tables, operator))
+    return by_atom(source, np.sum(parts, axis=0))

@@ -1,6 +1,6 @@
 """The electrons' attraction to the nuclei, for molecules where libcint's takes minutes."""
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto
@@ -11,19 +11,41 @@ from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, nuclei_of
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
-from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.runtime.threads import Tasks, ThreadPool
 from lsfock_gpu.simd.control import Cell, continue_if, span
 from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, splat
 
 _CUTOFF = 1e-13
 
 
+class _Buffers(NamedTuple):
+    coulomb: np.ndarray  # [hermite, lane]
+    potential: np.ndarray
+    values: np.ndarray  # [function pair, lane]
+
+
+class _Matrix(NamedTuple):
+    elements: np.ndarray
+    size: int
+    site_first: np.ndarray
+    functions: np.ndarray  # PySCF's index of each function, site by site
+
+
 @kernel
-def _add_batch(
+def _fill_batches(
+    tables: Traced, work: Traced, tasks: Traced, nuclei: Traced, buffers: Traced, out: Traced
+) -> None:
+    for batch in taken(tasks):
+        _fill_batch(tables, work, batch, nuclei, buffers, out)
+
+
+def _fill_batch(
     tables: Traced, work: Traced, batch: Traced, nuclei: Traced, buffers: Traced, out: Traced
 ) -> None:
-    (r, potential, values), (matrix, size, site_first, functions) = buffers, out
+    r, potential, values = buffers.coulomb, buffers.potential, buffers.values
+    matrix, size, site_first, functions = out.elements, out.size, out.site_first, out.functions
     sweep = Sweep(tables, work, batch, 0.0)
     sweep.load_coefficients(1.0)
     bra, hermites = sweep.bra, Pointer.constant(COUNTS)[sweep.bra.order]
@@ -54,17 +76,18 @@ def _add_batch(
 
 
 def nuclear_attraction(mol: gto.Mole, pool: ThreadPool) -> np.ndarray:
-    source, nuclei, size = Source.arrange(mol, _CUTOFF, _CUTOFF), nuclei_of(mol), int(mol.nao_nr())
-    out = np.zeros((size, size)), size, starts_of(source.sites.size), source.sites.functions
+    source, size = Source.arrange(mol, _CUTOFF, _CUTOFF, pool), int(mol.nao_nr())
+    out = _Matrix(
+        np.zeros((size, size)), size, starts_of(source.sites.size), source.sites.functions
+    )
+    nuclei, rows = nuclei_of(mol), max(hermite_count(MAX_ORDER), source.most_functions)
 
-    def work(runs: Iterator[range]) -> None:
-        engine, rows = source.new_work(), max(hermite_count(MAX_ORDER), source.most_functions)
-        buffers = tuple(aligned(WIDTH * rows) for _ in range(3))
-        for (batch,) in runs:
-            _add_batch(source.tables, engine, batch, nuclei, buffers, out)
+    def work(tasks: Tasks) -> None:
+        buffers = _Buffers(*(aligned(WIDTH * rows) for _ in range(3)))
+        _fill_batches(source.tables, source.new_work(), tasks, nuclei, buffers, out)
 
-    pool.share(source.batches, 1, work)
-    return out[0]
+    pool.drain(np.maximum.reduceat(source.pairs.depth, source.arrangement.batch_starts[:-1]), work)
+    return out.elements
 
 
 def core_hamiltonian(mol: gto.Mole, pool: ThreadPool) -> np.ndarray:

@@ -8,6 +8,7 @@ from scipy.special import hyp1f1
 
 from lsfock_gpu.simd.control import Cell, span, when
 from lsfock_gpu.simd.elementary import decay, horner
+from lsfock_gpu.simd.jit import aligned
 from lsfock_gpu.simd.values import (
     REGISTER_BYTES,
     WIDTH,
@@ -36,7 +37,9 @@ def boys_table(max_order: int, dtype: Any) -> np.ndarray:
     t = (np.arange(_END * steps)[:, None] + nodes) / steps
     values = hyp1f1(n + 0.5, n + 1.5, -t) / (2 * n + 1)
     table = np.linalg.solve(np.vander(nodes, increasing=True), values.reshape(-1, terms).T)
-    return np.ascontiguousarray(table.T, dtype)
+    found = aligned(table.size, dtype)
+    found[:] = table.T.ravel()
+    return found
 
 
 def _tabulated(table: Pointer, order: Traced, t: Traced) -> Traced:

@@ -1,6 +1,7 @@
 """Count the symmetry-unique integrals at or above each cutoff, storing none."""
 
 import threading
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.runtime.threads import ThreadPool, check_stop, stop_flag
 from lsfock_gpu.simd.control import Cell, break_if, span
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, minimum, select
@@ -94,25 +95,32 @@ def count_integrals(
 ) -> np.ndarray:
     """[cutoff, number of centres - 1], for cutoffs in rising order."""
     lowest, levels = cutoffs[0], np.array(cutoffs, float)
-    source = Source.arrange(mol, lowest * (1 - _ROUGH), lowest * _EXACT)
-    batches, lock, done = iter(range(source.batches - 1, -1, -1)), threading.Lock(), 0
+    source = Source.arrange(mol, lowest * (1 - _ROUGH), lowest * _EXACT, pool)
+    lock, done = threading.Lock(), 0
 
-    def count() -> np.ndarray:
+    def count(batches: Iterator[int]) -> np.ndarray:
         nonlocal done
         work, counts = source.new_work(), np.zeros((2, len(levels), MOST_CENTRES), np.int64)
         for batch in batches:
             tiles = source.tiles_near(batch, lowest * (1 - _ROUGH))
             job = _Job(
-                batch, tiles, len(tiles), source.sites.atom, levels, len(levels), counts, pool.stop
+                batch,
+                tiles,
+                len(tiles),
+                source.sites.atom,
+                levels,
+                len(levels),
+                counts,
+                stop_flag(),
             )
             _count_batch(source.tables, work, job)
-            pool.check()
+            check_stop()
             with lock:
                 done += batch + 1  # a batch meets all earlier ones
                 reporter.progress(_TASK, done / (source.batches * (source.batches + 1) / 2 + 1))
         return counts[0]
 
     reporter.progress(_TASK, 0)
-    total = np.sum(pool.run(count), axis=0)
+    total = np.sum(pool.share(np.arange(source.batches), count), axis=0)
     reporter.progress(_TASK, 1)
     return total

@@ -12,13 +12,14 @@ import numpy as np
 
 from lsfock_gpu.integrals.bounds import lane_bounds
 from lsfock_gpu.integrals.engine import Side
-from lsfock_gpu.integrals.sites import DOMAIN
+from lsfock_gpu.integrals.sites import DOMAIN, ranges
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.runtime.threads import TASKS_PER_THREAD, Tasks, ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
+from lsfock_gpu.simd.sharing import is_stopped, taken
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
 
 R = TypeVar("R")
@@ -38,24 +39,44 @@ class SlotDensities(NamedTuple):
     domain_peaks: np.ndarray  # [site, domain]
 
 
+class SlotMove(NamedTuple):
+    """One matrix in both orders. The one that is written takes `factor` times the other."""
+
+    plain: np.ndarray
+    slotted: np.ndarray
+    factor: float
+    places: np.ndarray  # the slot of each of PySCF's functions
+    size: int
+    slots: int
+
+
+class _PeakSearch(NamedTuple):
+    matrix: np.ndarray
+    slots: int
+    sites: int
+    site_slot: np.ndarray
+    site_size: np.ndarray
+    peaks: np.ndarray  # [site, slot]
+
+
 @kernel
 def _find_peaks(job: Traced, first: Traced, end: Traced) -> None:
-    matrix, slots, site_slot, site_size, sites, peaks = job
+    slots, site_slot, site_size = job.slots, job.site_slot, job.site_size
     for a in span(first, end):
-        for b in span(sites):
-            largest = Cell(peaks[a * slots + site_slot[b]].to(np.float64))
+        for b in span(job.sites):
+            largest = Cell(job.peaks[a * slots + site_slot[b]].to(np.float64))
             for i in span(site_slot[a], site_slot[a] + site_size[a]):
                 for j in span(site_slot[b], site_slot[b] + site_size[b]):
-                    largest.value = maximum(largest.value, abs(matrix[i * slots + j]))
-            peaks[a * slots + site_slot[b]] = largest.value
+                    largest.value = maximum(largest.value, abs(job.matrix[i * slots + j]))
+            job.peaks[a * slots + site_slot[b]] = largest.value
 
 
 @kernel
-def _to_slots(job: Traced, first: Traced, end: Traced) -> None:
-    plain, scale, places, size, slots, matrix = job
+def _to_slots(move: Traced, first: Traced, end: Traced) -> None:
     for i in span(first, end):
-        for j in span(size):
-            matrix[places[i] * slots + places[j]] = plain[i * size + j] / scale
+        row = move.slotted + move.places[i] * move.slots
+        for j in span(move.size):
+            row[move.places[j]] = move.plain[i * move.size + j] * move.factor
 
 
 def function_slots(source: Source) -> np.ndarray:
@@ -77,10 +98,12 @@ def slot_densities(
         matrices = aligned(len(stack) * slots * slots).reshape(-1, slots, slots)
         peaks = np.zeros((sites, slots), np.float32)
         for n, matrix in enumerate(matrices):
-            given = np.ascontiguousarray(stack[n]), 1.0 if scales is None else scales[n]
-            job = *given, places, len(places), slots, matrix
-            pool.in_strips(len(places), partial(_to_slots, job))
-            search = matrix, slots, tables.site_slot, tables.site_size, sites, peaks
+            factor = 1.0 if scales is None else 1 / scales[n]
+            move = SlotMove(
+                np.ascontiguousarray(stack[n]), matrix, factor, places, len(places), slots
+            )
+            pool.in_strips(len(places), partial(_to_slots, move))
+            search = _PeakSearch(matrix, slots, sites, tables.site_slot, tables.site_size, peaks)
             pool.in_strips(sites, partial(_find_peaks, search))
         return matrices, peaks
 
@@ -240,11 +263,11 @@ class DirectSweep(Sweep):
         ac, bc, ad, bd = (rows.row(2 * x + side) for x in (c, d) for side in (0, 1))
         return weigh(self.pair_peaks.row(0), splat(pair_peak, np.float32), ac, bd, ad, bc)
 
-    def weighed_tiles(self, job: Traced, weigh: Weigh) -> Iterator[Traced]:
+    def weighed_tiles(self, job: "BatchJob", weigh: Weigh) -> Iterator[Traced]:
         densities, buffers, starts = self.densities, self.buffers, Pointer.local(np.int64, WIDTH)
-        for place in span(job.tile_count):
-            tile = job.tiles[place]
-            c, d = job.tile_domains[2 * tile], job.tile_domains[2 * tile + 1]
+        for tile in span(job.first_tile, job.end_tile):
+            break_if(is_stopped(job.tasks))
+            c, d = job.domains_of(tile)
             for domain in self._learn(c, d, _REACH):
                 for n in span(2 * WIDTH):
                     peak = densities.domain_peaks[
@@ -284,25 +307,59 @@ class DirectSweep(Sweep):
             yield Side(tables, pair), self.cutoff / weight
 
 
-class BatchJob(NamedTuple):
-    batch: int
-    tiles: np.ndarray
-    tile_count: int
+class BatchJobs(NamedTuple):
+    """Each task is a batch with a run of tiles."""
+
+    tasks: Tasks
+    batch: np.ndarray
+    first_tile: np.ndarray
+    end_tile: np.ndarray
     tile_domains: np.ndarray
     cutoff: float
 
 
+class BatchJob:
+    """Traced: one of them."""
+
+    def __init__(self, jobs: Traced, task: Traced) -> None:
+        self.tasks, self.cutoff, self._domains = jobs.tasks, jobs.cutoff, jobs.tile_domains
+        self.batch = jobs.batch[task]
+        self.first_tile, self.end_tile = jobs.first_tile[task], jobs.end_tile[task]
+
+    def domains_of(self, tile: Traced) -> tuple[Traced, Traced]:
+        return self._domains[2 * tile], self._domains[2 * tile + 1]
+
+
+def taken_jobs(jobs: Traced) -> Iterator[BatchJob]:
+    for task in taken(jobs.tasks):
+        yield BatchJob(jobs, task)
+
+
+def batch_costs(source: Source, cutoff: float) -> np.ndarray:
+    """Roughly, and in any unit: two batches cost the product of theirs."""
+    pairs, starts = source.pairs, source.arrangement.batch_starts[:-1]
+    digits = np.log(np.maximum(pairs.schwarz / max(cutoff, 1e-300), 3.0))
+    return np.add.reduceat(np.sqrt(pairs.depth) * (6 + pairs.terms) ** 0.8 * digits, starts)
+
+
 def share_batches(
-    member: Member, source: Source, cutoff: float, work: Callable[[Iterator[BatchJob]], R]
+    member: Member,
+    source: Source,
+    cutoff: float,
+    work: Callable[[BatchJobs], R],
+    with_kets: bool = True,
 ) -> list[R]:
-    """Call `work` on each of this rank's threads with its batches, the dearest first."""
-    ours, tiles = (
-        range(source.batches - 1 - member.rank, -1, -member.size),
-        np.arange(len(source.tile_domains)),
+    """Call `work` on this rank's threads. A dear batch is cut into several runs of tiles."""
+    own, tiles = batch_costs(source, cutoff), len(source.tile_domains)
+    ours = np.arange(source.batches - 1 - member.rank, -1, -member.size)
+    costs, parts = own[ours], np.ones(len(ours), np.int64)
+    if with_kets and len(ours):
+        costs = costs * np.cumsum(own)[ours]
+        most = costs.sum() / (TASKS_PER_THREAD * member.pool.size)
+        parts = np.ceil(costs / most).clip(1, tiles).astype(np.int64)
+    place, of = ranges(np.zeros_like(parts), parts), np.repeat(parts, parts)
+    runs = np.repeat(ours, parts), place * tiles // of, (place + 1) * tiles // of
+    return member.pool.drain(
+        np.repeat(costs / parts, parts),
+        lambda tasks: work(BatchJobs(tasks, *runs, source.tile_domains, float(cutoff))),
     )
-
-    def jobs(runs: Iterator[range]) -> Iterator[BatchJob]:
-        for (n,) in runs:
-            yield BatchJob(ours[n], tiles, len(tiles), source.tile_domains, cutoff)
-
-    return member.pool.share(len(ours), 1, lambda runs: work(jobs(runs)))

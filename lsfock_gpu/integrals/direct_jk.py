@@ -4,20 +4,21 @@ The sums are left unsymmetrised, as a store's kernels leave them: J = 2 (j + j^T
 or, for an antisymmetric density, k - k^T.
 """
 
-from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lsfock_gpu.integrals import direct
-from lsfock_gpu.integrals.direct import BatchJob, DirectSweep, SlotDensities
+from lsfock_gpu.integrals.direct import BatchJobs, DirectSweep, SlotDensities, SlotMove
 from lsfock_gpu.integrals.engine import Side
+from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.simd.control import Cell, span
+from lsfock_gpu.simd.control import Cell, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
-from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, splat, transpose
+from lsfock_gpu.simd.sharing import SharedSums, Sums, locked
+from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
 
 _EXCHANGE_WEIGHT = 0.25 / 20  # in an energy; unlike Coulomb errors, these mostly cancel
 
@@ -30,11 +31,12 @@ class Weighing(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    """One thread's."""
+    """One thread's buffers, and the shared matrices that they go into."""
 
     coulomb_count: int
-    coulomb: np.ndarray  # [matrix, slot, slot]
-    exchange: np.ndarray
+    coulomb: Sums  # [matrix, slot, slot]; a part is the rows of a domain
+    exchange: Sums  # a part is the columns of a domain
+    of_tile: np.ndarray  # [matrix, k, l]
     of_pairs: np.ndarray  # as `LaneBuffers.pair_density`
     of_rows: np.ndarray  # as `LaneBuffers.near`
 
@@ -51,7 +53,18 @@ def _add_coulomb(sweep: DirectSweep, ket: Side, block: Pointer, sums: Traced) ->
                 value = block.load(WIDTH * cd * bra.functions + at, lanes).to(np.float64)
                 total.value += value * of_lanes.load(first + at, lanes)
                 sums.of_pairs.accumulate(first + at, value * density)
-            sums.coulomb[element] += total.value.total() * weight
+            in_order = k // DOMAIN >= l // DOMAIN  # as a tile's domains are
+            row, column = (select(in_order, x, y) % DOMAIN for x, y in ((k, l), (l, k)))
+            sums.of_tile[(n * DOMAIN + row) * DOMAIN + column] += total.value.total() * weight
+
+
+def _flush_tile(sweep: DirectSweep, sums: Traced, c: Traced, d: Traced) -> None:
+    for n in span(sums.coulomb_count):
+        with locked(sums.coulomb, c):
+            for row in span(DOMAIN):
+                start = n * sweep.matrix + (c * DOMAIN + row) * sweep.densities.slots + d * DOMAIN
+                sums.coulomb.values.accumulate(start, sums.of_tile.row(n * DOMAIN + row))
+                sums.of_tile.set_row(n * DOMAIN + row, 0)
 
 
 def _add_exchange(sweep: DirectSweep, ket: Side, block: Pointer, sums: Traced) -> None:
@@ -79,32 +92,33 @@ def _add_exchange(sweep: DirectSweep, ket: Side, block: Pointer, sums: Traced) -
 
 def _flush(sweep: DirectSweep, sums: Traced) -> None:
     """Move the lanes' sums into the matrices."""
-    for lane, _, _ in sweep.lanes():
-        for ab, element, _ in sweep.pair_elements(lane):
-            for n in span(sums.coulomb_count):
-                at = WIDTH * (n * sweep.bra.functions + ab) + lane
-                half = sweep.buffers.halves[WIDTH * ab + lane]
-                sums.coulomb[n * sweep.matrix + element] += sums.of_pairs[at] * half
-                sums.of_pairs[at] = 0.0
+    for lane, pair, _ in sweep.lanes():
+        with locked(sums.coulomb, sweep.tables.site_slot[sweep.tables.a[pair]] // DOMAIN):
+            for ab, element, _ in sweep.pair_elements(lane):
+                for n in span(sums.coulomb_count):
+                    at = WIDTH * (n * sweep.bra.functions + ab) + lane
+                    half = sweep.buffers.halves[WIDTH * ab + lane]
+                    sums.coulomb.values[n * sweep.matrix + element] += sums.of_pairs[at] * half
+                    sums.of_pairs[at] = 0.0
     for domain in sweep.gathered_domains():
-        for square, places in sweep.own_squares(sums.exchange, sums.of_rows, domain):
-            rows = transpose([place.load(0, len(square)) for place in places])
-            for target, place, row in zip(square, places, rows, strict=True):
-                target.accumulate(0, row)
-                place.store(0, splat(0, np.float64, len(square)))
+        with locked(sums.exchange, domain):
+            for square, places in sweep.own_squares(sums.exchange.values, sums.of_rows, domain):
+                rows = transpose([place.load(0, len(square)) for place in places])
+                for target, place, row in zip(square, places, rows, strict=True):
+                    target.accumulate(0, row)
+                    place.store(0, splat(0, np.float64, len(square)))
 
 
 @kernel
-def _add_batch(tables: Traced, work: Traced, job: Traced, given: Traced, sums: Traced) -> None:
-    densities, buffers, of_energy = given
-    sweep = DirectSweep(tables, work, job.batch, job.cutoff, densities, buffers)
-    sweep.load_coefficients(1.0)
-    for n in span(sums.coulomb_count):
-        for ab in span(sweep.bra.functions):
-            row = n * sweep.bra.functions + ab
-            buffers.pair_density.set_row(
-                row, buffers.pair_density.row(row) * buffers.halves.row(ab)
-            )
+def _add_batches(
+    tables: Traced,
+    work: Traced,
+    jobs: Traced,
+    densities: Traced,
+    buffers: Traced,
+    of_energy: Traced,
+    sums: Traced,
+) -> None:
     with_j = (sums.coulomb_count > 0).to(np.float32)
 
     def weigh(ab: Traced, cd: Traced, ac: Traced, bd: Traced, ad: Traced, bc: Traced) -> Traced:
@@ -112,20 +126,31 @@ def _add_batch(tables: Traced, work: Traced, job: Traced, given: Traced, sums: T
         exchange = (ac * bd + ad * bc) * _EXCHANGE_WEIGHT
         return maximum(alone, (ab * cd * with_j + exchange) * of_energy)
 
-    for tile in sweep.weighed_tiles(job, weigh):
-        for ket, tolerance in sweep.weighed_kets(tile, weigh):
-            for block in sweep.evaluate(ket, tolerance):
-                _add_coulomb(sweep, ket, block, sums)
-                _add_exchange(sweep, ket, block, sums)
-    _flush(sweep, sums)
+    for job in direct.taken_jobs(jobs):
+        sweep = DirectSweep(tables, work, job.batch, job.cutoff, densities, buffers)
+        sweep.load_coefficients(1.0)
+        for n in span(sums.coulomb_count):
+            for ab in span(sweep.bra.functions):
+                row, halves = n * sweep.bra.functions + ab, buffers.halves.row(ab)
+                buffers.pair_density.set_row(row, buffers.pair_density.row(row) * halves)
+        for tile in sweep.weighed_tiles(job, weigh):
+            touched = Cell(0)
+            for ket, tolerance in sweep.weighed_kets(tile, weigh):
+                touched.value = 1
+                for block in sweep.evaluate(ket, tolerance):
+                    _add_coulomb(sweep, ket, block, sums)
+                    _add_exchange(sweep, ket, block, sums)
+            with when(touched.value != 0):
+                _flush_tile(sweep, sums, *job.domains_of(tile))
+        _flush(sweep, sums)
 
 
 @kernel
-def _from_slots(job: Traced, first: Traced, end: Traced) -> None:
-    matrix, scale, places, size, slots, plain = job
+def _from_slots(move: Traced, first: Traced, end: Traced) -> None:
     for i in span(first, end):
-        for j in span(size):
-            plain[i * size + j] += matrix[places[i] * slots + places[j]] * scale
+        row = move.slotted + move.places[i] * move.slots
+        for j in span(move.size):
+            move.plain[i * move.size + j] += row[move.places[j]] * move.factor
 
 
 def add_direct(
@@ -139,19 +164,23 @@ def add_direct(
 ) -> None:
     """Add this rank's part, times `scales`, to stacks in PySCF's order. `coulomb` may be empty."""
     slots, places = densities.slots, direct.function_slots(source)
+    shared = [SharedSums((len(x), slots, slots), member.pool.size) for x in (coulomb, exchange)]
 
-    def work(jobs: Iterator[BatchJob]) -> list[np.ndarray]:
-        engine, buffers = source.new_work(), direct.new_lane_buffers(source, densities)
-        stacks = [aligned(len(x) * slots**2).reshape(-1, slots, slots) for x in (coulomb, exchange)]
-        of_lanes = aligned(buffers.pair_density.size), aligned(buffers.near.size)
-        sums = _Sums(len(coulomb), stacks[0], stacks[1], *of_lanes)
-        given = densities, buffers, weighing.cutoff / weighing.energy
-        for job in jobs:
-            _add_batch(source.tables, engine, job, given, sums)
-        return stacks
+    def work(jobs: BatchJobs) -> None:
+        buffers = direct.new_lane_buffers(source, densities)
+        sums = _Sums(
+            coulomb_count=len(coulomb),
+            coulomb=shared[0].for_thread(),
+            exchange=shared[1].for_thread(),
+            of_tile=aligned(len(coulomb) * DOMAIN * DOMAIN),
+            of_pairs=aligned(buffers.pair_density.size),
+            of_rows=aligned(buffers.near.size),
+        )
+        of_energy = weighing.cutoff / weighing.energy
+        _add_batches(source.tables, source.new_work(), jobs, densities, buffers, of_energy, sums)
 
-    for stacks in direct.share_batches(member, source, weighing.cutoff, work):
-        for stack, targets in zip(stacks, (coulomb, exchange), strict=True):
-            for matrix, scale, plain in zip(stack, scales, targets, strict=False):
-                job = matrix, scale, places, len(places), slots, plain
-                member.pool.in_strips(len(places), partial(_from_slots, job))
+    direct.share_batches(member, source, weighing.cutoff, work)
+    for sums, targets in zip(shared, (coulomb, exchange), strict=True):
+        for matrix, scale, plain in zip(sums.total(member.pool), scales, targets, strict=False):
+            move = SlotMove(plain, matrix, scale, places, len(places), slots)
+            member.pool.in_strips(len(places), partial(_from_slots, move))

@@ -144,10 +144,12 @@ def _alike_chunks(sites: Sites, a: np.ndarray, b: np.ndarray) -> Iterator[np.nda
         yield from np.array_split(group, min(len(group), 1 + len(group) * each // _CHUNK))
 
 
-def expand_pairs(sites: Sites, a: np.ndarray, b: np.ndarray, floor: float) -> PairSet:
+def expand_pairs(
+    sites: Sites, a: np.ndarray, b: np.ndarray, floor: float, pool: ThreadPool
+) -> PairSet:
     """The given pairs, in the given order."""
     chunks = list(_alike_chunks(sites, a, b))
-    pairs = _joined([_expand_alike(sites, a[chunk], b[chunk], floor) for chunk in chunks])
+    pairs = _joined(pool.map(lambda x: _expand_alike(sites, a[x], b[x], floor), chunks))
     return pairs.take(np.argsort(np.concatenate(chunks)), sites)
 
 
@@ -187,10 +189,10 @@ def pair_slopes(sites: Sites, pairs: PairSet, pool: ThreadPool) -> PairSlopes:
 def largest_bound(sites: Sites) -> float:
     """No pair's (ab|ab) exceeds the largest (aa|aa), so one site of each kind decides."""
     _, examples = np.unique(sites.kind, return_index=True)
-    return float(expand_pairs(sites, examples, examples, 1e-20).schwarz.max())
+    return float(expand_pairs(sites, examples, examples, 1e-20, ThreadPool(1)).schwarz.max())
 
 
-def find_pairs(sites: Sites, cutoff: float, floor: float) -> PairSet:
+def find_pairs(sites: Sites, cutoff: float, floor: float, pool: ThreadPool) -> PairSet:
     """Every pair whose Schwarz bound reaches `cutoff`, by neighbour search, and all (a, a)."""
     ranked = sorted(range(len(sites.kinds)), key=lambda n: _rank(sites.kinds[n]))
     members = [np.flatnonzero(sites.kind == n) for n in range(len(ranked))]

@@ -15,6 +15,7 @@ from lsfock_gpu.integrals.engine import KET_BLOCK, SPREAD, Precision
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count, polynomials, term_pattern
 from lsfock_gpu.integrals.pairs import PairSet, expand_pairs, find_pairs, largest_bound
 from lsfock_gpu.integrals.sites import Sites, assign_slots, find_sites, starts_of
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.jit import aligned
 from lsfock_gpu.simd.values import WIDTH
 
@@ -122,27 +123,30 @@ class Source:
         )
         self.most_functions = max(functions)
         self._single_values = pairs.values.astype(np.float32)
+        self._sizes = self._room()
         self._reach: dict[float, np.ndarray] = {}
 
     def __reduce__(self) -> tuple:
         return Source, (self.mol, self.sites, self.arrangement, self.pairs)  # for other ranks
 
     @classmethod
-    def arrange(cls, mol: gto.Mole, cutoff: float, tolerance: float) -> "Source":
+    def arrange(cls, mol: gto.Mole, cutoff: float, tolerance: float, pool: ThreadPool) -> "Source":
         """Arrange every pair that has an integral as large as `cutoff`."""
         sites = find_sites(mol)
         largest = largest_bound(sites)
-        pairs = find_pairs(sites, cutoff / largest, _PAIR_SHARE * tolerance / largest)
+        pairs = find_pairs(sites, cutoff / largest, _PAIR_SHARE * tolerance / largest, pool)
         batches = make_batches(sites, pairs)
         pairs = pairs.take(np.concatenate(batches), sites)
         starts = starts_of([len(batch) for batch in batches])
         return cls(mol, sites, Arrangement(assign_slots(sites), pairs.a, pairs.b, starts), pairs)
 
     @classmethod
-    def restore(cls, mol: gto.Mole, arrangement: Arrangement, tolerance: float) -> "Source":
+    def restore(
+        cls, mol: gto.Mole, arrangement: Arrangement, tolerance: float, pool: ThreadPool
+    ) -> "Source":
         sites = find_sites(mol)
         floor = _PAIR_SHARE * tolerance / largest_bound(sites)
-        pairs = expand_pairs(sites, arrangement.a, arrangement.b, floor)
+        pairs = expand_pairs(sites, arrangement.a, arrangement.b, floor, pool)
         return cls(mol, sites, arrangement, pairs)
 
     def only(self, far: np.ndarray | None, sweep_far: bool = False) -> "Source":
@@ -175,21 +179,24 @@ class Source:
         found = self._tile_tree.query_ball_point(centre, radius, return_sorted=True)
         return np.array(found, np.int64)
 
-    def new_work(self) -> Work:
+    def _room(self) -> tuple[int, int, tuple[int, ...]]:
+        """The most primitives, the highest order, and the rows of `Precision`'s buffers."""
         tables, pairs = self.tables, self.pairs
-        depth, order = pairs.depth.max(), min(tables.class_order.max(), 2 * ENGINE_MOMENTUM)
+        order = int(min(tables.class_order.max(), 2 * ENGINE_MOMENTUM))
         ket_orders = np.minimum(tables.class_order[tables.pair_class], order)
+        rows = (
+            (pairs.depth * pairs.terms).max(),
+            (pairs.depth * hermite_count(order + ket_orders + 1)).max(),
+            KET_BLOCK * hermite_count(order),
+            self.most_functions**2,
+        )
+        return int(pairs.depth.max()), order, rows
+
+    def new_work(self) -> Work:
+        tables, pairs, (depth, order, rows) = self.tables, self.pairs, self._sizes
 
         def precision(dtype: Any, values: np.ndarray) -> Precision:
-            table = boys_table(2 * int(order) + 1, dtype)
-            boys = aligned(table.size, dtype)
-            boys[:] = table.ravel()
-            rows = (
-                (pairs.depth * pairs.terms).max(),
-                (pairs.depth * hermite_count(order + ket_orders + 1)).max(),
-                KET_BLOCK * hermite_count(order),
-                self.most_functions**2,
-            )
+            boys = boys_table(2 * order + 1, dtype)
             return Precision(boys, values, *(aligned(WIDTH * n, dtype) for n in rows))
 
         bra = Bra(

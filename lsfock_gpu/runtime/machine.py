@@ -5,11 +5,13 @@ import os
 import resource
 import tempfile
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 
 import psutil
 
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CPUS = Path("/sys/devices/system/cpu")
 MEMORY_FILE_SYSTEMS = ("tmpfs", "ramfs")
 
 
@@ -35,8 +37,15 @@ def allowed_cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
+@cache
+def _core_of(cpu: int) -> str:
+    """The same for the hardware threads of one core."""
+    return "".join(_words(_CPUS / f"cpu{cpu}/topology/thread_siblings_list")) or f"cpu{cpu}"
+
+
 def usable_cores() -> int:
-    cores = len(allowed_cores())
+    """Physical ones: two threads on a core would share its vector units and its caches."""
+    cores = len(set(map(_core_of, allowed_cores())))
     for folder in _cgroup_folders("cpu"):
         old = _words(folder / "cpu.cfs_quota_us") + _words(folder / "cpu.cfs_period_us")
         quota = _words(folder / "cpu.max") or old

@@ -3,10 +3,12 @@
 import secrets
 import weakref
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from lsfock_gpu.runtime.libraries import library_threads
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.threads import ThreadPool
 
@@ -45,19 +47,29 @@ class Team:
     `keep` and `add_up` are for rank 0, within `lead`.
     """
 
-    def __init__(self, ranks: Ranks | None = None, threads: int | None = None) -> None:
+    def __init__(
+        self, ranks: Ranks | None = None, threads: int | None = None, pool: ThreadPool | None = None
+    ) -> None:
         self.ranks, self.threads = ranks or Ranks(), threads
+        self._cores = self.ranks.cores()
+        self.pool = pool or ThreadPool(threads or self._cores)
         self._alive = weakref.WeakValueDictionary[str, Replica]()
         self._kept: dict[str, Any] = {}
 
     def __reduce__(self) -> tuple:
         return Team, (None, self.threads)
 
-    def lead(self, work: Callable[[], T]) -> T:
-        return self.ranks.lead(work, self.obey)
+    def alone(self) -> "Team":
+        """This rank without the others, on the same threads."""
+        return Team(None, self.threads, self.pool)
 
-    def pool(self) -> ThreadPool:
-        return ThreadPool(self.threads or self.ranks.cores())
+    def governing(self) -> AbstractContextManager[None]:
+        """Within this, BLAS and OpenMP follow `threads` too."""
+        return library_threads(min(self.pool.size, self._cores), self.threads is not None)
+
+    def lead(self, work: Callable[[], T], obey: Callable[[Any], None] | None = None) -> T:
+        with self.governing():
+            return self.ranks.lead(work, obey or self.obey)
 
     def keep(self, function: Callable[..., T], *arguments: Any) -> Replica[T]:
         key = secrets.token_hex(8)
@@ -86,7 +98,7 @@ class Team:
     def _work(self, function: Callable[..., Any], arguments: list, key: str | None) -> Any:
         ranks = self.ranks
         with ranks.together():
-            result = function(Member(ranks.rank, ranks.size, self.pool()), *arguments)
+            result = function(Member(ranks.rank, ranks.size, self.pool), *arguments)
         if key is None:
             result = [np.require(x, np.float64, ["C", "W"]) for x in result]
             for array in result:

@@ -118,7 +118,7 @@ class StoreRegistry:
         return StoreRegistry, (self.options, Ranks(), None, self.anchor)
 
     def lead(self, work: Callable[[], T]) -> T:
-        return self.ranks.lead(work, self.obey)
+        return self.team.lead(work, self.obey)
 
     @_one_at_a_time
     def stores_for(self, mol: gto.Mole, scf: ScfNeeds, reporter: Reporter) -> GeometryStores:
@@ -202,7 +202,7 @@ class StoreRegistry:
         mol = snapshot(geometry.mol)
         mol.omega = omega
         self.ranks.order(_Open(mol, options, scf, rounded, frozenset(self._alive)))
-        stored = StoredIntegrals(mol, options, self.ranks, reporter, scf, rounded)
+        stored = StoredIntegrals(mol, options, self.team, reporter, scf, rounded)
         self._alive[stored.key] = stored
         return stored
 
@@ -222,6 +222,6 @@ class StoreRegistry:
                 self._served.pop(key).close()
             reporter = self.reporter or Reporter()
             stored = StoredIntegrals(
-                order.mol, order.options, self.ranks, reporter, order.scf, order.rounded
+                order.mol, order.options, self.team, reporter, order.scf, order.rounded
             )
             self._served[stored.key] = stored

@@ -36,6 +36,11 @@ def register_lanes(dtype: Any) -> int:
     return (64 if cpu_has("avx512f") else 32) // np.dtype(dtype).itemsize
 
 
+def _traced_items(context: Any, kinds: Any, values: Any) -> list[Traced]:
+    extract = emitter.get().extract_value
+    return [_traced(context, kind, extract(values, n)) for n, kind in enumerate(kinds)]
+
+
 def _traced(context: Any, kind: Any, value: Any) -> Traced:
     emit = emitter.get()
     if isinstance(kind, types.Array):
@@ -43,12 +48,10 @@ def _traced(context: Any, kind: Any, value: Any) -> Traced:
             raise TypeError("kernels take C-contiguous arrays")
         return Pointer(context.make_array(kind)(context, emit, value).data, str(kind.dtype))
     if isinstance(kind, types.BaseTuple):
-        items = [
-            _traced(context, item, emit.extract_value(value, n)) for n, item in enumerate(kind)
-        ]
-        if isinstance(kind, types.BaseNamedTuple):
-            return SimpleNamespace(**dict(zip(kind.fields, items, strict=True)))
-        return items
+        if not isinstance(kind, types.BaseNamedTuple):
+            raise TypeError("kernels take named tuples, not bare ones")
+        items = _traced_items(context, kind, value)
+        return SimpleNamespace(**dict(zip(kind.fields, items, strict=True)))
     if isinstance(kind, types.Boolean):
         return Value(value)
     return Value(convert(Value(value), F64 if isinstance(kind, types.Float) else I64))
@@ -60,7 +63,7 @@ def kernel(function: Callable[..., Traced]) -> Callable[..., int]:
     def lower(context: Any, emit: Any, signature: Any, args: Any) -> Any:
         token = emitter.set(emit)
         with denormals_flushed():
-            result = function(*_traced(context, signature.args[0], args[0]))
+            result = function(*_traced_items(context, signature.args[0], args[0]))
             result = convert(0 if result is None else result, I64)
         emitter.reset(token)
         return result

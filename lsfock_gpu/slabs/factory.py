@@ -37,7 +37,7 @@ class SlabFactory:
         """Collective. Ranks share the survey, unless their CPUs arrange the pairs differently."""
         ranks, threshold = ranks or Ranks(), wanted.threshold
         with ranks.together():
-            source = Source.arrange(wanted.mol, threshold, TOLERANCE * threshold)
+            source = Source.arrange(wanted.mol, threshold, TOLERANCE * threshold, pool)
             far = find_far(source, threshold, pool) if wanted.far_field else None
         choices, source = [*source.arrangement, *[far] * (far is not None)], source.only(far)
         digest = hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in choices)).digest()
@@ -64,9 +64,11 @@ class SlabFactory:
         with self._lock:
             if self._packer is None:
                 tolerance = TOLERANCE * self.threshold
-                source = self._source or Source.restore(self.mol, self.plan.arrangement, tolerance)
+                source = self._source or Source.restore(
+                    self.mol, self.plan.arrangement, tolerance, self.pool
+                )
                 source = source.only(self.plan.far)
-                self._packer = IntegralPacker(source, self.threshold, self.step, self.pool)
+                self._packer = IntegralPacker(source, self.threshold, self.step)
             return self._packer
 
     def tiles(self, number: int) -> np.ndarray:

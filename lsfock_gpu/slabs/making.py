@@ -8,7 +8,7 @@ import numpy as np
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
-from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.runtime.threads import check_stop, stop_flag
 from lsfock_gpu.simd.control import break_if, continue_if, either, span
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import WIDTH, Traced, select
@@ -68,8 +68,11 @@ def fill(tables: Traced, work: Traced, staging: Traced, job: Traced) -> Traced:
 class IntegralPacker:
     """Makes slabs on any number of threads, each with its own room."""
 
-    def __init__(self, source: Source, threshold: float, step: float, pool: ThreadPool) -> None:
-        self.source, self._threshold, self._step, self._pool = source, threshold, step, pool
+    def __init__(self, source: Source, threshold: float, step: float) -> None:
+        self.source, self._threshold, self._step = source, threshold, step
+        self._own = threading.local()
+
+    def free_rooms(self) -> None:
         self._own = threading.local()
 
     def make(
@@ -94,7 +97,7 @@ class IntegralPacker:
             cutoff=max(cutoff, self._threshold),
             tolerance=TOLERANCE * self._threshold,
             step=self._step,
-            stop=self._pool.stop,
+            stop=stop_flag(),
         )
         most_panels, rows, segments = own.room
         while True:
@@ -103,7 +106,7 @@ class IntegralPacker:
                 own.room = most_panels, rows, segments
                 own.staging = new_staging(*own.room)
             used_tiles = fill(source.tables, own.work, own.staging, job)
-            self._pool.check()
+            check_stop()
             if used_tiles >= 0:
                 return Slab.from_staging(own.staging, panels, used_tiles, keep, allocate)
             rows *= 4

@@ -24,6 +24,11 @@ _TILE_ROWS = 8  # what a tile's own records weigh, in rows
 _ROWS, _BITS, _COST = range(3)
 
 
+def slab_rows(threads: int) -> int:
+    """Each thread has room for a slab, so many threads make smaller ones."""
+    return max(min(SLAB_ROWS * 16 // threads, SLAB_ROWS), SLAB_ROWS // 4)
+
+
 @kernel
 def survey(
     tables: Traced,
@@ -152,6 +157,7 @@ class Panels:
         row, column = np.divmod(plan.lanes // WIDTH, sites.size[plan.b[pair]])
         i, j = plan.site_slots[plan.a[pair]] + row, plan.site_slots[plan.b[pair]] + column
         self.slots = np.stack([i, j], axis=1).astype(np.int32)  # [panel, 2, lane]
+        self.first = starts[plan.batch]  # of each slab
         self.of_slab = [slice(int(starts[n]), int(starts[n + 1])) for n in plan.batch]
 
 
@@ -179,7 +185,7 @@ def cut_into_slabs(
         if not len(tiles):
             return
         weight = np.cumsum(rows + panels * _TILE_ROWS)
-        parts = int(-(-weight[-1] // SLAB_ROWS))
+        parts = int(-(-weight[-1] // slab_rows(pool.size)))
         cuts = np.searchsorted(weight, weight[-1] * np.arange(1, parts) / parts, side="right")
         for run in filter(len, np.split(np.arange(len(tiles)), cuts)):
             overhead = 6 * 4096 + 60 * panels * len(run)

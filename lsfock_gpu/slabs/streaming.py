@@ -39,7 +39,10 @@ class Stream:
         self._unread = sorted((n for n in stored if tiers.on_disk[n].prefix(classes)), key=by_size)
         self._at_hand = sorted(tiers.cached, key=by_size) + sorted(tiers.missing(), key=by_size)
         self._reads: deque[_Read] = deque()
-        self.bytes_read = 0
+        self._count, self.bytes_read = len(self._unread) + len(self._at_hand), 0
+
+    def __len__(self) -> int:
+        return self._count
 
     def __enter__(self) -> "Stream":
         for _ in range(READERS + 2):
@@ -66,13 +69,11 @@ class Stream:
         done = self._readers.submit(tiers.files.read, number, buffer[: fmt.PAGE + size])
         self._reads.append(_Read(number, header, classes, buffer, for_cache, done))
 
-    def _next(self) -> _Read | int | None:
+    def _next(self) -> _Read | int:
         with self._lock:
             ready = next((n for n, read in enumerate(self._reads) if read.done.done()), None)
             if ready is None and self._at_hand:
                 return self._at_hand.pop()
-            if not self._reads:
-                return None
             self._reads.rotate(-(ready or 0))
             read = self._reads.popleft()
             self._reads.rotate(ready or 0)
@@ -90,11 +91,11 @@ class Stream:
             tiers.cached[read.number] = slab
         return slab
 
-    def slabs(self) -> Iterator[tuple[int, Slab]]:
-        """This thread's share. Each slab is valid until the next is asked for."""
+    def slabs(self, turns: Iterator[int]) -> Iterator[tuple[int, Slab]]:
+        """One for each of this thread's turns. Each is valid until the next is asked for."""
         tiers = self._tiers
-        while (item := self._next()) is not None:
-            tiers.factory.pool.check()
+        for _ in turns:
+            item = self._next()
             if isinstance(item, _Read):
                 yield item.number, self._checked(item)
                 if not item.for_cache:

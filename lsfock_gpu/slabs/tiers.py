@@ -39,6 +39,16 @@ class DiskTier(NamedTuple):
     damage: tuple[str, ...] = ()  # what was wrong with the others
 
 
+class CachedSlabs(NamedTuple):
+    """All of a process's slabs, so that a build needs no Python for each."""
+
+    numbers: np.ndarray
+    slabs: list[Slab]  # kept alive for the addresses in `records`
+    records: np.ndarray
+    class_bytes: np.ndarray  # [slab, class]
+    memory_bytes: int
+
+
 def cannot_write(folder: Path, error: OSError) -> str:
     return f"cannot write to {folder}: {error.strerror}. Going on with what is stored."
 
@@ -68,8 +78,38 @@ class SlabTiers:
         self.made, self.making_seconds = 0, 0.0
         self.damage = list(disk.damage if disk else ())  # not yet reported
         self._lock = threading.RLock()
+        self._all_cached: CachedSlabs | None = None
         if video:
             self.load_caches()
+
+    def all_cached(self) -> CachedSlabs | None:
+        """If the CPU has every one in memory."""
+        if self.video or not 0 < len(self.cached) == len(self.numbers):
+            return None
+        if self._all_cached is None:
+            slabs = [self.cached[n] for n in self.numbers]
+            sizes = np.zeros((len(slabs), CLASSES), np.int64)
+            for row, slab in zip(sizes, slabs, strict=True):
+                for block in slab.header.blocks:
+                    row[block.magnitude] = block.size
+            records, memory = np.array([x.record for x in slabs]), self.cached_bytes()
+            self._all_cached = CachedSlabs(np.array(self.numbers), slabs, records, sizes, memory)
+        return self._all_cached
+
+    def cached_bytes(self) -> int:
+        if self._all_cached:
+            return self._all_cached.memory_bytes
+        return sum(slab.header.memory_bytes for slab in list(self.cached.values()))
+
+    def body_bytes(self, classes: int) -> int:
+        """Of the first classes of the slabs that are kept anywhere."""
+        if cached := self.all_cached():
+            return int(cached.class_bytes[:, :classes].sum())
+        return sum(header.body_bytes(classes) for header in self.headers().values())
+
+    def clear_cache(self) -> None:
+        self.cached.clear()
+        self._all_cached = None
 
     def missing(self) -> list[int]:
         held = self.headers()
@@ -213,7 +253,7 @@ class SlabTiers:
         def make(number: int) -> None:
             nonlocal done
             # Slabs are seldom under a third of their upper estimate.
-            if plan.most_bytes[number] / 3 < self._room():
+            if all_stay or plan.most_bytes[number] / 3 < self._room():
                 slab = self.factory.make(number, allocate=allocate)
                 if self._place(number, slab):
                     backlog.acquire()
@@ -224,11 +264,13 @@ class SlabTiers:
                 done += plan.cost[number]
                 self._reporter.progress(_TASK, done / total)
 
-        self.factory.pool.map(self.factory.warm_up, todo[:1])  # so that compiling is not timed
+        self.factory.warm_up(todo[0])  # so that compiling is not timed
         self._reporter.progress(_TASK, 0)
         start = time.perf_counter()
         with ThreadPoolExecutor(_WRITERS, "lsfock-write") as writers:
-            self.factory.pool.map(make, todo)
+            # Where all will stay, the order is free to let the threads finish together.
+            self.factory.pool.map(make, todo, plan.cost[todo] if all_stay else None)
+        self.factory.packer.free_rooms()
         for write in writes:
             write.result()
         self._reporter.progress(_TASK, 1)
@@ -250,6 +292,7 @@ class SlabTiers:
             if header := self.on_disk.pop(number, None):
                 self.disk_room += header.file_bytes
             if dropped := self.cached.pop(number, None):
+                self._all_cached = None
                 self.cache_room += dropped.header.memory_bytes
         slab = self.factory.make(number)
         self.nonzero[number] = slab.header.nonzero

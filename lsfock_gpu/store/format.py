@@ -37,6 +37,7 @@ FRAME_BYTES, MAX_FRAMES = 1 << 16, 64  # many small zstd frames keep a GPU busy
 
 FRAME_ALIGNMENT = 16  # for nvCOMP
 
+CHECKSUM_BYTES = 512  # what is summed is a multiple of this
 CHECKSUM_STEP = 0x9E3779B97F4A7C15
 
 BLOCK = np.dtype(

@@ -16,6 +16,11 @@ from lsfock_gpu.store.checks import checksum, index_is_sound
 from lsfock_gpu.store.memory import SLACK, Allocator, page_aligned
 from lsfock_gpu.store.packing import Staging, assemble
 
+# Of a slab's record for the CPU's kernels. Each class has two addresses, of its words and of its
+# index, or zeros if it is absent.
+PANELS, TILES, TILE_LIST, ADDRESSES = range(4)
+RECORD_FIELDS = ADDRESSES + 2 * fmt.CLASSES
+
 _SEAL_BYTES = 16
 _LEAST_SAVING = 0.04  # of a block, for zstd: inflating costs more than reading a little more
 _codecs = threading.local()  # a zstd context serves one thread
@@ -145,10 +150,12 @@ class Slab:
 
     def __init__(self, header: Header, image: np.ndarray, indices: list[np.ndarray]) -> None:
         self.header, self.image, self.indices = header, image, indices
-        self.addresses = np.zeros((fmt.CLASSES, 2), np.int64)  # of words and index; 0 if absent
-        body = image.ctypes.data + fmt.PAGE
+        self.record = np.zeros(RECORD_FIELDS, np.int64)
+        body, addresses = image.ctypes.data + fmt.PAGE, self.record[ADDRESSES:].reshape(-1, 2)
         for block, index in zip(header.blocks, indices, strict=False):
-            self.addresses[block.magnitude] = body + block.offset, index.ctypes.data
+            addresses[block.magnitude] = body + block.offset, index.ctypes.data
+        if indices:  # each of them lists the same tiles
+            self.record[:ADDRESSES] = header.panels, header.tiles, indices[0].ctypes.data
 
     @classmethod
     def from_staging(
@@ -205,6 +212,17 @@ class Slab:
                 raise DamageError(f"the index of block {block.magnitude} points outside it")
             indices.append(index)
         return cls(header, image, indices)
+
+
+def inflated_checksums(header: Header, body: np.ndarray) -> np.ndarray:
+    """[class, (bytes, checksum)] of the compressed indices once inflated; zeros for the others."""
+    found = np.zeros((fmt.CLASSES, 2), np.uint64)
+    for block in header.blocks:
+        if block.codec == fmt.ZSTD:
+            padded = np.zeros(fmt.padded(block.index_bytes, fmt.CHECKSUM_BYTES), np.uint8)
+            padded[: block.index_bytes] = _inflate(block, body)[: block.index_bytes]
+            found[block.magnitude] = block.index_bytes, checksum(padded)
+    return found
 
 
 def _encode(index: np.ndarray, least_saving: float) -> tuple[int, list[bytes]]:

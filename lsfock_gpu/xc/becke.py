@@ -111,9 +111,9 @@ def _partition(
     own = [atomic_grids[mol.atom_symbol(atom)] for atom in range(count)]
     weights = [np.empty(len(volumes)) for _, volumes in own]
 
-    def work(runs: Iterator[range]) -> None:
+    def work(numbers: Iterator[int]) -> None:
         distances = aligned(count * _STRIP)
-        for (atom,) in runs:
+        for atom in numbers:
             (points, volumes), order = own[atom], orders[mol.atom_symbol(atom)]
             atoms = _Atoms(
                 count, stratmann, np.argsort(apart[atom]), positions, inverse, adjustment
@@ -124,7 +124,7 @@ def _partition(
             )
             weights[atom][order] = ordered
 
-    pool.share(count, 1, work)
+    pool.share(np.array([len(x) for x in weights]), work)
     coordinates = [points + centre for (points, _), centre in zip(own, positions, strict=True)]
     return np.vstack(coordinates), np.concatenate(weights)
 

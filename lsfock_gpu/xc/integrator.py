@@ -51,7 +51,7 @@ class Integrator:
     """Its methods are for rank 0, within `team.lead`. Matrices are real and symmetric."""
 
     def __init__(self, team: Team) -> None:
-        self.team, self._alone, self.seconds = team, Team(None, team.threads), 0.0
+        self.team, self._alone, self.seconds = team, team.alone(), 0.0
         self._quadratures = weakref.WeakKeyDictionary[Any, tuple[tuple, Replica[Quadrature]]]()
 
     def __reduce__(self) -> tuple:
@@ -82,7 +82,7 @@ class Integrator:
             return None
         if history.coarse is None:
             settings = gen_grid.Grids(mol).set(level=_ROUGH_LEVEL, verbose=0)
-            history.coarse = build_grid(settings, mol, self.team.pool())
+            history.coarse = build_grid(settings, mol, self.team.pool)
         if 2 * len(history.coarse.weights) > len(grids.weights):
             return None
         history.stood_in = True

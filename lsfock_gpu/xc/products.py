@@ -10,6 +10,7 @@ import numpy as np
 
 from lsfock_gpu.simd.control import Cell, break_if, cases, span, when
 from lsfock_gpu.simd.jit import aligned, register_lanes
+from lsfock_gpu.simd.sharing import locked
 from lsfock_gpu.simd.values import Pointer, Traced, minimum, select, splat, transpose
 from lsfock_gpu.xc.basis_values import BLOCK, STRIDE, BlockPoints, evaluate_shell, strip_lanes
 
@@ -28,6 +29,7 @@ class BlockBuffers(NamedTuple):
     peak: np.ndarray
     partners: np.ndarray  # [group]: how many functions its rows meet
     packed: np.ndarray  # D as [group, partner, row]
+    found: np.ndarray  # [partner, row]: a few rows of V
 
 
 def new_buffers(most_functions: int, derivatives: int, dtype: Any) -> BlockBuffers:
@@ -35,7 +37,16 @@ def new_buffers(most_functions: int, derivatives: int, dtype: Any) -> BlockBuffe
     values, weighted = (aligned(n * rows * STRIDE, dtype) for n in (derivatives, 4))
     index, partners = np.zeros((2, rows), np.int64)
     packed = aligned(rows * rows, dtype)
-    return BlockBuffers(rows * STRIDE, values, weighted, index, np.zeros(rows), partners, packed)
+    return BlockBuffers(
+        rows * STRIDE,
+        values,
+        weighted,
+        index,
+        np.zeros(rows),
+        partners,
+        packed,
+        aligned(rows * _ROWS),
+    )
 
 
 class BlockFunctions:
@@ -151,19 +162,29 @@ class BlockFunctions:
                         self.weighted(k, function).store(n, f[k] * v[4] * 0.5)
 
     def add_matrix(
-        self, potential: Pointer, components: Traced, cutoff: Traced, half: Pointer, size: Traced
+        self,
+        potential: Pointer,
+        components: Traced,
+        cutoff: Traced,
+        sums: Traced,
+        half: Pointer,
+        size: Traced,
     ) -> None:
-        """Add to `half`, where half + half^T is the matrix of a potential [component, point]."""
+        """Add to `half`, where half + half^T is the matrix of a potential [component, point].
+
+        It lies within the shared `sums`, whose parts are rows.
+        """
         self.weigh(potential, components, select(components == 1, 1.0, 0.5))
         buffers, lanes, partners = self.buffers, register_lanes(self.dtype), Cell(self.count)
         terms = select(components == 1, 1, select(components == 4, 2, 5))
-        sums = Pointer.local(np.float64, _ROWS * _COLUMNS)
         for i in span(0, self.count, _ROWS):
             self._narrow(partners, i, cutoff)
-            rows = [half + buffers.function[i + n] * size for n in range(_ROWS)]
-            for j in span(0, minimum(partners.value, i + _ROWS), _COLUMNS):
+            end = minimum(partners.value, i + _ROWS)
+            for j in span(0, end, _COLUMNS):
+                found = buffers.found + j * _ROWS
                 totals = [
-                    [Cell(splat(0, self.dtype, lanes)) for _ in rows] for _ in range(_COLUMNS)
+                    [Cell(splat(0, self.dtype, lanes)) for _ in range(_ROWS)]
+                    for _ in range(_COLUMNS)
                 ]
                 for term in span(terms):
                     plane = select(term < 2, 0, term - 1)
@@ -179,12 +200,13 @@ class BlockFunctions:
                 for k, cells in enumerate(totals):
                     quarters = [cell.value.split(_ROWS) for cell in cells]
                     parts = transpose([sum(x[1:], x[0]) for x in quarters])
-                    sums.store(k * _ROWS, (parts[0] + parts[1]) + (parts[2] + parts[3]))
+                    found.store(k * _ROWS, (parts[0] + parts[1]) + (parts[2] + parts[3]))
                 with when(j + _COLUMNS > i):  # on the diagonal
                     for n in span(_ROWS * _COLUMNS):
                         below = i + n % _ROWS - j - n // _ROWS
-                        sums[n] *= select(below > 0, 1.0, select(below == 0, 0.5, 0.0))
-                for k in range(_COLUMNS):
-                    column = buffers.function[j + k]
-                    for r, row in enumerate(rows):
-                        row[column] += sums[k * _ROWS + r]
+                        found[n] *= select(below > 0, 1.0, select(below == 0, 0.5, 0.0))
+            for r in span(minimum(_ROWS, self.count - i) * (end > 0).to(np.int64)):
+                row = half + buffers.function[i + r] * size
+                with locked(sums, buffers.function[i + r]):
+                    for j in span((end + _COLUMNS - 1) // _COLUMNS * _COLUMNS):
+                        row[buffers.function[j]] += buffers.found[j * _ROWS + r]

@@ -4,23 +4,25 @@ A density or potential is [set, component, point]. Its 1, 4 or 5 components go w
 gradient of rho, and tau. A potential includes the weights.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
 
+from lsfock_gpu.densities.layout import largest_elements
+from lsfock_gpu.densities.parts import plus_transpose
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.runtime.threads import Tasks, ThreadPool
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
-from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.sharing import SharedSums, taken
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, select, splat
 from lsfock_gpu.xc.basis_values import BLOCK, Shells, shells_of, strip_lanes
 from lsfock_gpu.xc.blocks import Blocks, ShellLists, compact_order, list_shells, make_blocks
 from lsfock_gpu.xc.products import BlockFunctions, new_buffers
 
 _LEAST_WEIGHT = 1e-16
-RUN = 8  # blocks that a thread or rank takes at a time
+_RUN = 8  # blocks that a rank takes at a time
 _DENSITY, _MATRIX, _RESPONSE = 1, 2, 3
 
 
@@ -38,7 +40,7 @@ class Grid(NamedTuple):
     lists: ShellLists
 
 
-class _Task(NamedTuple):
+class _Job(NamedTuple):
     kind: int
     sets: int
     coupled: int  # the sets whose densities make up one response: the spins
@@ -61,31 +63,29 @@ def mean_size(values: Pointer, rows: Traced, stride: Traced, weights: Pointer) -
 
 
 @kernel
-def _sweep(
-    grid: Traced, task: Traced, first: Traced, end: Traced, buffers: Traced, halves: Traced
-) -> None:
+def _sweep(grid: Traced, job: Traced, tasks: Traced, buffers: Traced, halves: Traced) -> None:
     dtype, points = buffers.values.dtype, grid.blocks.number * BLOCK
-    components, square, lanes = task.components, task.functions * task.functions, strip_lanes(dtype)
-    rows, responding = task.coupled * components, task.kind == _RESPONSE
+    components, square, lanes = job.components, job.functions * job.functions, strip_lanes(dtype)
+    rows, responding = job.coupled * components, job.kind == _RESPONSE
     rho, v = Pointer.local(np.float64, 10 * BLOCK), Pointer.local(dtype, 5 * BLOCK)
-    for block in span(first, end):
-        on_grid, size = task.on_grid + block * BLOCK, Cell(task.largest)
-        with when(task.kind == _MATRIX):
+    for block in taken(tasks):
+        on_grid, size = job.on_grid + block * BLOCK, Cell(job.largest)
+        with when(job.kind == _MATRIX):
             weights = grid.blocks.weights + block * BLOCK
-            size.value = mean_size(on_grid, task.sets * components, points, weights) / task.sets
-        cutoff, order = task.cutoff / maximum(size.value, 1e-200), (components > 1).to(np.int64)
+            size.value = mean_size(on_grid, job.sets * components, points, weights) / job.sets
+        cutoff, order = job.cutoff / maximum(size.value, 1e-200), (components > 1).to(np.int64)
         functions = BlockFunctions(grid, block, cutoff, order, (0, 1), buffers)
         continue_if(functions.count == 0)
-        for group in span(task.sets // task.coupled):
-            for spin in span(select(task.kind == _MATRIX, 0, task.coupled)):
-                n = group * task.coupled + spin
-                groups = functions.pack(task.matrices + n * square, task.functions, cutoff)
+        for group in span(job.sets // job.coupled):
+            for spin in span(select(job.kind == _MATRIX, 0, job.coupled)):
+                n = group * job.coupled + spin
+                groups = functions.pack(job.matrices + n * square, job.functions, cutoff)
                 out = (rho + spin * components * BLOCK).or_else(
                     responding, on_grid + n * components * points
                 )
                 functions.density(groups, components, out, select(responding, BLOCK, points))
-            for spin in span(select(task.kind == _DENSITY, 0, task.coupled)):
-                n = group * task.coupled + spin
+            for spin in span(select(job.kind == _DENSITY, 0, job.coupled)):
+                n = group * job.coupled + spin
                 for component in span(components):
                     row = (block * rows + spin * components + component) * rows
                     for p in span(0, BLOCK, lanes):
@@ -95,10 +95,12 @@ def _sweep(
                                 (n * components + component) * points + p, lanes
                             )
                         for other in span(select(responding, rows, 0)):
-                            coupling = task.on_grid.load((row + other) * BLOCK + p, lanes)
+                            coupling = job.on_grid.load((row + other) * BLOCK + p, lanes)
                             value.value += coupling * rho.load(other * BLOCK + p, lanes)
                         v.store(component * BLOCK + p, value.value)
-                functions.add_matrix(v, components, cutoff, halves + n * square, task.functions)
+                functions.add_matrix(
+                    v, components, cutoff, halves, halves.values + n * square, job.functions
+                )
 
 
 class Quadrature:
@@ -109,14 +111,15 @@ class Quadrature:
         places = np.flatnonzero(np.abs(weights) > _LEAST_WEIGHT)
         places = places[compact_order(coordinates[places].T.copy(), member.pool)]
         if member.size > 1:
-            places = places[np.arange(len(places)) // (RUN * BLOCK) % member.size == member.rank]
+            places = places[np.arange(len(places)) // (_RUN * BLOCK) % member.size == member.rank]
         self.places = places  # of our points in the whole grid
         shells, blocks = shells_of(mol), make_blocks(coordinates[places].T, weights[places])
         lists = list_shells(shells, blocks, member.pool)
         self.grid, self.weights = Grid(shells, blocks, lists), blocks.weights
         sizes = np.diff(shells.first_function)[lists.shell]
         totals = np.concatenate([[0], np.cumsum(sizes)])[lists.first]
-        self.most_functions = int(np.diff(totals).max(initial=0))
+        self.block_functions = np.diff(totals)  # which also orders the blocks by cost
+        self.most_functions = int(self.block_functions.max(initial=0))
 
     def densities(
         self, pool: ThreadPool, matrices: np.ndarray, components: int, precision: Precision
@@ -175,20 +178,16 @@ class Quadrature:
         on_grid: np.ndarray,
         precision: Precision,
     ) -> np.ndarray:
-        size, largest = self.functions, max(matrices.max(initial=0), -matrices.min(initial=0))
+        size, largest = self.functions, largest_elements(matrices, pool).max(initial=0)
         matrices = np.require(matrices, precision.dtype, ["C", "W"])
         arrays = matrices.reshape(-1), np.ascontiguousarray(on_grid).reshape(-1)
-        task = _Task(kind, *shape, size, float(precision.cutoff), float(largest), *arrays)
-        sets = 0 if kind == _DENSITY else task.sets
+        job = _Job(kind, *shape, size, float(precision.cutoff), float(largest), *arrays)
+        sets = 0 if kind == _DENSITY else job.sets
+        halves = SharedSums((sets, size, size), pool.size)
 
-        def work(runs: Iterator[range]) -> np.ndarray:
+        def work(tasks: Tasks) -> None:
             buffers = new_buffers(self.most_functions, 4, precision.dtype)
-            halves = aligned(sets * size * size)
-            for run in runs:
-                _sweep(self.grid, task, run.start, run.stop, buffers, halves)
-            return halves.reshape(sets, size, size)
+            _sweep(self.grid, job, tasks, buffers, halves.for_thread())
 
-        total, *others = pool.share(self.grid.blocks.number, RUN, work)
-        while others:
-            total += others.pop()
-        return total + total.transpose(0, 2, 1)
+        pool.drain(self.block_functions, work)
+        return plus_transpose(halves.total(pool), 1.0, pool)

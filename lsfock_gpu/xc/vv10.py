@@ -3,7 +3,6 @@
 With g = omega R^2 + kappa at each of two points, their kernel is -3/2 / (g g' (g + g')).
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, either, span
 from lsfock_gpu.simd.jit import kernel, register_lanes
+from lsfock_gpu.simd.sharing import SharedSums, locked, taken
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, select, splat
 from lsfock_gpu.xc.basis_values import BLOCK
 from lsfock_gpu.xc.blocks import Blocks, compact_order, make_blocks
@@ -43,10 +43,11 @@ def _load(sources: Traced, block: Traced, origin: Pointer, dtype: Any) -> Pointe
     return fields
 
 
-def _meet(sources: Traced, a: Traced, b: Traced, sums: Pointer, dtype: Any) -> None:
+def _meet(sources: Traced, a: Traced, b: Traced, sums: Traced, dtype: Any) -> None:
     lanes, points = register_lanes(dtype), sources.blocks.number * BLOCK
     these, those = (_load(sources, x, sources.blocks.middle + 3 * a, dtype) for x in (a, b))
     own, share = Pointer.local(dtype, _SUMS * BLOCK), select(a == b, 0.5, 1.0)
+    others = Pointer.local(dtype, _SUMS * BLOCK)
     for n in span(0, _SUMS * BLOCK, lanes):
         own.store(n, splat(0, dtype, lanes))
     for j in span(BLOCK):
@@ -68,14 +69,21 @@ def _meet(sources: Traced, a: Traced, b: Traced, sums: Pointer, dtype: Any) -> N
             for total, term in zip(totals, (to_other, at_other, at_other * squared), strict=True):
                 total.value += term
         for k, total in enumerate(totals):
-            sums[k * points + b * BLOCK + j] += total.value.total() * share
-    for k in span(_SUMS):
-        for i in span(0, BLOCK, lanes):
-            term = own.load(k * BLOCK + i, lanes).to(np.float64) * share
-            sums.accumulate(k * points + a * BLOCK + i, term)
+            others[k * BLOCK + j] = total.value.total()
+    for block, found in ((a, own), (b, others)):
+        with locked(sums, block):
+            for k in span(_SUMS):
+                for i in span(0, BLOCK, lanes):
+                    term = found.load(k * BLOCK + i, lanes).to(np.float64) * share
+                    sums.values.accumulate(k * points + block * BLOCK + i, term)
 
 
 @kernel
+def _meet_blocks(sources: Traced, ours: Traced, tasks: Traced, sums: Traced) -> None:
+    for task in taken(tasks):
+        _meet_earlier_blocks(sources, ours[task], sums)
+
+
 def _meet_earlier_blocks(sources: Traced, a: Traced, sums: Traced) -> None:
     """With T = charge' / (g g' (g + g')) and S = T (1 / g + 1 / (g + g')), sum T, S and S R^2."""
     middle, half = sources.blocks.middle, sources.blocks.half_width
@@ -128,12 +136,9 @@ def _sums(member: Member, blocks: Blocks, omega: np.ndarray, kappa: np.ndarray) 
     fields = [np.pad(x, padding, "edge").reshape(-1, BLOCK) for x in (omega, kappa)]
     charge = np.abs(blocks.weights).reshape(-1, BLOCK).sum(1)
     sources = _Sources(blocks, fields[0], fields[1], fields[0].min(1), fields[1].min(1), charge)
-    ours = range(blocks.number - 1 - member.rank, -1, -member.size)
-
-    def work(runs: Iterator[range]) -> np.ndarray:
-        sums = np.zeros((_SUMS, len(blocks.weights)))
-        for (n,) in runs:
-            _meet_earlier_blocks(sources, ours[n], sums)
-        return sums
-
-    return np.sum(member.pool.share(len(ours), 1, work), axis=0)
+    ours = np.arange(blocks.number - 1 - member.rank, -1, -member.size)
+    sums = SharedSums((_SUMS, len(blocks.weights)), member.pool.size)
+    member.pool.drain(
+        len(ours), lambda tasks: _meet_blocks(sources, ours, tasks, sums.for_thread())
+    )
+    return sums.total(member.pool)

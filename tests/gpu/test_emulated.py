@@ -90,8 +90,8 @@ def test_auto_takes_the_card_of_its_local_rank(emulator):
 
 
 def test_doctor_bench_and_the_benchmark_run_on_a_card(emulator, capsys, monkeypatch):
-    from lsfock_gpu.cli import bench, doctor
     from lsfock_gpu.cli.arguments import make_parser
+    from lsfock_gpu.cli.commands import bench, doctor
 
     results, terminal = [], Reporter()
     terminal.json = results.append

@@ -52,9 +52,9 @@ def test_the_self_test_reads_above_kvikios_thresholds(untested, monkeypatch):
 
     reads, pread = [], kvikio.CuFile.pread
 
-    def watched(file, buffer, size, offset):
-        reads.append((size, *map(kvikio.defaults.get, ("gds_threshold", "task_size"))))
-        return pread(file, buffer, size, offset)
+    def watched(file, buffer, size, offset, task_size):
+        reads.append((size, kvikio.defaults.get("gds_threshold"), task_size))
+        return pread(file, buffer, size, offset, task_size)
 
     monkeypatch.setattr(kvikio.CuFile, "pread", watched)
     assert choice.find_gpu(0).self_test == "passed"
@@ -129,8 +129,47 @@ def test_cufile_is_only_for_gpudirect(emulator, monkeypatch, name, module, avail
     monkeypatch.delenv("KVIKIO_COMPAT_MODE")
     monkeypatch.setattr(driver, "_NVIDIA_FS", Path("." if module else "absent"))
     monkeypatch.setattr(kvikio.cufile_driver, "get", {"is_gds_available": available}.get)
-    with kvikio.defaults.set("compat_mode", kvikio.CompatMode.AUTO), driver.reading(1 << 20):
-        assert kvikio.defaults.get("compat_mode") == kvikio.CompatMode[mode]
+    assert driver.reading_settings()["compat_mode"] == kvikio.CompatMode[mode]
+
+
+@pytest.mark.parametrize("ours", [True, False])
+def test_kvikios_settings_are_made_once_and_never_for_a_script_that_uses_it(
+    emulator, monkeypatch, ours
+):
+    driver, changes = import_module("lsfock_gpu.gpu.driver"), []
+    monkeypatch.setattr(driver, "_KVIKIO_IS_OURS", ours)
+    monkeypatch.setattr("kvikio.defaults.set", changes.append)
+    monkeypatch.setenv("KVIKIO_NTHREADS", "3")
+    with FockBuilder(MOL, device="gpu", **DISK) as builder:
+        assert error_of(builder) < 1e-8 and error_of(builder) < 1e-8
+    assert changes == [{"auto_direct_io_read": True}] * ours
+
+
+@pytest.mark.parametrize("tiers", [DISK, {"gpu_cache": 0}])
+def test_one_wrongly_decoded_row_header_is_noticed(emulator, caplog, tiers):
+    """Its offsets are all still in range."""
+    with FockBuilder(MOL, device="gpu", **tiers) as builder:
+        emulator.edit_frame = lambda x: x[:-2] + bytes([x[-2] ^ 1]) + x[-1:]
+        assert error_of(builder) < 1e-8
+    assert "wrong bytes" in caplog.text and "damaged" not in caplog.text
+
+
+@pytest.mark.parametrize("device", ["auto", "gpu"])
+def test_a_card_that_nvrtc_does_not_know(emulator, caplog, device):
+    class CompileException(Exception):  # as CuPy's, which is no RuntimeError
+        pass
+
+    def refuse(_):
+        raise CompileException("nvrtc: error: invalid value for --gpu-architecture (-arch)")
+
+    choice.find_gpu(0), choice.find_gpu.cache_clear()  # its pass is remembered
+    emulator.edit_source = refuse
+    with FockBuilder(MOL, device=device) as builder:
+        if device == "gpu":
+            with pytest.raises(LsfockError, match=r"cannot be compiled.*gpu-architecture"):
+                error_of(builder)
+        else:
+            assert error_of(builder) < 1e-8 and "Going on with the CPU" in caplog.text
 
 
 def test_both_extras_and_ci_have_one_version_of_cupy():

@@ -42,7 +42,7 @@ def test_the_distance_bound_drops_nothing_above_the_threshold(seed):
 
 def test_a_batch_meets_no_more_tiles_in_a_longer_chain():
     def visits(atoms):
-        source = Source.arrange(make(f"li-chain:{atoms}", "sto-3g"), 1e-2, 1e-4)
+        source = Source.arrange(make(f"li-chain:{atoms}", "sto-3g"), 1e-2, 1e-4, ThreadPool(1))
         return max(len(source.tiles_near(batch, 1e-2)) for batch in range(source.batches))
 
     assert visits(1600) < 1.3 * visits(400)

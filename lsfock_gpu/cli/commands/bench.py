@@ -23,6 +23,7 @@ from lsfock_gpu.fock.from_store import StoredIntegrals
 from lsfock_gpu.fock.stages import Stages, Timer, timed
 from lsfock_gpu.options import Options, check_range
 from lsfock_gpu.runtime.ranks import Ranks
+from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.runtime.units import size_text, time_text
 from lsfock_gpu.slabs.factory import SlabFactory
 
@@ -85,7 +86,7 @@ def _gpu_timers(stages: Stages, factory: SlabFactory, cache: int) -> Iterator[tu
         tiers = stages.view(numbers, on_disk, in_host, gpu.video)
         yield name, stages.building(tiers, gpu)
         gpu.close()
-        tiers.cached.clear()
+        tiers.clear_cache()
 
 
 def _timers(
@@ -189,7 +190,10 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     with FockBuilder(gto.M(atom="He", verbose=0), device="cpu", disk=0) as warm_up:
         warm_up.jk(np.eye(1))  # so that no stage pays for compiling
     stored = StoredIntegrals(
-        mol, replace(options, cache=0, device="cpu", far_field="off"), Ranks(), terminal
+        mol,
+        replace(options, cache=0, device="cpu", far_field="off"),
+        Team(None, options.threads),
+        terminal,
     )
     (part,), stages = stored.statistics, {}
     if stored.tiers.missing():

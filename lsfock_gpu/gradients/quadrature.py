@@ -4,21 +4,22 @@ With u = v[0] f + v[1:4] . grad f, function i adds to its atom, for each axis x,
 over points of  f_x (D u) + (v[1:4] . grad f_x) (D f) + v[4] / 2 grad f_x . (D grad f).
 """
 
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.runtime.team import Member
+from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import Pointer, Traced, select, splat
 from lsfock_gpu.xc.basis_values import BLOCK, DERIVATIVES, strip_lanes
 from lsfock_gpu.xc.functional import Functional
 from lsfock_gpu.xc.integrator import Integrator
 from lsfock_gpu.xc.products import GROUP, BlockFunctions, new_buffers
-from lsfock_gpu.xc.quadrature import RUN, Precision, Quadrature
+from lsfock_gpu.xc.quadrature import Precision, Quadrature
 
 PRECISION = Precision(np.float64, 1e-10)
 _SECOND = np.array(
@@ -26,21 +27,25 @@ _SECOND = np.array(
 )
 
 
+class _Given(NamedTuple):
+    dms: np.ndarray  # [spin, N, N]
+    size: int
+    potentials: np.ndarray  # [spin, component, point]
+    spins: int
+    components: int
+    cutoff: float
+
+
 @kernel
 def _add_blocks(
-    grid: Traced,
-    given: Traced,
-    first: Traced,
-    end: Traced,
-    buffers: Traced,
-    sums: Traced,
-    gradient: Traced,
+    grid: Traced, given: Traced, tasks: Traced, buffers: Traced, sums: Traced, gradient: Traced
 ) -> None:
     """gradient[function, axis], before the factor of -2."""
-    dms, size, potentials, spins, components, cutoff = given
+    dms, size, potentials = given.dms, given.size, given.potentials
+    spins, components, cutoff = given.spins, given.components, given.cutoff
     points, second = grid.blocks.number * BLOCK, Pointer.constant(_SECOND)
     v = Pointer.local(np.float64, 5 * BLOCK)
-    for block in span(first, end):
+    for block in taken(tasks):
         functions = BlockFunctions(
             grid, block, cutoff, 1 + (components > 1).to(np.int64), (1, 2), buffers
         )
@@ -110,7 +115,7 @@ def potential_gradient(
 ) -> np.ndarray:
     """[function, axis], of this rank's points."""
     size, cutoff = quadrature.functions, PRECISION.cutoff / max(np.abs(dms).max(), 1e-100)
-    given = (
+    given = _Given(
         np.ascontiguousarray(dms),
         size,
         potentials,
@@ -119,17 +124,16 @@ def potential_gradient(
         float(cutoff),
     )
 
-    def work(runs: Iterator[range]) -> np.ndarray:
+    def work(tasks: Tasks) -> np.ndarray:
         buffers, gradient = (
             new_buffers(quadrature.most_functions, 10, np.float64),
             np.zeros((size, 3)),
         )
         sums = np.zeros(len(buffers.function) * 3 * strip_lanes(np.float64))
-        for run in runs:
-            _add_blocks(quadrature.grid, given, run.start, run.stop, buffers, sums, gradient)
+        _add_blocks(quadrature.grid, given, tasks, buffers, sums, gradient)
         return gradient
 
-    return -2 * np.sum(member.pool.share(quadrature.grid.blocks.number, RUN, work), axis=0)
+    return -2 * np.sum(member.pool.drain(quadrature.block_functions, work), axis=0)
 
 
 def _of_functional(
