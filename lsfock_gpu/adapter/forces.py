@@ -40,7 +40,7 @@ def _core_gradient(
     """Given our two parts of the nuclear attraction."""
     mol = gradients.mol
     if (
-        getattr(gradients.base, "with_x2c", None)
+        vars(gradients.base).get("with_x2c")
         or mol.omega
         or not _is_stock(gradients, "hcore_generator")
     ):

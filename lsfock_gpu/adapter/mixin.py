@@ -18,7 +18,7 @@ from lsfock_gpu.adapter.cycles import quadrature
 from lsfock_gpu.fock.budget import ScfNeeds
 from lsfock_gpu.fock.from_store import JK, StoredIntegrals
 from lsfock_gpu.integrals.attraction import core_hamiltonian
-from lsfock_gpu.methods.lean import LARGE, Solver
+from lsfock_gpu.methods.lean import Solver
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.scf.accuracy import slow_if_large
@@ -30,6 +30,8 @@ from lsfock_gpu.scf.routing import Integrals, Wanted, build_jk
 from lsfock_gpu.scf.traces import electronic_energy
 
 T = TypeVar("T")
+
+_OURS_FROM = 300  # functions from which our core Hamiltonian and guess repay their set-up
 
 
 class StoredSCF(Solver):
@@ -150,14 +152,14 @@ class StoredSCF(Solver):
 
     def get_hcore(self, mol: gto.Mole | None = None) -> np.ndarray:
         plain, mol = super().get_hcore, self.mol if mol is None else mol
-        ours = mol.nao_nr() > LARGE and plain.__func__ is hf.SCF.get_hcore
+        ours = mol.nao_nr() > _OURS_FROM and plain.__func__ is hf.SCF.get_hcore
         if not ours or mol._pseudo or mol.omega:
             return plain(mol)
         return core_hamiltonian(mol, self.lsfock_team.pool)
 
     def init_guess_by_minao(self, mol: gto.Mole | None = None, *args: Any, **kwargs: Any) -> Any:
         plain, mol = super().init_guess_by_minao, self.mol if mol is None else mol
-        ours = mol.nao_nr() > LARGE and plain.__func__ is hf.SCF.init_guess_by_minao
+        ours = mol.nao_nr() > _OURS_FROM and plain.__func__ is hf.SCF.init_guess_by_minao
         dm = minao_density(mol) if ours else None
         return plain(mol, *args, **kwargs) if dm is None else dm
 

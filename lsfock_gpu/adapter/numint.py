@@ -11,6 +11,7 @@ from pyscf.dft import numint
 
 from lsfock_gpu.adapter.carrier import Carrier
 from lsfock_gpu.adapter.copying import shared_view
+from lsfock_gpu.densities.parts import plus_transpose
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.xc.functional import COMPONENTS, Functional
 from lsfock_gpu.xc.increments import GridHistory
@@ -18,13 +19,6 @@ from lsfock_gpu.xc.integrator import Integrator
 
 # With one of these replaced, PySCF's loops would not compute what ours do.
 _INNER = {"block_loop", "eval_ao", "eval_rho", "eval_rho1", "eval_rho2", "_gen_rho_evaluator"}
-
-
-def symmetric_parts(dms: Any) -> np.ndarray:
-    """[set, N, N]: a density on the grid sees only the real symmetric part of a matrix."""
-    dms = np.asarray(dms).real.astype(np.float64, copy=False)
-    dms = dms.reshape(-1, *dms.shape[-2:])
-    return 0.5 * (dms + dms.transpose(0, 2, 1))
 
 
 def _ours(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -71,6 +65,11 @@ class FastNumInt(numint.NumInt):
         history = self.carrier.request.history
         return None if history is None else history.grid
 
+    def _symmetric(self, dms: Any) -> np.ndarray:
+        """[set, N, N]: a density on the grid sees only the real symmetric part of a matrix."""
+        dms = np.asarray(dms).real
+        return plus_transpose(dms.reshape(-1, *dms.shape[-2:]), 0.5, self.integrator.team.pool)
+
     def covers(self, xc_code: Any) -> bool:
         return not vars(self).keys() & _INNER and self._xc_type(xc_code) in COMPONENTS
 
@@ -82,7 +81,7 @@ class FastNumInt(numint.NumInt):
         grids.build()
         if least_density > 1e-20 and dm is not None:
             alone = Integrator(self.integrator.team.alone())
-            rho = alone.densities(mol, grids, symmetric_parts(dm), 1)
+            rho = alone.densities(mol, grids, self._symmetric(dm), 1)
             grids.prune_by_density_(rho[0, 0], least_density)
 
     def block_loop(self, mol: Any, grids: Any, *args: Any, **kwargs: Any) -> Iterator[Any]:
@@ -97,7 +96,7 @@ class FastNumInt(numint.NumInt):
         history = self._history() if dms.shape[1] == 1 else None
         functional = self.functional(xc_code)
         sets = [
-            self.integrator.potential(mol, grids, functional, symmetric_parts(dms[:, n]), history)
+            self.integrator.potential(mol, grids, functional, self._symmetric(dms[:, n]), history)
             for n in range(dms.shape[1])
         ]
         electrons, energies, matrices = (
@@ -127,7 +126,7 @@ class FastNumInt(numint.NumInt):
     @_ours
     def nr_nlc_vxc(self, mol: Any, grids: Any, xc_code: Any, dm: Any, *_: Any, **__: Any) -> Any:
         terms, history = self.nlc_coeff(xc_code), self._history()
-        return self.integrator.non_local(mol, grids, terms, symmetric_parts(dm), history)
+        return self.integrator.non_local(mol, grids, terms, self._symmetric(dm), history)
 
     @_ours
     def cache_xc_kernel(
@@ -154,7 +153,7 @@ class FastNumInt(numint.NumInt):
         return self._kernel(mol, grids, xc_code, dm, spin)
 
     def _kernel(self, mol: Any, grids: Any, xc_code: Any, dms: Any, spin: int) -> tuple[Any, ...]:
-        functional, dms = self.functional(xc_code), symmetric_parts(dms)
+        functional, dms = self.functional(xc_code), self._symmetric(dms)
         rho = self.integrator.densities(mol, grids, dms, functional.components)
         if spin and len(rho) == 1:
             rho = np.repeat(rho / 2, 2, axis=0)
@@ -171,7 +170,7 @@ class FastNumInt(numint.NumInt):
             return NotImplemented
         if fxc is None:
             fxc = self._kernel(mol, grids, xc_code, dm0, spins - 1)[2]
-        stack = symmetric_parts(dms.reshape(spins, -1, size, size).swapaxes(0, 1))
+        stack = self._symmetric(dms.reshape(spins, -1, size, size).swapaxes(0, 1))
         rows = spins * COMPONENTS[self._xc_type(xc_code)]
         coupling = np.reshape(fxc, (rows, rows, len(grids.weights)))
         found = self.integrator.responses(

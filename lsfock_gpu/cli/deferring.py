@@ -6,7 +6,15 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-_SELDOM_USED = "numpy.f2py", "numpy.testing", "scipy.optimize", "scipy.spatial.transform"
+_SELDOM_USED: tuple[str, ...] = (
+    "numpy.f2py",
+    "numpy.testing",
+    "scipy.optimize",
+    "scipy.spatial.transform",
+)
+# PySCF loads the gradients of every method together, and those methods with them.
+_CORRELATED = "casci kscasci ucasci ukscasci casscf sacasscf ccsd uccsd cisd ucisd mp2 ump2"
+_SELDOM_USED += tuple(f"pyscf.grad.{name}" for name in _CORRELATED.split())
 _lock = threading.Lock()
 
 
@@ -27,7 +35,8 @@ class _Deferred(ModuleType):
 
 def defer_imports() -> None:
     for name in _SELDOM_USED:
-        import_module(name.partition(".")[0])
+        if not name.startswith("pyscf"):  # which is to find the others deferred
+            import_module(name.partition(".")[0])
         if name not in sys.modules:
             sys.modules[name] = _Deferred(name)
             package, _, child = name.rpartition(".")

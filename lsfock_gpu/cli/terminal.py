@@ -8,10 +8,7 @@ from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-from rich.table import Table
 
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.units import time_text
@@ -29,13 +26,31 @@ def _console(file: Any) -> Console:
     return Console(file=file, markup=False, highlight=False, emoji=False, width=width)
 
 
+def _started_bar(task: str, console: Console) -> Any:
+    from rich import progress
+
+    bar = progress.Progress(
+        progress.TextColumn(_printable(task), markup=False),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+    )
+    bar.add_task(task, total=1)
+    bar.start()
+    return bar
+
+
 class Terminal(Reporter):
     """Results go to standard output and all else to standard error. Rank 0 alone chats."""
 
     def __init__(self, rank: int = 0) -> None:
         self._rank, self._lock = rank, threading.RLock()
         self._out, self._err = _console(sys.stdout), _console(sys.stderr)
-        self._bar: Progress | None = None
+        self._bar: Any = None
         self._started = self._logged = self._logged_fraction = 0.0
         self._said: set[str] = set()
         self._shows_finished = True
@@ -78,21 +93,7 @@ class Terminal(Reporter):
                     self._line(f"{task}: done in {time_text(elapsed)}")
             elif self._err.is_terminal:
                 if self._bar is None:
-                    columns = (
-                        TextColumn(_printable(task), markup=False),
-                        BarColumn(),
-                        TaskProgressColumn(),
-                        TimeRemainingColumn(),
-                    )
-                    self._bar = Progress(
-                        *columns,
-                        TextColumn("left"),
-                        console=self._err,
-                        transient=True,
-                        redirect_stdout=False,
-                    )
-                    self._bar.add_task(task, total=1)
-                    self._bar.start()
+                    self._bar = _started_bar(task, self._err)
                 self._bar.update(self._bar.task_ids[0], completed=fraction)
             elif now - self._logged > _LOG_INTERVAL and fraction >= self._logged_fraction + 0.05:
                 self._logged, self._logged_fraction = now, fraction
@@ -123,14 +124,17 @@ class Terminal(Reporter):
             self.say(f"{name:{width}}  {value}")
 
     def table(self, title: str, heads: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-        table = Table(
-            title=_printable(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False
+        """The first column is set left, and the others right."""
+        lines = [list(heads), *([*map(_printable, row)] for row in rows)]
+        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+        head, *body = (
+            "   ".join([name.ljust(first), *map(str.rjust, cells, widths)])
+            for name, *cells in lines
         )
-        for n, head in enumerate(heads):
-            table.add_column(head, justify="right" if n else "left", overflow="fold")
-        for row in rows:
-            table.add_row(*map(_printable, row))
-        self._out.print(table)
+        rule = ("─" if self._out.encoding.startswith("utf") else "-") * len(head)
+        text = [_printable(title), "", head.rstrip(), rule, *map(str.rstrip, body), "", ""]
+        self._out.file.write("\n".join(text))
+        self._out.file.flush()
 
     def say(self, text: str) -> None:
         self._out.print(_printable(text), soft_wrap=True)

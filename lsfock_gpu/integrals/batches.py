@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.integrals.hermite import Momenta
+from lsfock_gpu.integrals.expansion import pair_classes
 from lsfock_gpu.integrals.pairs import PairSet
 from lsfock_gpu.integrals.sites import DOMAIN, Sites, along_widest_axis, starts_of
 from lsfock_gpu.simd.values import WIDTH
@@ -24,19 +24,6 @@ class Arrangement(NamedTuple):
     a: np.ndarray  # the sites of each pair, batch after batch
     b: np.ndarray
     batch_starts: np.ndarray
-
-
-def pair_classes(
-    sites: Sites, a: np.ndarray, b: np.ndarray
-) -> tuple[list[tuple[Momenta, Momenta]], np.ndarray]:
-    """The classes of angular momenta in use, cheapest first, and the class of each pair."""
-    count = len(sites.kinds)
-    keys, inverse = np.unique(sites.kind[a] * count + sites.kind[b], return_inverse=True)
-    momenta = [
-        (sites.kinds[key // count].momenta, sites.kinds[key % count].momenta) for key in keys
-    ]
-    classes = sorted(set(momenta), key=lambda pair: (max(pair[0]) + max(pair[1]), pair))
-    return classes, np.array([classes.index(pair) for pair in momenta], np.int64)[inverse]
 
 
 def make_batches(sites: Sites, pairs: PairSet) -> list[np.ndarray]:

@@ -49,18 +49,14 @@ def _raised(before: np.ndarray, t: int, p: np.ndarray, shift: np.ndarray) -> np.
     return before[t - 1] / (2 * p) + shift * before[t] + (t + 1) * before[t + 1]
 
 
-def expand(
+def _expand(
     alpha: np.ndarray,
     beta: np.ndarray,
     apart: np.ndarray,
     momenta: tuple[Momenta, Momenta],
     cartesian: bool,
-    slope_axis: int | None = None,
 ) -> np.ndarray:
-    """Coefficients [function a, function b, hermite, n] of n primitive pairs; `apart` is B - A.
-
-    With `slope_axis`, their derivatives by that component of `apart`.
-    """
+    """Coefficients [function a, function b, hermite, n] of n primitive pairs; `apart` is B - A."""
     la, lb, p = max(momenta[0]), max(momenta[1]), alpha + beta
     from_a, from_b = beta / p * apart.T, -alpha / p * apart.T
     e = np.zeros((la + 1, lb + 1, la + lb + 2, 3, len(p)))
@@ -69,15 +65,6 @@ def expand(
         before, shift = (e[i, j - 1], from_b) if j else (e[i - 1, j], from_a)
         for t in range(i + j + 1):
             e[i, j, t] = _raised(before, t, p, shift)
-    if slope_axis is not None:
-        plain, slope = e[:, :, :, slope_axis].copy(), e[:, :, :, slope_axis]
-        slope[0, 0, 0] *= -2 * alpha * from_a[slope_axis]
-        for i, j in list(product(range(la + 1), range(lb + 1)))[1:]:
-            lower, shift, rate = ((i, j - 1), from_b, -alpha) if j else ((i - 1, j), from_a, beta)
-            for t in range(i + j + 1):
-                slope[i, j, t] = (
-                    _raised(slope[lower], t, p, shift[slope_axis]) + rate / p * plain[lower][t]
-                )
     (powers_a, mix_a), (powers_b, mix_b) = (polynomials(m, cartesian) for m in momenta)
     triples = TRIPLES[: hermite_count(la + lb)]
     x, y, z = (
@@ -93,13 +80,14 @@ def expand(
 def term_pattern(momenta: tuple[Momenta, Momenta], cartesian: bool) -> tuple[np.ndarray, ...]:
     """The function pair and Hermite index of each coefficient that is not zero by symmetry."""
     apart = np.array([[0.53, 0.71, -0.37], [-0.29, 0.43, 0.83]])
-    sample = np.abs(expand(np.array([0.3, 0.7]), np.array([0.4, 0.2]), apart, momenta, cartesian))
+    sample = np.abs(_expand(np.array([0.3, 0.7]), np.array([0.4, 0.2]), apart, momenta, cartesian))
     peaks = sample.max(-1).reshape(-1, sample.shape[2])
     return np.nonzero(peaks > 1e-13 * peaks.max(1, keepdims=True))
 
 
 @cache
-def _self_repulsion(order: int) -> np.ndarray:
+def self_repulsion(order: int) -> np.ndarray:
+    """[hermite, hermite] of one Gaussian with itself, but for the powers of its exponent."""
     triples = TRIPLES[: hermite_count(order)]
     sums = triples[:, None] + triples
     double_factorial = np.cumprod(
@@ -108,10 +96,3 @@ def _self_repulsion(order: int) -> np.ndarray:
     n = sums.sum(-1) // 2
     at_origin = np.where(sums % 2, 0, double_factorial[sums]).prod(-1)
     return (-1.0) ** (n + ORDERS[: len(triples)]) / (2 * n + 1) * at_origin
-
-
-def schwarz(p: np.ndarray, expansion: np.ndarray, order: int) -> np.ndarray:
-    """sqrt((ab|ab)) of each primitive pair, the largest over `expansion`'s [ab, hermite, n]."""
-    scaled = expansion * np.sqrt(p) ** ORDERS[: hermite_count(order), None]
-    square = ((_self_repulsion(order) @ scaled) * scaled).sum(1).max(0)
-    return np.sqrt(np.abs(square) * 2 * np.pi**2.5 / (p * p * np.sqrt(2 * p)))

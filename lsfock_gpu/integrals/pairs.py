@@ -1,26 +1,23 @@
 """Pairs of sites: find those that matter and expand them in Hermite Gaussians."""
 
-from collections.abc import Iterator
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
 
-from lsfock_gpu.integrals.bounds import Extents, enclose, moment_weight
-from lsfock_gpu.integrals.hermite import (
-    ORDERS,
-    Momenta,
-    expand,
-    hermite_count,
-    schwarz,
-    term_pattern,
-)
-from lsfock_gpu.integrals.sites import Kind, Sites, ranges, starts_of
-from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.integrals.bounds import Extents, moment_weight
+from lsfock_gpu.integrals.expansion import Classes, Product, classes_of, kinds_of
+from lsfock_gpu.integrals.hermite import MAX_MOMENTUM, ORDERS, self_repulsion
+from lsfock_gpu.integrals.sites import Sites, ranges, starts_of
+from lsfock_gpu.runtime.threads import Tasks, ThreadPool
+from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
+from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.sharing import taken
+from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select
 
-_CHUNK = 1 << 19  # coefficients expanded at once
+_RUN = 64  # pairs in a task
 _FALLOFF = 0.3  # what one multipole order costs a typical integral; only orders the lanes
+_MOST_ORDERS = 2 * MAX_MOMENTUM + 1
 
 
 class PairSet(NamedTuple):
@@ -42,115 +39,237 @@ class PairSet(NamedTuple):
     def extents(self) -> Extents:
         return Extents(self.schwarz, self.sphere, self.moments)
 
-    def take(self, chosen: np.ndarray, sites: Sites) -> "PairSet":
-        lengths = (
-            self.depth,
-            self.depth * self.terms,
-            self.depth,
-            sites.size[self.a] * sites.size[self.b],
+    def take(self, chosen: np.ndarray) -> "PairSet":
+        """Of pairs that are only surveyed."""
+        return PairSet._make([*(field[chosen] for field in self[:-4]), *self[-4:]])
+
+
+class _Expanding(NamedTuple):
+    number: int
+    floor: float  # primitives whose bounds sum to this are dropped
+    kinds: int
+    limits: np.ndarray  # [kind, kind]: `_decay_limits`
+    hermites: int
+    repulsion: np.ndarray  # [hermite, hermite]
+    orders: int
+    filling: bool  # also the moments and the runs, which start as follows
+    first_primitive: np.ndarray
+    first_value: np.ndarray
+    first_function: np.ndarray
+
+
+class _Room(NamedTuple):
+    """One thread's."""
+
+    bounds: np.ndarray  # [primitive], the largest first
+    factors: np.ndarray
+    values: np.ndarray  # [term]
+    totals: np.ndarray  # [term]: over the primitives
+    sizes: np.ndarray
+
+
+def _bound(product: Product, job: Traced, values: Pointer) -> Traced:
+    """sqrt((ab|ab)) of the primitives at hand, the largest over the function pairs."""
+    p, orders = product.exponent, Pointer.constant(ORDERS)
+    powers, largest = Pointer.local(np.float64, _MOST_ORDERS + 1), Cell(0.0)
+    powers[0] = 1.0
+    for n in span(product.order):
+        powers[n + 1] = powers[n] * p.apply("sqrt")
+    product.coefficients(values)
+    for ab in span(product.functions):
+        total = Cell(0.0)
+        for e, h in product.terms_of(ab):
+            values[e] *= powers[orders[h]]
+        for e, h in product.terms_of(ab):
+            for other, k in product.terms_of(ab):
+                total.value += values[e] * values[other] * job.repulsion[h * job.hermites + k]
+        largest.value = maximum(largest.value, total.value)
+    return (largest.value * (2 * np.pi**2.5) / (p * p * (p + p).apply("sqrt"))).apply("sqrt")
+
+
+def _rank_primitives(product: Product, job: Traced, room: Traced) -> Traced:
+    """List the products that may reach the floor, and always the widest. Returns their number."""
+    a, b, count, widest = product.a, product.b, Cell(0), Cell(np.inf)
+    for x in span(a.depth):
+        for y in span(b.depth):
+            widest.value = minimum(widest.value, 1 / (1 / a.exponents[x] + 1 / b.exponents[y]))
+    for x in span(a.depth):
+        for y in span(select(product.is_one_site, x + 1, b.depth)):
+            reduced = 1 / (1 / a.exponents[x] + 1 / b.exponents[y])
+            decayed = product.squared * reduced >= job.limits[a.kind * job.kinds + b.kind]
+            continue_if(decayed & (reduced > widest.value * (1 + 1e-12)))
+            product.take(x, y)
+            bound, place = _bound(product, job, room.values), Cell(count.value)
+            for n in span(count.value, 0, -1):
+                break_if(room.bounds[n - 1] >= bound)
+                room.bounds[n], place.value = room.bounds[n - 1], n - 1
+                room.factors.store(2 * n, room.factors.load(2 * n - 2, 2))
+            room.bounds[place.value] = bound
+            room.factors[2 * place.value], room.factors[2 * place.value + 1] = x, y
+            count.value += 1
+    return count.value
+
+
+def _survey(product: Product, job: Traced, room: Traced, pair: Traced, out: Traced) -> None:
+    count, tail, depth = _rank_primitives(product, job, room), Cell(0.0), Cell(1)
+    for n in span(count - 1, -1, -1):
+        tail.value += room.bounds[n]
+        depth.value = maximum(depth.value, select(tail.value > job.floor, n + 1, 0))
+        with when(job.filling & (n < depth.value)):
+            out.primitives[6 * (job.first_primitive[pair] + n) + 5] = tail.value
+    out.schwarz[pair], out.depth[pair] = tail.value, depth.value
+    low, high = Cell(1.0), Cell(0.0)  # the centres lie on the line from a to b
+    for n in span(depth.value):
+        alpha = product.a.exponents[room.factors[2 * n]]
+        beta = product.b.exponents[room.factors[2 * n + 1]]
+        share = beta / (alpha + beta)
+        low.value, high.value = minimum(low.value, share), maximum(high.value, share)
+    for axis, apart in enumerate(product.apart):
+        out.sphere[4 * pair + axis] = (
+            product.a.centre[axis] + apart * (low.value + high.value) * 0.5
         )
-        runs = (
-            field[ranges(starts_of(length)[chosen], length[chosen])]
-            for field, length in zip(self[-4:], lengths, strict=True)
-        )
-        return PairSet(*(field[chosen] for field in self[:-4]), *runs)
+    length = product.squared.apply("sqrt")
+    out.sphere[4 * pair + 3] = length * (high.value - low.value) * 0.5
 
 
-def _joined(parts: list[PairSet]) -> PairSet:
-    return PairSet(*map(np.concatenate, zip(*parts, strict=True)))
+def _fill(product: Product, job: Traced, room: Traced, pair: Traced, out: Traced) -> None:
+    for e in span(product.terms):
+        room.totals[e] = room.sizes[e] = 0.0
+    for n in span(out.depth[pair]):
+        place, values = job.first_primitive[pair] + n, out.values + job.first_value[pair]
+        product.take(x := room.factors[2 * n], y := room.factors[2 * n + 1])
+        out.factors[2 * place], out.factors[2 * place + 1] = x, y
+        for field, value in enumerate((1 / product.exponent, *product.centre, room.bounds[n])):
+            out.primitives[6 * place + field] = value
+        product.coefficients(values := values + n * product.terms)
+        scale = 1 / (product.exponent * product.exponent.apply("sqrt"))
+        for e in span(product.terms):
+            values[e] *= scale
+            room.totals[e] += values[e]
+            room.sizes[e] += abs(values[e])
+    orders, falloff = Pointer.constant(ORDERS), Pointer.constant(_FALLOFF**ORDERS)
+    weights = Pointer.constant(np.pi**1.5 * np.array([*map(moment_weight, range(_MOST_ORDERS))]))
+    by_order, moments = Pointer.local(np.float64, _MOST_ORDERS), out.moments + pair * job.orders
+    for ab in span(product.functions):
+        likely = Cell(0.0)
+        for n in span(product.order + 1):
+            by_order[n] = 0.0
+        for e, h in product.terms_of(ab):
+            by_order[orders[h]] += room.sizes[e]
+            likely.value += abs(room.totals[e]) * falloff[h]
+        out.far_field[job.first_function[pair] + ab] = likely.value
+        for n in span(product.order + 1):
+            moments[n] = maximum(moments[n], by_order[n] * weights[n])
 
 
-def _rank(kind: Kind) -> tuple[int, Momenta]:
-    return max(kind.momenta), kind.momenta
+@kernel
+def _expand(
+    kinds: Traced, classes: Traced, job: Traced, tasks: Traced, room: Traced, out: Traced
+) -> None:
+    for task in taken(tasks):
+        for pair in span(task * _RUN, minimum((task + 1) * _RUN, job.number)):
+            product = Product(kinds, classes, pair, out.a[pair], out.b[pair])
+            _survey(product, job, room, pair, out)
+            with when(job.filling):
+                _fill(product, job, room, pair, out)
 
 
-def _decay_limit(first: Kind, second: Kind, floor: float) -> float:
-    """The x beyond which a product exp(-x) of these kinds has a Schwarz bound below `floor`."""
-    order = max(first.momenta) + max(second.momenta)
-    x = max(np.log(100 / floor), 1.0)
-    return x + order / 2 * np.log(4 * x)
+def _decay_limits(sites: Sites, floor: float) -> np.ndarray:
+    """[kind, kind]: the x beyond which a product exp(-x) has a Schwarz bound below `floor`."""
+    momenta, x = np.array([max(kind.momenta) for kind in sites.kinds]), max(np.log(100 / floor), 1)
+    return x + (momenta[:, None] + momenta) / 2 * np.log(4 * x)
 
 
-def _primitive_pairs(
-    sites: Sites, a: np.ndarray, b: np.ndarray, floor: float
-) -> tuple[np.ndarray, ...]:
-    """Pair index and the two primitive indices of every product that may reach `floor`."""
-    first, second = sites.kinds[sites.kind[a[0]]], sites.kinds[sites.kind[b[0]]]
-    reduced = 1 / (1 / first.exponents[:, None] + 1 / second.exponents)
-    squared = ((sites.centre[a] - sites.centre[b]) ** 2).sum(1)
-    near = squared[:, None, None] * reduced < _decay_limit(first, second, floor)
-    near[(slice(None), *np.unravel_index(reduced.argmin(), reduced.shape))] = True
-    near[a == b] &= np.tri(*reduced.shape, dtype=np.bool_)  # the mirror images are merged in
-    return np.nonzero(near)
+def _run_costs(costs: np.ndarray) -> np.ndarray:
+    return np.add.reduceat(costs, np.arange(0, len(costs), _RUN))
 
 
-def _expand_alike(sites: Sites, a: np.ndarray, b: np.ndarray, floor: float) -> PairSet:
-    """Expand pairs of the same two kinds, dropping primitives whose bounds sum to `floor`."""
-    first, second = sites.kinds[sites.kind[a[0]]], sites.kinds[sites.kind[b[0]]]
-    momenta, order = (first.momenta, second.momenta), max(first.momenta) + max(second.momenta)
-    pair, x, y = _primitive_pairs(sites, a, b, floor)
-    alpha, beta = first.exponents[x], second.exponents[y]
-    p, apart = alpha + beta, (sites.centre[b] - sites.centre[a])[pair]
-
-    left, right = first.function_coefficients, second.function_coefficients
-    weights = left[:, None, x] * right[None, :, y]
-    if (same := (a == b)[pair]).any():
-        mirrored = left[:, None, y[same]] * right[None, :, x[same]] * (x != y)[same]
-        weights[..., same] = (weights[..., same] + mirrored) * np.tri(len(left))[..., None]
-    e = expand(alpha, beta, apart, momenta, sites.cartesian) * weights[:, :, None]
-    e = e.reshape(-1, hermite_count(order), len(p))
-
-    bound = schwarz(p, e, order)
-    kept = np.lexsort((-bound, pair))
-    place = np.arange(len(kept)) - np.searchsorted(pair, pair)
-    table = np.zeros((len(a), place.max() + 1))
-    table[pair, place] = bound[kept]
-    tail = np.cumsum(table[:, ::-1], axis=1)[:, ::-1][pair, place]
-    needed = (tail > floor) | (place == 0)
-    kept, tail, depth = kept[needed], tail[needed], np.bincount(pair[needed])
-    starts = starts_of(depth)
-
-    centres = (sites.centre[a[pair]] + (beta / p)[:, None] * apart)[kept]
-    e, p = e[..., kept] * p[kept] ** -1.5, p[kept]
-    orders = ORDERS[: e.shape[1]]
-    by_order = np.add.reduceat(np.abs(e), np.searchsorted(orders, np.arange(order + 1)), axis=1)
-    moments = np.zeros((len(a), 2 * max(max(kind.momenta) for kind in sites.kinds) + 1))
-    moments[:, : order + 1] = np.add.reduceat(by_order, starts[:-1], axis=2).max(0).T
-    moments *= np.pi**1.5 * np.array([moment_weight(n) for n in range(moments.shape[1])])
-    far_field = _FALLOFF**orders @ np.abs(np.add.reduceat(e, starts[:-1], axis=2))
-    pattern = term_pattern(momenta, sites.cartesian)
-    return PairSet(
-        a=a,
-        b=b,
-        schwarz=tail[starts[:-1]],
-        sphere=enclose(np.column_stack([centres, np.zeros(len(p))]), starts),
-        moments=moments,
-        depth=depth,
-        terms=np.full(len(a), len(pattern[0])),
-        primitives=np.column_stack([1 / p, centres, bound[kept], tail]),
-        values=e[pattern].T.ravel(),
-        factors=np.column_stack([x, y])[kept].astype(np.int16),
-        far_field=far_field.T.ravel(),
+def _compute(
+    sites: Sites, classes: Classes, pairs: PairSet, floor: float, pool: ThreadPool
+) -> PairSet:
+    kinds, repulsion = kinds_of(sites), self_repulsion(int(classes.order.max()))
+    depths = np.diff(kinds.first_exponent)[sites.kind]
+    most, terms = int(depths.max()) ** 2, int(pairs.terms.max())
+    runs = pairs.depth, pairs.depth * pairs.terms, sites.size[pairs.a] * sites.size[pairs.b]
+    job = _Expanding(
+        len(pairs.a),
+        float(floor),
+        len(sites.kinds),
+        _decay_limits(sites, floor),
+        len(repulsion),
+        repulsion,
+        pairs.moments.shape[1],
+        len(pairs.values) > 0,
+        *map(starts_of, runs),
     )
 
+    def work(tasks: Tasks) -> None:
+        room = _Room(np.empty(most), np.empty(2 * most, np.int64), *np.empty((3, terms)))
+        _expand(kinds, classes, job, tasks, room, pairs)
 
-def _alike_chunks(sites: Sites, a: np.ndarray, b: np.ndarray) -> Iterator[np.ndarray]:
-    keys = sites.kind[a] * len(sites.kinds) + sites.kind[b]
-    order = np.argsort(keys, kind="stable")
-    for group in np.split(order, np.flatnonzero(np.diff(keys[order])) + 1):
-        first, second = sites.kinds[sites.kind[a[group[0]]]], sites.kinds[sites.kind[b[group[0]]]]
-        each = first.function_coefficients.size * second.function_coefficients.size
-        each *= hermite_count(max(first.momenta) + max(second.momenta))
-        yield from np.array_split(group, min(len(group), 1 + len(group) * each // _CHUNK))
+    pool.drain(_run_costs(depths[pairs.a] * depths[pairs.b] * pairs.terms), work)
+    return pairs
 
 
-def expand_pairs(
+def survey_pairs(
     sites: Sites, a: np.ndarray, b: np.ndarray, floor: float, pool: ThreadPool
 ) -> PairSet:
-    """The given pairs, in the given order."""
-    chunks = list(_alike_chunks(sites, a, b))
-    pairs = _joined(pool.map(lambda x: _expand_alike(sites, a[x], b[x], floor), chunks))
-    return pairs.take(np.argsort(np.concatenate(chunks)), sites)
+    """With their bounds, spheres and depths only. Primitives that sum to `floor` are dropped."""
+    classes, count = classes_of(sites, a, b), len(a)
+    orders = 2 * max(max(kind.momenta) for kind in sites.kinds) + 1
+    own = np.empty(count), np.empty((count, 4)), np.zeros((count, orders)), np.zeros_like(a)
+    runs = np.empty((0, 6)), np.empty(0), np.empty((0, 2), np.int16), np.empty(0)
+    return _compute(sites, classes, PairSet(a, b, *own, classes.terms, *runs), floor, pool)
+
+
+def expand_pairs(sites: Sites, surveyed: PairSet, floor: float, pool: ThreadPool) -> PairSet:
+    """`floor` is that of the survey."""
+    a, b, primitives = surveyed.a, surveyed.b, surveyed.depth.sum()
+    pairs = surveyed._replace(
+        primitives=np.empty((primitives, 6)),
+        values=np.empty(surveyed.depth @ surveyed.terms),
+        factors=np.empty((primitives, 2), np.int16),
+        far_field=np.empty(sites.size[a] @ sites.size[b]),
+    )
+    return _compute(sites, classes_of(sites, a, b), pairs, floor, pool)
+
+
+def largest_bound(sites: Sites) -> float:
+    """No pair's (ab|ab) exceeds the largest (aa|aa), so one site of each kind decides."""
+    _, examples = np.unique(sites.kind, return_index=True)
+    return float(survey_pairs(sites, examples, examples, 1e-20, ThreadPool(1)).schwarz.max())
+
+
+def _neighbours(sites: Sites, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs whose widest primitives may reach `cutoff`, the higher angular momentum first."""
+    spread = np.array([1 / kind.exponents.min() for kind in sites.kinds])
+    squared_reach = _decay_limits(sites, cutoff) * (spread[:, None] + spread)
+    by_atom = np.argsort(sites.atom, kind="stable")
+    _, first, held = np.unique(sites.atom[by_atom], return_index=True, return_counts=True)
+    centres, own = sites.centre[by_atom[first]], np.arange(len(first))
+    near = cKDTree(centres).query_pairs(np.sqrt(squared_reach.max()), output_type="ndarray")
+    x, y = np.concatenate([np.column_stack([own, own]), near]).T
+    sizes = held[x] * held[y]
+    row, column = np.divmod(ranges(np.zeros_like(sizes), sizes), np.repeat(held[y], sizes))
+    i, j = np.repeat(first[x], sizes) + row, np.repeat(first[y], sizes) + column
+    squared = np.repeat(((centres[x] - centres[y]) ** 2).sum(1), sizes)
+    a, b = by_atom[i], by_atom[j]
+    wanted = (i <= j) & (squared <= squared_reach[sites.kind[a], sites.kind[b]])
+    kinds = sites.kinds
+    ranked = sorted(range(len(kinds)), key=lambda n: (max(kinds[n].momenta), kinds[n].momenta))
+    count = len(sites.kind)
+    place = np.argsort(ranked)[sites.kind] * count + np.arange(count)
+    one, other = place[a[wanted]], place[b[wanted]]
+    high, low = np.maximum(one, other), np.minimum(one, other)
+    kind_pair = low // count * len(kinds) + high // count
+    order = np.argsort((kind_pair * count + high % count) * count + low % count)
+    return high[order] % count, low[order] % count
+
+
+def find_pairs(sites: Sites, cutoff: float, floor: float, pool: ThreadPool) -> PairSet:
+    """A survey of every pair whose Schwarz bound reaches `cutoff`, and of all (a, a)."""
+    pairs = survey_pairs(sites, *_neighbours(sites, cutoff), floor, pool)
+    return pairs.take(np.flatnonzero((pairs.schwarz >= cutoff) | (pairs.a == pairs.b)))
 
 
 class PairSlopes(NamedTuple):
@@ -160,53 +279,40 @@ class PairSlopes(NamedTuple):
     share: np.ndarray  # [primitive]: how much of its centre's movement is site b's
 
 
+class _Sloping(NamedTuple):
+    number: int
+    first_primitive: np.ndarray
+    first_value: np.ndarray
+    pairs: PairSet
+
+
+@kernel
+def _differentiate(
+    kinds: Traced, classes: Traced, job: Traced, tasks: Traced, room: Traced, out: Traced
+) -> None:
+    pairs = job.pairs
+    for task in taken(tasks):
+        for pair in span(task * _RUN, minimum((task + 1) * _RUN, job.number)):
+            a, b = pairs.a[pair], pairs.b[pair]
+            product = Product(kinds, classes, pair, a, b, slopes=1)
+            for n in span(pairs.depth[pair]):
+                place, first = job.first_primitive[pair] + n, job.first_value[pair]
+                product.take(pairs.factors[2 * place], pairs.factors[2 * place + 1])
+                out.share[place], p = product.share, product.exponent
+                continue_if(kinds.atom[a] == kinds.atom[b])  # these cannot move apart
+                for axis in span(3):
+                    product.coefficients(room, [(axis == k).to(np.int64) for k in range(3)])
+                    for e in span(product.terms):
+                        at = 3 * (first + n * product.terms + e) + axis
+                        out.values[at] = room[e] / (p * p.apply("sqrt"))
+
+
 def pair_slopes(sites: Sites, pairs: PairSet, pool: ThreadPool) -> PairSlopes:
-    slopes = PairSlopes(np.empty((len(pairs.values), 3)), np.empty(len(pairs.factors)))
-    first_primitive, first_value = starts_of(pairs.depth), starts_of(pairs.depth * pairs.terms)
-
-    def fill(chunk: np.ndarray) -> None:
-        a, b, depth = pairs.a[chunk], pairs.b[chunk], pairs.depth[chunk]
-        first, second = sites.kinds[sites.kind[a[0]]], sites.kinds[sites.kind[b[0]]]
-        primitives = ranges(first_primitive[chunk], depth)
-        values = ranges(first_value[chunk], depth * pairs.terms[chunk])
-        (x, y), momenta = pairs.factors[primitives].T, (first.momenta, second.momenta)
-        alpha, beta = first.exponents[x], second.exponents[y]
-        apart = np.repeat(sites.centre[b] - sites.centre[a], depth, 0)
-        weights = first.function_coefficients[:, None, x] * second.function_coefficients[:, y]
-        # Sites of one atom cannot move apart.
-        weights *= (alpha + beta) ** -1.5 * np.repeat(sites.atom[a] != sites.atom[b], depth)
-        rows, hermites = term_pattern(momenta, sites.cartesian)
-        for axis in range(3):
-            e = expand(alpha, beta, apart, momenta, sites.cartesian, axis)
-            e = e.reshape(-1, *e.shape[2:])[rows, hermites] * weights.reshape(-1, len(x))[rows]
-            slopes.values[values, axis] = e.T.ravel()
-        slopes.share[primitives] = beta / (alpha + beta)
-
-    pool.map(fill, _alike_chunks(sites, pairs.a, pairs.b))
+    slopes = PairSlopes(np.zeros((len(pairs.values), 3)), np.empty(len(pairs.factors)))
+    sizes, most = pairs.depth * pairs.terms, pairs.terms.max()
+    job = _Sloping(len(pairs.a), starts_of(pairs.depth), starts_of(sizes), pairs)
+    given = kinds_of(sites), classes_of(sites, pairs.a, pairs.b), job
+    pool.drain(
+        _run_costs(sizes), lambda tasks: _differentiate(*given, tasks, np.empty(most), slopes)
+    )
     return slopes
-
-
-def largest_bound(sites: Sites) -> float:
-    """No pair's (ab|ab) exceeds the largest (aa|aa), so one site of each kind decides."""
-    _, examples = np.unique(sites.kind, return_index=True)
-    return float(expand_pairs(sites, examples, examples, 1e-20, ThreadPool(1)).schwarz.max())
-
-
-def find_pairs(sites: Sites, cutoff: float, floor: float, pool: ThreadPool) -> PairSet:
-    """Every pair whose Schwarz bound reaches `cutoff`, by neighbour search, and all (a, a)."""
-    ranked = sorted(range(len(sites.kinds)), key=lambda n: _rank(sites.kinds[n]))
-    members = [np.flatnonzero(sites.kind == n) for n in range(len(ranked))]
-    trees = [cKDTree(sites.centre[items]) for items in members]
-    parts = []
-    for low, high in combinations_with_replacement(ranked, 2):
-        first, second = sites.kinds[high], sites.kinds[low]
-        spread = 1 / first.exponents.min() + 1 / second.exponents.min()
-        radius = np.sqrt(_decay_limit(first, second, cutoff) * spread)
-        near = trees[high].sparse_distance_matrix(trees[low], radius, output_type="ndarray")
-        near = np.sort(near[near["i"] >= near["j"]] if low == high else near, order=["i", "j"])
-        a, b = members[high][near["i"]], members[low][near["j"]]
-        for chunk in _alike_chunks(sites, a, b) if len(a) else ():
-            part = _expand_alike(sites, a[chunk], b[chunk], floor)
-            wanted = (part.schwarz >= cutoff) | (part.a == part.b)
-            parts.append(part.take(np.flatnonzero(wanted), sites))
-    return _joined(parts)

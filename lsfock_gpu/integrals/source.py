@@ -8,12 +8,19 @@ from pyscf import gto
 from scipy.spatial import cKDTree
 
 from lsfock_gpu.integrals import libcint
-from lsfock_gpu.integrals.batches import Arrangement, make_batches, make_tiles, pair_classes
+from lsfock_gpu.integrals.batches import Arrangement, make_batches, make_tiles
 from lsfock_gpu.integrals.bounds import Extents, reach
 from lsfock_gpu.integrals.boys import boys_table
 from lsfock_gpu.integrals.engine import KET_BLOCK, SPREAD, Precision
-from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count, polynomials, term_pattern
-from lsfock_gpu.integrals.pairs import PairSet, expand_pairs, find_pairs, largest_bound
+from lsfock_gpu.integrals.expansion import classes_of
+from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
+from lsfock_gpu.integrals.pairs import (
+    PairSet,
+    expand_pairs,
+    find_pairs,
+    largest_bound,
+    survey_pairs,
+)
 from lsfock_gpu.integrals.sites import Sites, assign_slots, find_sites, starts_of
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.jit import aligned
@@ -83,13 +90,8 @@ class Source:
         self, mol: gto.Mole, sites: Sites, arrangement: Arrangement, pairs: PairSet
     ) -> None:
         self.mol, self.sites, self.arrangement, self.pairs = mol, sites, arrangement, pairs
-        classes, pair_class = pair_classes(sites, pairs.a, pairs.b)
+        classes = classes_of(sites, pairs.a, pairs.b)
         tile_pairs, tile_starts, self.tile_domains = make_tiles(arrangement)
-        patterns = [term_pattern(momenta, sites.cartesian) for momenta in classes]
-        functions = [
-            len(polynomials(a, sites.cartesian)[1]) * len(polynomials(b, sites.cartesian)[1])
-            for a, b in classes
-        ]
         first_primitive = starts_of(pairs.depth)
         self.tables = Tables(
             omega=float(mol.omega or 0),
@@ -98,17 +100,17 @@ class Source:
             site_size=sites.size,
             a=pairs.a,
             b=pairs.b,
-            pair_class=pair_class,
+            pair_class=classes.of_pair,
             first_primitive=first_primitive,
             first_value=starts_of(pairs.depth * pairs.terms),
             least_spread=np.minimum.reduceat(pairs.primitives[:, SPREAD], first_primitive[:-1]),
             primitives=pairs.primitives,
             pair_extents=pairs.extents,
-            class_order=np.array([max(a) + max(b) for a, b in classes]),
-            class_by_libcint=np.array([int(max(a + b) > ENGINE_MOMENTUM) for a, b in classes]),
-            class_row=starts_of(functions),
-            term_starts=starts_of(np.concatenate([np.bincount(rows) for rows, _ in patterns])),
-            term_hermite=np.concatenate([hermite for _, hermite in patterns]),
+            class_order=classes.order,
+            class_by_libcint=(classes.momentum > ENGINE_MOMENTUM).astype(np.int64),
+            class_row=classes.row,
+            term_starts=classes.term_starts,
+            term_hermite=classes.term_hermite,
             batch_starts=arrangement.batch_starts,
             tile_starts=tile_starts,
             tile_pairs=tile_pairs,
@@ -121,7 +123,7 @@ class Source:
             far_bytes=0,
             sweep_far=0,
         )
-        self.most_functions = max(functions)
+        self.most_functions = int(np.diff(classes.row).max())
         self._single_values = pairs.values.astype(np.float32)
         self._sizes = self._room()
         self._reach: dict[float, np.ndarray] = {}
@@ -134,9 +136,10 @@ class Source:
         """Arrange every pair that has an integral as large as `cutoff`."""
         sites = find_sites(mol)
         largest = largest_bound(sites)
-        pairs = find_pairs(sites, cutoff / largest, _PAIR_SHARE * tolerance / largest, pool)
+        floor = _PAIR_SHARE * tolerance / largest
+        pairs = find_pairs(sites, cutoff / largest, floor, pool)
         batches = make_batches(sites, pairs)
-        pairs = pairs.take(np.concatenate(batches), sites)
+        pairs = expand_pairs(sites, pairs.take(np.concatenate(batches)), floor, pool)
         starts = starts_of([len(batch) for batch in batches])
         return cls(mol, sites, Arrangement(assign_slots(sites), pairs.a, pairs.b, starts), pairs)
 
@@ -146,7 +149,9 @@ class Source:
     ) -> "Source":
         sites = find_sites(mol)
         floor = _PAIR_SHARE * tolerance / largest_bound(sites)
-        pairs = expand_pairs(sites, arrangement.a, arrangement.b, floor, pool)
+        pairs = expand_pairs(
+            sites, survey_pairs(sites, arrangement.a, arrangement.b, floor, pool), floor, pool
+        )
         return cls(mol, sites, arrangement, pairs)
 
     def only(self, far: np.ndarray | None, sweep_far: bool = False) -> "Source":

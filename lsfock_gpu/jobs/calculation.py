@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -184,17 +183,17 @@ class Calculation:
 
 def _open_store(mf: Any, with_guess: bool) -> tuple[StoredIntegrals, np.ndarray | None]:
     """The core Hamiltonian and the guess are made meanwhile: the set-up leaves cores idle."""
-    if (spare := lib.num_threads() - 1) < 1:
+    if (pool := mf.lsfock_team.pool).size == 1:
         return mf.lsfock_integrals(mf.mol, 0.0), None
-    # OpenMP keeps a thread count for the calling thread alone.
-    aside = ThreadPoolExecutor(1, initializer=lib.num_threads, initargs=(spare,))
-    try:
-        hcore = aside.submit(mf.get_hcore)
-        guess = aside.submit(mf.get_init_guess, mf.mol, mf.init_guess) if with_guess else None
+    spare = max(lib.num_threads() - 1, 1)
+
+    def start() -> tuple[np.ndarray, np.ndarray | None]:
+        lib.num_threads(spare)  # for this thread alone
+        return mf.get_hcore(), mf.get_init_guess(mf.mol, mf.init_guess) if with_guess else None
+
+    with pool.meanwhile(start) as result:
         stored = mf.lsfock_integrals(mf.mol, 0.0)
         with slow_if_large(mf._reporter(), mf.mol, "Making the core Hamiltonian and the guess"):
-            known, dm = hcore.result(), guess.result() if guess else None
-        mf.get_hcore = lambda *_: known
-        return stored, dm
-    finally:
-        aside.shutdown(cancel_futures=True)
+            core, guess = result()
+    mf.get_hcore = lambda *_: core
+    return stored, guess

@@ -24,6 +24,8 @@ from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
 
 BUILDS = 15
+_UNSHARED = 0.008  # of a pass: setting up its threads, Python, and its last tasks
+_START_UP_SECONDS = 1.5
 _START_UP_BYTES = 300_000_000  # Python, numba and PySCF
 # Over the making of a store: a fine one, and then a coarse one.
 _ANCHORS_COST, _GRADIENT_COST, _DIRECT_COST = (0.0, 3.0), (1.1, 3.0), (0.0, 1.5)
@@ -62,6 +64,11 @@ class Estimate:
     @property
     def recomputed_fraction(self) -> float:
         return (self.store_bytes - self.cached - self.streamed) / max(self.store_bytes, 1)
+
+
+def speed_up(cores: int) -> float:
+    """Of the passes on the pool, as benchmarks/scaling.py replays them."""
+    return cores / (1 + _UNSHARED * (cores - 1))
 
 
 def _dense_seconds(functions: int) -> float:
@@ -105,14 +112,17 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     streamed = min(size - cached, room)
     recomputed = (size - cached - streamed) / size
     reading = streamed / read_rate(machine.nearest_existing(place)) if streamed else 0.0
-    making = stores * predicted.store_seconds
-    build = max(stores * spins * predicted.build_seconds, reading) + recomputed * making
+    gain = speed_up(min(budget.threads, machine.usable_cores()))
+    making = stores * predicted.store_seconds / gain
+    build = max(stores * spins * predicted.build_seconds / gain, reading) + recomputed * making
     grid, products = _grid_seconds(mf, spins, pool), _products(job)
     gradient = job.gradient * (_GRADIENT_COST[anchored] * making + _GRID_GRADIENT_COST * grid)
     excited = products * (_PRODUCT_COST * build + grid + _DIRECT_COST[anchored] * making / 2)
     store = making * (1 - recomputed)
     cycles = BUILDS * (build + grid + spins * _dense_seconds(mol.nao))
-    total = store + _ANCHORS_COST[anchored] * making + cycles + gradient + excited
+    total = (
+        _START_UP_SECONDS + store + _ANCHORS_COST[anchored] * making + cycles + gradient + excited
+    )
     # The solver keeps each trial vector and its product.
     subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
     return Estimate(

@@ -1,5 +1,6 @@
 """Where an SCF starts: PySCF's minao guess, made faster, or another geometry's orbitals."""
 
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ def made_orthonormal(mo_coeff: Any, overlap: np.ndarray) -> np.ndarray | None:
     return np.reshape(mended, np.shape(mo_coeff))
 
 
+@cache
 def _occupied_shells(element: str) -> tuple[list, np.ndarray]:
     """The atomic natural orbitals that PySCF fills, and each function's electrons."""
     atom = gto.M(atom=element, basis="ano", spin=None, verbose=0)

@@ -103,9 +103,7 @@ def _partition(
         adjustment += adjust(*np.indices(adjustment.shape), np.zeros_like(adjustment))
     inverse, stratmann = 1 / (apart + np.eye(count)), grids.becke_scheme is gen_grid.stratmann
     orders = {
-        symbol: np.pad(
-            compact_order(points.T.copy(), pool, _STRIP), (0, -len(points) % _STRIP), "edge"
-        )
+        symbol: np.pad(compact_order(points, pool, _STRIP), (0, -len(points) % _STRIP), "edge")
         for symbol, (points, _) in atomic_grids.items()
     }
     own = [atomic_grids[mol.atom_symbol(atom)] for atom in range(count)]

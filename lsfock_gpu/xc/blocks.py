@@ -1,18 +1,21 @@
 """Cut a grid into compact blocks, and list the shells that matter in each, largest first."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.simd.control import Cell, break_if, continue_if, span
+from lsfock_gpu.simd.control import Cell, break_if, continue_if, either, span, when
 from lsfock_gpu.simd.elementary import decay
 from lsfock_gpu.simd.jit import kernel
-from lsfock_gpu.simd.values import Traced, minimum, splat
+from lsfock_gpu.simd.sharing import taken
+from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select, splat
 from lsfock_gpu.xc.basis_values import BLOCK, BlockPoints, Shells
 
 _LEAST_PEAK = 1e-11
+_LEAST_TASK = 8192  # points to be put in order
 _CHUNK = 64  # blocks whose peaks with every shell are held at once
 
 
@@ -32,27 +35,78 @@ class ShellLists(NamedTuple):
     peak: np.ndarray  # bounds sqrt(sum of |weight| value^2) over the block, for each function
 
 
+class _Ordering(NamedTuple):
+    records: np.ndarray  # [point, (x, y, z, its number as an integer)], in single precision
+    starts: np.ndarray  # of each task's points
+    size: int
+    wholly: bool  # or else each task is halved once
+
+
+def _first_half(count: Traced, size: Traced) -> Traced:
+    return (count + size) // (2 * size) * size
+
+
+def _halve(records: Pointer, start: Traced, end: Traced, cut: Traced) -> None:
+    """Move the points that lie lowest along the widest axis before `cut`, by Hoare's selection."""
+    least, most = Cell(records.load(4 * start, 4)), Cell(records.load(4 * start, 4))
+    for n in span(start, end):
+        point = records.load(4 * n, 4)
+        least.value, most.value = minimum(least.value, point), maximum(most.value, point)
+    width, words = Pointer.local(np.float32, 4), records.view(np.int32)
+    width.store(0, most.value - least.value)
+    widest = maximum(width[0], maximum(width[1], width[2]))
+    keys = records + select(width[0] == widest, 0, select(width[1] == widest, 1, 2))
+    low, high = Cell(start), Cell(end - 1)
+    for _ in span(end):
+        break_if(low.value >= high.value)
+        pivot, i, j = keys[4 * cut], Cell(low.value), Cell(high.value)
+        for _ in span(end):
+            for _ in span(end):
+                break_if(~(keys[4 * i.value] < pivot))
+                i.value += 1
+            for _ in span(end):
+                break_if(~(pivot < keys[4 * j.value]))
+                j.value -= 1
+            with when(i.value <= j.value):
+                one, other = (words.load(4 * x.value, 4) for x in (i, j))
+                words.store(4 * i.value, other)
+                words.store(4 * j.value, one)
+                i.value, j.value = i.value + 1, j.value - 1
+            break_if(i.value > j.value)
+        low.value = select(j.value < cut, i.value, low.value)
+        high.value = select(cut < i.value, j.value, high.value)
+
+
+@kernel
+def _order(job: Traced, tasks: Traced) -> None:
+    waiting = Pointer.local(np.int64, 128)  # the ends of the parts still to be halved
+    for task in taken(tasks):
+        start, top, waiting[0] = Cell(job.starts[task]), Cell(0), job.starts[task + 1]
+        for _ in span(1 << 62):
+            break_if(top.value < 0)
+            count = waiting[top.value] - start.value
+            for small in either(count <= job.size):
+                if small:
+                    start.value, top.value = waiting[top.value], top.value - 1
+                    continue
+                waiting[top.value + 1] = cut = start.value + _first_half(count, job.size)
+                _halve(job.records, start.value, waiting[top.value], cut)
+                top.value += 1
+            break_if(~job.wholly)
+
+
 def compact_order(points: np.ndarray, pool: ThreadPool, size: int = BLOCK) -> np.ndarray:
-    """An order of points [axis, n] in which each `size` of them lies close together."""
-    order, points = np.arange(points.shape[1]), points.astype(np.float32)
-
-    def halves(part: slice) -> list[slice]:
-        if (count := part.stop - part.start) <= size:
-            return []
-        own, cut = points[:, part], (count + size) // (2 * size) * size
-        split = np.argpartition(own[(own.max(1) - own.min(1)).argmax()], cut)
-        points[:, part], order[part] = own.take(split, 1), order[part].take(split)
-        return [slice(part.start, part.start + cut), slice(part.start + cut, part.stop)]
-
-    def finish(part: slice) -> None:
-        for half in halves(part):
-            finish(half)
-
-    parts = [slice(0, len(order))]
-    while 0 < len(parts) < pool.size:
-        parts = [half for part in parts for half in halves(part)]
-    pool.map(finish, parts)
-    return order
+    """An order of points [n, axis] in which each `size` of them lies close together."""
+    records, starts = np.empty((len(points), 4), np.float32), np.array([0, len(points)])
+    records[:, :3], numbers = points, records.view(np.int32)[:, 3]
+    numbers[:] = np.arange(len(points))
+    while True:
+        counts = np.diff(starts)
+        wholly = bool(counts.max() <= max(size, _LEAST_TASK) or len(counts) >= 2 * pool.size)
+        pool.drain(counts, partial(_order, _Ordering(records, starts, size, wholly)))
+        if wholly:
+            return numbers.astype(np.int64)
+        starts = np.union1d(starts, (starts[:-1] + _first_half(counts, size))[counts > size])
 
 
 def make_blocks(points: np.ndarray, weights: np.ndarray) -> Blocks:

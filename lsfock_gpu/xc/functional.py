@@ -1,14 +1,25 @@
 """libxc's energy and potential on a quadrature's points."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from pyscf import lib
 
 from lsfock_gpu.runtime.threads import ThreadPool
 
+R = TypeVar("R")
+
 COMPONENTS = {"LDA": 1, "GGA": 4, "MGGA": 5}
 _CHUNK = 8192  # points: libxc's arrays stay in the cache
+
+
+def in_chunks(pool: ThreadPool, points: int, work: Callable[[slice], R]) -> list[R]:
+    def of_chunk(first: int) -> R:
+        lib.num_threads(1)  # for this thread alone
+        return work(slice(first, first + _CHUNK))
+
+    return pool.map(of_chunk, range(0, points, _CHUNK))
 
 
 class Functional(NamedTuple):
@@ -26,17 +37,20 @@ class Functional(NamedTuple):
         own = np.ascontiguousarray(own if spin else own[0])
         return self.numint.eval_xc_eff(self.name, own, deriv=order, xctype=self.family, spin=spin)
 
+    def on_chunk(self, rho: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray]:
+        """The energy, and its derivative by each element of `rho`."""
+        energies, slopes = self.derivatives(rho, 1)[:2]
+        energy = float((energies * weights * rho[:, 0]).sum())
+        return energy, slopes.reshape(rho.shape) * weights
+
     def potential(
         self, pool: ThreadPool, rho: np.ndarray, weights: np.ndarray
     ) -> tuple[float, np.ndarray]:
-        """The energy, and its derivative by each element of `rho`."""
+        """Likewise, on all the points."""
         potential = np.empty_like(rho)
 
-        def of_chunk(first: int) -> float:
-            lib.num_threads(1)  # for this thread alone
-            part = slice(first, first + _CHUNK)
-            energies, slopes = self.derivatives(rho[..., part], 1)[:2]
-            np.multiply(slopes.reshape(*rho.shape[:2], -1), weights[part], out=potential[..., part])
-            return float((energies * rho[:, 0, part].sum(0) * weights[part]).sum())
+        def of_chunk(part: slice) -> float:
+            energy, potential[..., part] = self.on_chunk(rho[..., part], weights[part])
+            return energy
 
-        return sum(pool.map(of_chunk, range(0, len(weights), _CHUNK))), potential
+        return sum(in_chunks(pool, len(weights), of_chunk)), potential

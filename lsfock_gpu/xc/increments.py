@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.xc.functional import Functional
+from lsfock_gpu.xc.functional import Functional, in_chunks
 from lsfock_gpu.xc.quadrature import EXACT, Precision, Quadrature
 
 _MOST_STEPS = 40
@@ -78,13 +78,23 @@ class XcIncrements:
             return self.restart(member, functional, dms)
         precision = Precision(np.float32, min(_CUTOFF, max(_SHARE_OF_CHANGE * size, 1e-16)))
         step = quadrature.densities(pool, change, functional.components, precision)
-        self._rho += step
-        energy, potential = functional.potential(pool, self._rho, quadrature.weights)
-        np.subtract(potential, self._potential, out=self._potential)
-        self._matrices += quadrature.matrices(pool, self._potential, precision)
-        self._dms, self._potential = dms, potential
+
+        def of_chunk(part: slice) -> tuple[float, float]:
+            """Leaves the potential's change in place of the density's."""
+            rho, own, last = (x[..., part] for x in (self._rho, step, self._potential))
+            rho += own
+            energy, potential = functional.on_chunk(rho, quadrature.weights[part])
+            predicted = float(np.einsum("scp,scp", potential, own))
+            np.subtract(potential, last, out=own)
+            last[:] = potential
+            return energy, predicted
+
+        found = in_chunks(pool, len(quadrature.weights), of_chunk)
+        energy, predicted = np.sum([(0.0, 0.0), *found], axis=0)
+        self._matrices += quadrature.matrices(pool, step, precision)
+        self._dms = dms
         # The two are equal but for the error of `step`, which this takes out of the energy.
-        self._correction += _dot(self._matrices, change) - _dot(potential, step)
+        self._correction += _dot(self._matrices, change) - predicted
         return self._outcome(energy)
 
     def _outcome(self, energy: float) -> Outcome:

@@ -10,6 +10,7 @@ from pyscf.dft import gen_grid
 
 from lsfock_gpu.densities.layout import SINGLE_TOLERANCE
 from lsfock_gpu.runtime.team import Member, Replica, Team
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.xc.becke import build_grid
 from lsfock_gpu.xc.functional import Functional
 from lsfock_gpu.xc.increments import GridHistory, XcIncrements, advance, integrate
@@ -20,11 +21,16 @@ _ROUGH = Precision(np.float32, 1e-8)
 _ROUGH_LEVEL = 1
 _ROUGH_FROM = 150_000  # points; on fewer, a second grid saves no time worth having
 _CUTOFF_SHARE = 1e-2  # of a response solver's tolerance
-_STACK_BYTES = 256 << 20  # of one thread's sums
+_STACK_BYTES = 256 << 20  # of the sums
+_PIECE_BYTES = 1 << 20  # that one task checks for changes
 
 
-def _digest(*arrays: np.ndarray) -> tuple[int, ...]:
-    return tuple(zlib.crc32(np.ascontiguousarray(x).data) for x in arrays)
+def _digest(pool: ThreadPool, *arrays: np.ndarray) -> tuple[int, ...]:
+    data = [np.ascontiguousarray(x).reshape(-1).view(np.uint8) for x in arrays]
+    pieces = [x[n : n + _PIECE_BYTES].data for x in data for n in range(0, len(x), _PIECE_BYTES)]
+    if len(pieces) <= len(arrays):
+        return tuple(map(zlib.crc32, pieces))
+    return tuple(pool.map(zlib.crc32, pieces))
 
 
 def _densities(
@@ -69,7 +75,7 @@ class Integrator:
         team = team or self.team
         points, weights = (np.asarray(x, np.float64) for x in (grids.coords, grids.weights))
         basis = mol._atm, mol._bas, mol._env[gto.PTR_ENV_START :]
-        key = team is self.team, mol.cart, len(weights), _digest(points, weights, *basis)
+        key = team is self.team, mol.cart, len(weights), _digest(team.pool, points, weights, *basis)
         known = self._quadratures.get(grids)
         if known is None or known[0] != key:
             self._quadratures.pop(grids, None)

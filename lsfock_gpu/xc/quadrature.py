@@ -4,6 +4,7 @@ A density or potential is [set, component, point]. Its 1, 4 or 5 components go w
 gradient of rho, and tau. A potential includes the weights.
 """
 
+import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -108,8 +109,9 @@ class Quadrature:
         self, member: Member, mol: gto.Mole, coordinates: np.ndarray, weights: np.ndarray
     ) -> None:
         self.functions, self.grid_size = int(mol.nao_nr()), len(weights)
+        self._own = threading.local()
         places = np.flatnonzero(np.abs(weights) > _LEAST_WEIGHT)
-        places = places[compact_order(coordinates[places].T.copy(), member.pool)]
+        places = places[compact_order(coordinates[places], member.pool)]
         if member.size > 1:
             places = places[np.arange(len(places)) // (_RUN * BLOCK) % member.size == member.rank]
         self.places = places  # of our points in the whole grid
@@ -186,8 +188,10 @@ class Quadrature:
         halves = SharedSums((sets, size, size), pool.size)
 
         def work(tasks: Tasks) -> None:
-            buffers = new_buffers(self.most_functions, 4, precision.dtype)
-            _sweep(self.grid, job, tasks, buffers, halves.for_thread())
+            own = self._own  # fresh pages would cost a thread more than its blocks do
+            if not hasattr(own, "buffers") or own.buffers.values.dtype != precision.dtype:
+                own.buffers = new_buffers(self.most_functions, 4, precision.dtype)
+            _sweep(self.grid, job, tasks, own.buffers, halves.for_thread())
 
         pool.drain(self.block_functions, work)
         return plus_transpose(halves.total(pool), 1.0, pool)

@@ -113,7 +113,7 @@ def vv10(
     Each of `terms` is ((b, C), factor).
     """
     places = np.flatnonzero((rho[0] >= _LEAST_DENSITY) & (weights != 0))
-    places = places[compact_order(coordinates[places].T.copy(), member.pool)]
+    places = places[compact_order(coordinates[places], member.pool)]
     n, slope, weights = rho[0, places], rho[1:, places], weights[places]
     blocks, sigma = make_blocks(coordinates[places].T, n * weights), (slope * slope).sum(0)
     energy, potential = 0.0, np.zeros_like(rho)

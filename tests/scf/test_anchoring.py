@@ -154,7 +154,7 @@ def test_the_dense_algebra_of_large_molecules(monkeypatch):
     [{}, {"cart": True, "nucmod": "G"}, {"ecp": "def2-svp"}],
 )
 def test_the_core_hamiltonian_of_large_molecules(monkeypatch, settings):
-    monkeypatch.setattr("lsfock_gpu.adapter.mixin.LARGE", 0)
+    monkeypatch.setattr("lsfock_gpu.adapter.mixin._OURS_FROM", 0)
     mol = make("I 0 0 0; H 0 0.3 1.6; ghost-O 2 1 0; He 9 8 1", "def2-svp", **settings)
     ours, theirs = apply(scf.RHF(mol)).get_hcore(), scf.RHF(mol).get_hcore()
     assert 0 < np.abs(ours - theirs).max() < 1e-10
@@ -176,7 +176,7 @@ def test_the_core_hamiltonian_of_large_molecules(monkeypatch, settings):
     ],
 )
 def test_the_guess_of_large_molecules_is_pyscfs(monkeypatch, atoms, settings, ours):
-    monkeypatch.setattr("lsfock_gpu.adapter.mixin.LARGE", 0)
+    monkeypatch.setattr("lsfock_gpu.adapter.mixin._OURS_FROM", 0)
     mol = make(atoms, "def2-svp", **settings)
     for solver in (scf.RHF, scf.UHF, dft.RKS):
         found, expected = apply(solver(mol)).get_init_guess(), solver(mol).get_init_guess()

@@ -59,3 +59,10 @@ def test_a_change_in_numbas_private_names_only_costs_time(change):
     )
     compiled, loaded = script("kernel.py"), script("kernel.py")
     assert compiled[0] == loaded[0] == "7"
+
+
+def test_a_bare_tuple_is_refused():
+    from lsfock_gpu.simd.jit import kernel
+
+    with pytest.raises(TypeError, match="named tuples"):
+        kernel(lambda pair: pair[0])((1, 2))
