@@ -53,19 +53,19 @@ def _sample_the_gil() -> Any:
 
 def _caller() -> str:
     frame = sys._getframe(2)
-    while frame.f_code.co_filename.endswith("threads.py"):
+    while frame.f_code.co_filename.endswith(("threads.py", "dense.py")):
         frame = frame.f_back
     return f"{frame.f_globals['__name__'].removeprefix('lsfock_gpu.')}.{frame.f_code.co_name}"
 
 
 def _watch_the_pool(stretches: list[dict]) -> None:
-    from lsfock_gpu.runtime.threads import ThreadPool
+    from lsfock_gpu.runtime.threads import UNPOOLED, ThreadPool
 
     drain, ticks, ThreadPool.timed = ThreadPool.drain, _sample_the_gil(), True
 
-    def watched(pool: Any, costs: Any, work: Callable, most_threads: int | None = None) -> list:
-        if threading.current_thread().name == "lsfock":  # part of a task
-            return drain(pool, costs, work, most_threads)
+    def watched(pool: Any, costs: Any, work: Callable) -> list:
+        if pool is UNPOOLED or threading.current_thread().name == "lsfock":  # or within a task
+            return drain(pool, costs, work)
         seen, busy, before = [], [], list(ticks)
 
         def timed(tasks: Any) -> Any:
@@ -74,7 +74,7 @@ def _watch_the_pool(stretches: list[dict]) -> None:
             seen.append(tasks), busy.append(time.thread_time() - start)
             return result
 
-        results = drain(pool, costs, timed, most_threads)
+        results = drain(pool, costs, timed)
         tasks = seen[0].seconds.tolist()
         stretches.append(
             {
@@ -82,7 +82,6 @@ def _watch_the_pool(stretches: list[dict]) -> None:
                 "tasks": tasks,
                 "set_up": max(sum(busy) - sum(tasks), 0) / len(busy),
                 "threads": len(busy),
-                "most_threads": most_threads,
                 "ticks": [now - then for now, then in zip(ticks, before, strict=True)],
             }
         )
@@ -126,7 +125,7 @@ def replay(recorded: dict, cores: int) -> dict[str, float]:
         for n, count in enumerate(stretch["ticks"]):
             ticks[stretch["name"]][n] += count
     for stretch in recorded["stretches"]:
-        threads = max(min(cores, len(stretch["tasks"]), stretch["most_threads"] or cores), 1)
+        threads = max(min(cores, len(stretch["tasks"])), 1)
         ends = [stretch["set_up"]] * threads
         for task in stretch["tasks"]:
             heapq.heapreplace(ends, ends[0] + task)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.runtime.threads import UNPOOLED, ThreadPool
 from lsfock_gpu.simd.control import Cell, either, span
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import Traced, maximum, minimum
@@ -78,10 +78,10 @@ class RealParts:
     """
 
     def __init__(
-        self, dm: np.ndarray, hermi: int, with_k: bool, pool: ThreadPool | None = None
+        self, dm: np.ndarray, hermi: int, with_k: bool, pool: ThreadPool = UNPOOLED
     ) -> None:
         self._shape, size = dm.shape, dm.shape[-1]
-        self._in_strips = partial((pool or ThreadPool(1)).in_strips, size)
+        self._in_strips = partial(pool.in_strips, size)
         planes = (dm.real, dm.imag) if np.iscomplexobj(dm) else (dm,)
         pieces = [np.require(plane, np.float64, ["C", "A", "W"]) for plane in planes]
         peaks = np.zeros((len(pieces), len(dm), len(_SIGNS)))

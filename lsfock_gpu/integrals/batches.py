@@ -7,7 +7,7 @@ import numpy as np
 
 from lsfock_gpu.integrals.expansion import pair_classes
 from lsfock_gpu.integrals.pairs import PairSet
-from lsfock_gpu.integrals.sites import DOMAIN, Sites, along_widest_axis, starts_of
+from lsfock_gpu.integrals.sites import DOMAIN, Sites, ranges, starts_of
 from lsfock_gpu.simd.values import WIDTH
 
 # When pairs are clustered, these many bohr weigh as much as a factor of ten in strength
@@ -26,28 +26,43 @@ class Arrangement(NamedTuple):
     batch_starts: np.ndarray
 
 
-def make_batches(sites: Sites, pairs: PairSet) -> list[np.ndarray]:
-    """Groups of up to WIDTH pairs alike in class, place, strength and depth; weak ones first."""
+def _halve(
+    points: np.ndarray, starts: np.ndarray, spread_out: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sort each run of points along its widest axis. Returns that order, and where to cut."""
+    first, counts = starts[:-1], np.diff(starts)
+    low = np.minimum.reduceat(points, first)
+    widths, runs = np.maximum.reduceat(points, first) - low, np.arange(len(first))
+    axes = widths.argmax(1)
+    along = points[np.arange(len(points)), np.repeat(axes, counts)]
+    offsets = np.cumsum(widths[runs, axes] + 1) - widths[runs, axes] - low[runs, axes]
+    order = np.argsort(along + np.repeat(offsets, counts), kind="stable")
+    cuts = first + (counts + WIDTH) // (2 * WIDTH) * WIDTH
+    gaps = np.flatnonzero(np.diff(along[order]) > _APART) + 1 if spread_out else first[:0]
+    run = np.searchsorted(starts, gaps, "right") - 1
+    inside = np.minimum(gaps - first[run], starts[run + 1] - gaps) >= WIDTH // 2
+    gaps, run = (x[inside & (axes[run] < 3)] for x in (gaps, run))
+    nearest_last = np.argsort(-np.abs(gaps - cuts[run]), kind="stable")
+    cuts[run[nearest_last]] = gaps[nearest_last]
+    return order, cuts[counts > WIDTH]
+
+
+def make_batches(sites: Sites, pairs: PairSet) -> tuple[np.ndarray, np.ndarray]:
+    """Groups of up to WIDTH pairs alike in class, place, strength and depth; weak ones first.
+
+    Returns the pairs in that order, and where each group starts.
+    """
     strength = _PER_DECADE * np.log10(pairs.schwarz + 1e-300)
     points = np.column_stack([pairs.sphere[:, :3], strength, _PER_DOUBLING * np.log2(pairs.depth)])
-
-    spread_out = np.ptp(sites.centre, axis=0).max() > 2 * _APART
-
-    def bisect(items: np.ndarray) -> list[np.ndarray]:
-        if len(items) <= WIDTH:
-            return [items]
-        items, cut = along_widest_axis(items, points), (len(items) + WIDTH) // (2 * WIDTH) * WIDTH
-        if spread_out and (axis := np.ptp(points[items], axis=0).argmax()) < 3:
-            gaps = np.diff(points[items, axis])[WIDTH // 2 - 1 : 1 - WIDTH // 2]
-            if len(wide := np.flatnonzero(gaps > _APART) + WIDTH // 2):
-                cut = wide[np.abs(wide - cut).argmin()]
-        return bisect(items[:cut]) + bisect(items[cut:])
-
-    classes, of_pair = pair_classes(sites, pairs.a, pairs.b)
-    batches: list[np.ndarray] = []
-    for n in range(len(classes)):
-        batches += sorted(bisect(np.flatnonzero(of_pair == n)), key=lambda b: strength[b].max())
-    return batches
+    spread_out = bool(np.ptp(sites.centre, axis=0).max() > 2 * _APART)
+    of_pair = pair_classes(sites, pairs.a, pairs.b)[1]
+    members, starts = np.argsort(of_pair, kind="stable"), starts_of(np.bincount(of_pair))
+    while np.diff(starts).max() > WIDTH:
+        order, cuts = _halve(points[members], starts, spread_out)
+        members, starts = members[order], np.union1d(starts, cuts)
+    first, counts = starts[:-1], np.diff(starts)
+    order = np.lexsort((np.maximum.reduceat(strength[members], first), of_pair[members[first]]))
+    return members[ranges(first[order], counts[order])], starts_of(counts[order])
 
 
 def make_tiles(arrangement: Arrangement) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from lsfock_gpu.integrals.bounds import Extents, moment_weight
 from lsfock_gpu.integrals.expansion import Classes, Product, classes_of, kinds_of
 from lsfock_gpu.integrals.hermite import MAX_MOMENTUM, ORDERS, self_repulsion
 from lsfock_gpu.integrals.sites import Sites, ranges, starts_of
-from lsfock_gpu.runtime.threads import Tasks, ThreadPool
+from lsfock_gpu.runtime.threads import UNPOOLED, Tasks, ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.sharing import taken
@@ -237,7 +237,7 @@ def expand_pairs(sites: Sites, surveyed: PairSet, floor: float, pool: ThreadPool
 def largest_bound(sites: Sites) -> float:
     """No pair's (ab|ab) exceeds the largest (aa|aa), so one site of each kind decides."""
     _, examples = np.unique(sites.kind, return_index=True)
-    return float(survey_pairs(sites, examples, examples, 1e-20, ThreadPool(1)).schwarz.max())
+    return float(survey_pairs(sites, examples, examples, 1e-20, UNPOOLED).schwarz.max())
 
 
 def _neighbours(sites: Sites, cutoff: float) -> tuple[np.ndarray, np.ndarray]:

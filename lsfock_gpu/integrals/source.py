@@ -138,9 +138,8 @@ class Source:
         largest = largest_bound(sites)
         floor = _PAIR_SHARE * tolerance / largest
         pairs = find_pairs(sites, cutoff / largest, floor, pool)
-        batches = make_batches(sites, pairs)
-        pairs = expand_pairs(sites, pairs.take(np.concatenate(batches)), floor, pool)
-        starts = starts_of([len(batch) for batch in batches])
+        members, starts = make_batches(sites, pairs)
+        pairs = expand_pairs(sites, pairs.take(members), floor, pool)
         return cls(mol, sites, Arrangement(assign_slots(sites), pairs.a, pairs.b, starts), pairs)
 
     @classmethod

@@ -101,7 +101,7 @@ class Calculation:
         guess, last = self._start()
         cycles, stable = _Cycles(stores, report, last, xc_before), None
         try:
-            second_order = converge(mf, guess, cycles, self._reporter)
+            second_order = converge(mf, guess, cycles, mf.lsfock_team.pool, self._reporter)
             if mf.converged and not self._moved and (wanted := self._stability(second_order)):
                 self._stability_matters = True
                 stable = judge_stability(mf, wanted == "follow", cycles, self._reporter)

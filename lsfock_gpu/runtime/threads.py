@@ -140,16 +140,14 @@ class ThreadPool:
             self._jobs.put((work, stop, outcomes))
         return outcomes
 
-    def drain(
-        self, costs: int | np.ndarray, work: Callable[[Tasks], R], most_threads: int | None = None
-    ) -> list[R]:
+    def drain(self, costs: int | np.ndarray, work: Callable[[Tasks], R]) -> list[R]:
         """Call `work` on each thread that is needed, with the tasks that they all take from."""
         tasks = new_tasks(costs, self.timed)
-        if hasattr(_own, "stop"):
-            results = [work(tasks._replace(stop=_own.stop))]
+        if self is UNPOOLED or hasattr(_own, "stop"):
+            results = [work(tasks._replace(stop=stop_flag()))]
             check_stop()
             return results
-        count = max(1, min(self.size, tasks.number, most_threads or self.size))
+        count = max(1, min(self.size, tasks.number))
         if stops := getattr(_own, "stops", None):  # within `meanwhile`
             stops[1:] = [tasks.stop]
             tasks.stop[0] |= stops[0][0]
@@ -162,12 +160,7 @@ class ThreadPool:
                 raise
             return _results(outcomes, count, tasks.stop)
 
-    def share(
-        self,
-        costs: int | np.ndarray,
-        work: Callable[[Iterator[int]], R],
-        most_threads: int | None = None,
-    ) -> list[R]:
+    def share(self, costs: int | np.ndarray, work: Callable[[Iterator[int]], R]) -> list[R]:
         """As `drain`, for Python: `work` gets the numbers of the tasks that its thread takes."""
         places = itertools.count()
 
@@ -179,14 +172,10 @@ class ThreadPool:
                 if tasks.timed:
                     tasks.seconds[place] = time.thread_time() - start
 
-        return self.drain(costs, lambda tasks: work(each(tasks)), most_threads)
+        return self.drain(costs, lambda tasks: work(each(tasks)))
 
     def map(
-        self,
-        function: Callable[[T], R],
-        items: Iterable[T],
-        costs: np.ndarray | None = None,
-        most_threads: int | None = None,
+        self, function: Callable[[T], R], items: Iterable[T], costs: np.ndarray | None = None
     ) -> list[R]:
         listed = list(items)
         results: list[Any] = [None] * len(listed)
@@ -196,7 +185,7 @@ class ThreadPool:
                 results[n] = function(listed[n])
 
         if listed:
-            self.share(len(listed) if costs is None else costs, work, most_threads)
+            self.share(len(listed) if costs is None else costs, work)
         return results
 
     @contextmanager
@@ -249,3 +238,6 @@ class ThreadPool:
             return [work(0, rows)]
         firsts = range(0, rows, _STRIP)[::-1]  # the last rows of a triangle are the longest
         return self.map(lambda first: work(first, min(first + _STRIP, rows)), firsts)[::-1]
+
+
+UNPOOLED = ThreadPool(1)  # for work so brief that its caller does it

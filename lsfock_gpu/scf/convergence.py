@@ -4,12 +4,17 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from pyscf.scf import rohf, uhf
 
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.scf.rotation import turned_orbitals
 
 Callback = Callable[[dict[str, Any]], None]
 
 _WINDOW = 12  # cycles in which DIIS must halve the gradient
+_TURNING_FROM = 400  # functions; fewer are diagonalised sooner
+_TURNS = 0.1  # the change in an element of D below which turning is tried
 _RESULTS = "converged", "e_tot", "mo_energy", "mo_coeff", "mo_occ", "error_estimate"
 
 
@@ -17,11 +22,41 @@ class _Stalled(Exception):
     pass
 
 
+class _Diagonaliser:
+    """Stands in for a solver's `eig` in the cycles whose orbitals nobody will see."""
+
+    def __init__(self, mf: Any, pool: ThreadPool) -> None:
+        self._exact, self._pool = mf.eig, pool
+        self._last: Any = None
+        self._filled = mf.nelec if isinstance(mf, uhf.UHF) else mf.mol.nelec[:1]
+        self.may_turn = False
+
+    def __call__(self, fock: np.ndarray, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
+        found = self._turned(np.asarray(fock)) if self.may_turn else None
+        energies, self._last = found or self._exact(fock, *args, **kwargs)
+        return energies, self._last
+
+    def _turned(self, fock: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        spins = []
+        for own, last, filled in zip(
+            _by_spin(fock), _by_spin(self._last), self._filled, strict=True
+        ):
+            if (found := turned_orbitals(self._pool, own, last, filled)) is None:
+                return None
+            spins.append(found)
+        energies, orbitals = zip(*spins, strict=True)
+        return spins[0] if fock.ndim == 2 else (np.array(energies), np.array(orbitals))
+
+
+def _by_spin(matrices: Any) -> np.ndarray:
+    return np.reshape(matrices, (-1, *np.shape(matrices)[-2:]))
+
+
 class _Watch:
     """Remembers the orbitals of the lowest energy, and stops a DIIS that is getting nowhere."""
 
-    def __init__(self, mf: Any, callback: Callback) -> None:
-        self._mf, self._callback = mf, callback
+    def __init__(self, mf: Any, callback: Callback, eig: _Diagonaliser) -> None:
+        self._mf, self._callback, self._eig = mf, callback, eig
         self.gradients: list[float] = []
         self.lowest, self.orbitals = np.inf, (None, None)
 
@@ -31,6 +66,8 @@ class _Watch:
         if state["e_tot"] < self.lowest:
             self.lowest, self.orbitals = state["e_tot"], (state["mo_coeff"], state["mo_occ"])
         done, allowed = len(self.gradients), self._mf.max_cycle
+        is_last = state["scf_conv"] or done + 1 >= allowed
+        self._eig.may_turn = not is_last and np.abs(state["dm"] - state["dm_last"]).max() < _TURNS
         if state["scf_conv"] or done <= _WINDOW or allowed - done < _WINDOW // 2:
             return
         # A level shift makes slow progress on purpose, so it is judged only after half the cycles.
@@ -57,9 +94,12 @@ def descend(mf: Any, orbitals: Any, occupations: Any, max_cycles: int, callback:
     return len(cycles)
 
 
-def converge(mf: Any, guess: Any, callback: Callback, reporter: Reporter) -> bool:
+def converge(mf: Any, guess: Any, callback: Callback, pool: ThreadPool, reporter: Reporter) -> bool:
     """Within `mf.max_cycle` cycles in all. Returns whether the second-order solver took over."""
-    mf.callback = watch = _Watch(mf, callback)
+    eig = _Diagonaliser(mf, pool)
+    mf.callback = watch = _Watch(mf, callback, eig)
+    if mf.mol.nao >= _TURNING_FROM and not isinstance(mf, rohf.ROHF):
+        mf.eig = eig
     try:
         mf.kernel(guess)
         if mf.converged or len(watch.gradients) >= mf.max_cycle:
@@ -73,6 +113,7 @@ def converge(mf: Any, guess: Any, callback: Callback, reporter: Reporter) -> boo
         cause = "DIIS has stalled"
     finally:
         mf.callback = None
+        vars(mf).pop("eig", None)
     done = len(watch.gradients)
     reporter.note(f"{cause} after {done} cycles. Going on with the second-order solver.")
     mf.cycles = done + descend(mf, *watch.orbitals, mf.max_cycle - done, callback)

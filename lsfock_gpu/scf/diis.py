@@ -1,10 +1,14 @@
-"""PySCF's DIIS, with NumPy's BLAS for its error vectors, and a memory that anchors can correct."""
+"""PySCF's DIIS, with our threads for its error vectors, and a memory that anchors can correct."""
 
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from pyscf.scf import diis
+
+from lsfock_gpu.runtime.dense import product
+from lsfock_gpu.runtime.team import Team
+from lsfock_gpu.runtime.threads import UNPOOLED
 
 _SMALL_ERROR = 1e-5
 
@@ -21,8 +25,13 @@ def _factors(dm: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
 
 class FastDIIS(diis.CDIIS):
+    _team: Team | None = None
     correction: np.ndarray | None = None  # of every Fock matrix so far, by a new anchor
     Corth: Any
+
+    def __init__(self, mf: Any = None, *args: Any, **kwargs: Any) -> None:
+        super().__init__(mf, *args, **kwargs)
+        self._team = None if mf is None else getattr(mf, "lsfock_team", None)
 
     def _error(self, s: np.ndarray, d: np.ndarray, f: np.ndarray) -> np.ndarray:
         x = self.Corth
@@ -31,8 +40,11 @@ class FastDIIS(diis.CDIIS):
         if f.ndim == 3:
             return np.hstack([self._error(s, *spin) for spin in zip(d, f, strict=True)])
         left, right = _factors(d) or (np.asarray(d), None)
-        product = (x.conj().T @ (s @ left)) @ ((f if right is None else right @ f) @ x)
-        return (product.conj().T - product).ravel()
+        times = partial(product, self._team.pool if self._team else UNPOOLED)
+        one, other = times(x.conj().T, times(s, left)), np.asarray(f)
+        other = other if right is None else times(right, other)
+        half = times(one, times(other, x))
+        return (half.conj().T - half).ravel()
 
     def _correct(self, fock: np.ndarray, error: np.ndarray) -> None:
         count = self.get_num_vec()

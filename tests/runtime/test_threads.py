@@ -31,7 +31,7 @@ def plain(request):
     mf.run(conv_tol=1e-11)
     changes = np.random.default_rng(0).normal(size=(3, mol.nao, mol.nao)) / mol.nao
     changes = mf.make_rdm1() @ mf.get_ovlp() @ changes
-    return mf, mf.Gradients().kernel(), changes, mf.gen_response(with_nlc=False)(changes)
+    return mf, mf.nuc_grad_method().kernel(), changes, mf.gen_response(with_nlc=False)(changes)
 
 
 @pytest.mark.parametrize("anchor", ["off", "on"])

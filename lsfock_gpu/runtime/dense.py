@@ -1,0 +1,27 @@
+"""Matrix products on the pool's threads."""
+
+import math
+from itertools import product as all_pairs
+
+import numpy as np
+
+from lsfock_gpu.runtime.threads import ThreadPool
+
+_LEAST_WORK = 3e7  # multiplications in a task; fewer do not repay waking a thread
+
+
+def _cuts(length: int, parts: int) -> list[slice]:
+    return [slice(n * length // parts, (n + 1) * length // parts) for n in range(parts)]
+
+
+def product(pool: ThreadPool, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a @ b. Each thread makes a block that is about square, which reads the least of both."""
+    (rows, inner), columns = a.shape, b.shape[1]
+    tasks = int(min(pool.size, rows * inner * columns / _LEAST_WORK))
+    if tasks < 2:
+        return a @ b
+    down = int(np.clip(round(math.sqrt(tasks * rows / columns)), 1, tasks))
+    out = np.empty((rows, columns), np.result_type(a, b))
+    blocks = all_pairs(_cuts(rows, down), _cuts(columns, tasks // down))
+    pool.map(lambda block: np.matmul(a[block[0]], b[:, block[1]], out=out[block]), blocks)
+    return out
