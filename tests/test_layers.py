@@ -17,6 +17,7 @@ runtime simd
 options
 integrals store molecule
 densities
+coulomb
 farfield
 slabs
 cpu

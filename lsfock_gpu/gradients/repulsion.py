@@ -32,6 +32,7 @@ from lsfock_gpu.integrals.engine import (
     contract_ket,
     hermite_coulomb,
     primitives,
+    shifted_rows,
 )
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
 from lsfock_gpu.integrals.libcint import add_derivatives_with_libcint
@@ -39,11 +40,14 @@ from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source, Tables
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.simd.control import Cell, continue_if, either, span, when
-from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
-from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, splat
+from lsfock_gpu.simd.control import Cell, cases, continue_if, either, span, when
+from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.rows import Rows, combine, dots, groups, strips, together
+from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, minimum, splat
 
 _HERMITES = hermite_count(2 * ENGINE_MOMENTUM)
+_TOGETHER = 3  # ket function pairs that share each load of a bra's coefficient and of its sum
+_RAISED_SUM = RAISED[(SUM // WIDTH).clip(max=len(RAISED) - 1)].transpose(0, 2, 1)  # [e, axis, h]
 
 
 class Operator(NamedTuple):
@@ -107,6 +111,10 @@ def _pair_density(sweep: DirectSweep, ket: Side, operator: Traced, out: Pointer)
                     out.store(WIDTH * (cd * bra.functions + ab) + lane, value)
 
 
+def _rows_of(r: Pointer, offsets: list[Pointer], h: Traced) -> list[Pointer]:
+    return [r + own[h] for own in offsets]
+
+
 class _Block:
     """Traced: a batch with one ket, in one precision. `arrays.out` holds G."""
 
@@ -132,51 +140,71 @@ class _Block:
         for q in span(depth):
             primitive, r = ket.primitives + PRIMITIVE_FIELDS * q, arrays.coulomb + q * self.stride
             hermite_coulomb(arrays, self.order, lanes, primitive, self.tables.omega, r)
-        for cd in span(ket.functions):
-            contract_ket(self.tables, arrays, self.bra, ket, cd, depth, self.stride, arrays.half)
-            self._meet_bra(p, cd)
+        for cd in span(0, ket.functions, _TOGETHER):
+            for n in span(rows := minimum(ket.functions - cd, _TOGETHER)):
+                half = arrays.half + WIDTH * n * self.hermites
+                contract_ket(self.tables, arrays, self.bra, ket, cd + n, depth, self.stride, half)
+            for known in cases(rows, range(1, _TOGETHER)):
+                self._meet_bra(p, cd, known or _TOGETHER)
         for q in span(depth):
+            self._change_ket(q)
             self._move_ket(p, q)
 
-    def _meet_bra(self, p: Traced, cd: Traced) -> None:
-        """Make density[cd], and add to the derivative by each of the bra's coefficients."""
+    def _density(self, cd: Traced) -> Pointer:
+        return self.own.density + WIDTH * cd * self.hermites
+
+    def _meet_bra(self, p: Traced, cd: Traced, rows: int) -> None:
+        """Make `rows` densities from cd on, and add to the derivative by the bra's coefficients."""
         bra, arrays = self.bra, self.arrays
-        weights, first = arrays.out + WIDTH * cd * bra.functions, WIDTH * p * bra.terms
-        values, sums = arrays.bra_values + first, self.own.bra.by_value + first
-        for h in span(self.hermites):
-            (total,), half = self._zeros(), arrays.half.row(h)
-            for term, ab in self._terms_of(bra, h):
-                weight = weights.row(ab)
-                total.value += weight * values.row(term)
-                sums.accumulate(WIDTH * term, weight * half)
-            self.own.density.set_row(cd * self.hermites + h, total.value)
+        for lane, width in strips(self.dtype, 4 if rows == 1 else 2):
+            weights = [arrays.out + (WIDTH * (cd + n) * bra.functions + lane) for n in range(rows)]
+            first = WIDTH * p * bra.terms + lane
+            values, sums = arrays.bra_values + first, self.own.bra.by_value + first
+            for h in span(self.hermites):
+                totals = [Cell(splat(0, self.dtype, width)) for _ in weights]
+                places = [WIDTH * (n * self.hermites + h) + lane for n in range(rows)]
+                halves = [arrays.half.load(place, width) for place in places]
+                for term, ab in self._terms_of(bra, h):
+                    value, change = (x.load(WIDTH * term, width) for x in (values, sums))
+                    for total, half, own in zip(totals, halves, weights, strict=True):
+                        weight = own.load(WIDTH * ab, width)
+                        total.value, change = total.value + weight * value, change + weight * half
+                    sums.store(WIDTH * term, change)
+                for total, place in zip(totals, places, strict=True):
+                    self._density(cd).store(place, total.value)
+
+    def _change_ket(self, q: Traced) -> None:
+        """The derivatives by the coefficients of ket primitive q."""
+        ket, r = self.ket, self.arrays.coulomb + q * self.stride
+        sums = self.own.by_ket_value + WIDTH * (q * ket.terms - ket.first_term)
+        for cd in span(ket.functions):
+            start = ket.term_starts[cd]
+            for first, count in groups(ket.term_starts[cd + 1] - start, together()):
+                hermites = self.tables.term_hermite + (start + first)
+                rows = partial(_rows_of, r, [shifted_rows(hermites[n]) for n in range(count)])
+                for lane, totals in dots(self._density(cd), rows, count, self.hermites):
+                    for n, total in enumerate(totals):
+                        sums.accumulate(WIDTH * (start + first + n) + lane, total)
 
     def _move_ket(self, p: Traced, q: Traced) -> None:
-        """The derivatives by the coefficients of ket primitive q, and by its centre."""
+        """The derivative by the centre of ket primitive q."""
         ket, own, r = self.ket, self.own, self.arrays.coulomb + q * self.stride
         values = self.arrays.ket_values + (ket.first_value + q * ket.terms)
-        lanes = min(WIDTH, 2 * register_lanes(self.dtype))
-        for lane in span(0, WIDTH, lanes):
-            moved = [Cell(splat(0, self.dtype, lanes)) for _ in range(3)]
-            for e in span(self.ket_hermites):
-                offsets = Pointer.constant(SUM) + e * len(SUM)
-                for h in span(self.hermites):
-                    total, plain = (
-                        Cell(splat(0, self.dtype, lanes)),
-                        r.load(offsets[h] + lane, lanes),
-                    )
-                    for term, cd in self._terms_of(ket, e):
-                        density = own.density.load(WIDTH * (cd * self.hermites + h) + lane, lanes)
-                        total.value += density * values[term]
-                        own.by_ket_value.accumulate(
-                            WIDTH * (q * ket.terms + term) + lane, density * plain
-                        )
-                    raised = Pointer.constant(RAISED) + 3 * (offsets[h] // WIDTH)
-                    for axis, cell in enumerate(moved):
-                        cell.value += total.value * r.load(raised[axis] + lane, lanes)
-            for axis, cell in enumerate(moved):
-                own.by_ket_centre.accumulate(WIDTH * (3 * q + axis) + lane, cell.value)
-                own.bra.by_centre.accumulate(WIDTH * (3 * p + axis) + lane, cell.value * -1.0)
+        starts = self.terms.starts + self.tables.pair_class[ket.pair] * _HERMITES
+        for e in span(self.ket_hermites):
+            continue_if(starts[e + 1] == starts[e])
+
+            def term(n: Traced, e: Traced = e) -> tuple[Traced, Rows]:
+                density = self._density(self.terms.function_pair[starts[e] + n])
+                return values[self.terms.term[starts[e] + n]], lambda h: density + WIDTH * h
+
+            combine(self.arrays.half, self.hermites, starts[e + 1] - starts[e], term, q < 0)
+            raised = Pointer.constant(_RAISED_SUM) + 3 * e * len(SUM)
+            rows = partial(_rows_of, r, [raised + axis * len(SUM) for axis in range(3)])
+            for lane, totals in dots(self.arrays.half, rows, 3, self.hermites):
+                for axis, total in enumerate(totals):
+                    own.by_ket_centre.accumulate(WIDTH * (3 * q + axis) + lane, total)
+                    own.bra.by_centre.accumulate(WIDTH * (3 * p + axis) + lane, total * -1.0)
 
     def finish(self, depth: Traced, slopes: Traced, gradient: Pointer) -> None:
         """Turn the sums of the ket's first `depth` primitives into its gradient, and clear them."""

@@ -18,7 +18,7 @@ from lsfock_gpu.simd.values import (
     transpose,
 )
 
-_END = 88  # of the table, past every horizon
+_END = 92  # of the table, past every horizon
 _STEPS = {8: 4, 4: 16}  # intervals per unit of t, by item size
 _TERMS = {8: 8, 4: 4}  # of the polynomial in each interval
 

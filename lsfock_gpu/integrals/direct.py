@@ -342,6 +342,21 @@ def batch_costs(source: Source, cutoff: float) -> np.ndarray:
     return np.add.reduceat(np.sqrt(pairs.depth) * (6 + pairs.terms) ** 0.8 * digits, starts)
 
 
+def cut_into_runs(
+    member: Member, own: np.ndarray, items: np.ndarray, with_kets: bool = True
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """This rank's tasks: the cost, the batch, and the first and the end of its `items`."""
+    ours = np.arange(len(own) - 1 - member.rank, -1, -member.size)
+    costs, parts = own[ours], np.ones(len(ours), np.int64)
+    if with_kets and len(ours):
+        costs = costs * np.cumsum(own)[ours]
+        most = costs.sum() / (TASKS_PER_THREAD * member.pool.size)
+        parts = np.ceil(costs / most).clip(1, items[ours]).astype(np.int64)
+    place = ranges(np.zeros_like(parts), parts)
+    batch, of, whole = (np.repeat(x, parts) for x in (ours, parts, items[ours]))
+    return np.repeat(costs / parts, parts), batch, place * whole // of, (place + 1) * whole // of
+
+
 def share_batches(
     member: Member,
     source: Source,
@@ -350,16 +365,8 @@ def share_batches(
     with_kets: bool = True,
 ) -> list[R]:
     """Call `work` on this rank's threads. A dear batch is cut into several runs of tiles."""
-    own, tiles = batch_costs(source, cutoff), len(source.tile_domains)
-    ours = np.arange(source.batches - 1 - member.rank, -1, -member.size)
-    costs, parts = own[ours], np.ones(len(ours), np.int64)
-    if with_kets and len(ours):
-        costs = costs * np.cumsum(own)[ours]
-        most = costs.sum() / (TASKS_PER_THREAD * member.pool.size)
-        parts = np.ceil(costs / most).clip(1, tiles).astype(np.int64)
-    place, of = ranges(np.zeros_like(parts), parts), np.repeat(parts, parts)
-    runs = np.repeat(ours, parts), place * tiles // of, (place + 1) * tiles // of
+    tiles = np.full(source.batches, len(source.tile_domains))
+    costs, *runs = cut_into_runs(member, batch_costs(source, cutoff), tiles, with_kets)
     return member.pool.drain(
-        np.repeat(costs / parts, parts),
-        lambda tasks: work(BatchJobs(tasks, *runs, source.tile_domains, float(cutoff))),
+        costs, lambda tasks: work(BatchJobs(tasks, *runs, source.tile_domains, float(cutoff)))
     )

@@ -14,20 +14,20 @@ from lsfock_gpu.integrals.boys import boys, horizon
 from lsfock_gpu.integrals.hermite import MAX_ORDER, POSITION, TRIPLES, hermite_count
 from lsfock_gpu.simd.control import Cell, break_if, cases, continue_if, either, span, when
 from lsfock_gpu.simd.elementary import inverse_root
+from lsfock_gpu.simd.jit import register_lanes
+from lsfock_gpu.simd.rows import MOST_TOGETHER, Rows, combine, strips, together
 from lsfock_gpu.simd.values import (
-    REGISTER_BYTES,
     WIDTH,
     Pointer,
     Traced,
     maximum,
     minimum,
     select,
-    splat,
 )
 
 # Columns of a primitive's record.
 SPREAD, CENTRE, STRENGTH, TAIL, PRIMITIVE_FIELDS = 0, 1, 4, 5, 6
-KET_BLOCK = 4  # ket function pairs that share each load of a bra coefficient
+KET_BLOCK = MOST_TOGETHER  # ket function pairs that share each load of a bra coefficient
 
 _UNROLLED = range(7)
 COUNTS = np.array([hermite_count(order) for order in range(MAX_ORDER + 1)])
@@ -43,9 +43,9 @@ SUM = WIDTH * POSITION[tuple(np.moveaxis(_PAIR_TRIPLES[:, None] + _PAIR_TRIPLES,
 DROPPED_SHARE, SINGLE_SHARE = 0.6, 0.3
 # The error allowed for single precision over the Schwarz bound, by total order. It is not proved,
 # but the tests against libcint hold it to account. Past order 8, cancellation makes it useless.
-_SINGLE_ERROR = np.array([3, 3, 3, 3, 4, 6, 8, 12, 16] + [1e300] * (MAX_ORDER - 8)) * 1e-7
+SINGLE_ERROR = np.array([3, 3, 3, 3, 4, 6, 8, 12, 16] + [1e300] * (MAX_ORDER - 8)) * 1e-7
 # The least 1 / exponent whose powers stay in the range of single precision.
-_SINGLE_SPREAD = 2 * 1e-20 ** (1 / (np.arange(MAX_ORDER + 1) + 0.5))
+SINGLE_SPREAD = 2 * 1e-20 ** (1 / (np.arange(MAX_ORDER + 1) + 0.5))
 
 
 class Precision(NamedTuple):
@@ -99,7 +99,7 @@ def _seeds(
 
 
 def _recur_unrolled(order: int, seeds: Pointer, apart: Pointer, r: Pointer) -> None:
-    width = REGISTER_BYTES // r.dtype.itemsize
+    width = register_lanes(r.dtype)
     for lane in span(0, WIDTH, width):
         axes = [apart.load(WIDTH * axis + lane, width) for axis in range(3)]
         first = [seeds.load(WIDTH * n + lane, width) for n in range(order + 1)]
@@ -159,23 +159,22 @@ def contract_ket(
 
     One ket primitive's R is `stride` elements from the next.
     """
-    counts, sums = Pointer.constant(COUNTS), Pointer.constant(SUM)
-    hermites = counts[bra.order]
-    values = arrays.ket_values + (ket.first_value - ket.first_term)
-    blocks = Pointer.constant(np.array([5 if n % 5 == 0 else min(n, 4) for n in COUNTS]))
-    for block in cases(blocks[bra.order], (1, 4)):
-        block = block or 5
-        for h in span(0, hermites, block):
-            totals = [Cell(splat(0, half.dtype)) for _ in range(block)]
-            for e in span(ket.term_starts[cd], ket.term_starts[cd + 1]):
-                offsets = sums + (tables.term_hermite[e] * len(SUM) + h)
-                sources = [arrays.coulomb + offsets[n] for n in range(block)]
-                for q in span(depth):
-                    value = values[q * ket.terms + e]
-                    for total, source in zip(totals, sources, strict=True):
-                        total.value += source.load(q * stride, WIDTH) * value
-            for n, total in enumerate(totals):
-                half.set_row(h + n, total.value)
+    first, hermites = ket.term_starts[cd], Pointer.constant(COUNTS)[bra.order]
+    values = arrays.ket_values + (ket.first_value - ket.first_term + first)
+    count, q, e = ket.term_starts[cd + 1] - first, Cell(0), Cell(0)
+
+    def term(_: Traced) -> tuple[Traced, Rows]:
+        value, r = values[q.value * ket.terms + e.value], arrays.coulomb + q.value * stride
+        offsets, is_last = shifted_rows(tables.term_hermite[first + e.value]), e.value + 1 == count
+        q.value, e.value = q.value + is_last.to(np.int64), select(is_last, 0, e.value + 1)
+        return value, lambda h: r + offsets[h]
+
+    combine(half, hermites, count * depth, term, depth < 0)
+
+
+def shifted_rows(hermite: Traced) -> Pointer:
+    """[h]: the offset of the row of R[h + hermite]."""
+    return Pointer.constant(SUM) + hermite * len(SUM)
 
 
 def _contract_bra(
@@ -184,17 +183,19 @@ def _contract_bra(
     """out[cd + n, ab] += sum over terms e of E[p, ab, e] half[n, e], for n < rows."""
     hermites = Pointer.constant(COUNTS)[bra.order]
     values = arrays.bra_values + WIDTH * (p * bra.terms - bra.first_term)
-    for block in cases(rows, range(1, KET_BLOCK)):
-        halves = [arrays.half + WIDTH * n * hermites for n in range(block or KET_BLOCK)]
-        outs = [arrays.out + WIDTH * (cd + n) * bra.functions for n in range(len(halves))]
-        for ab in span(bra.functions):
-            totals = [Cell(out.row(ab)) for out in outs]
-            for e in span(bra.term_starts[ab], bra.term_starts[ab + 1]):
-                weight, h = values.row(e), tables.term_hermite[e]
-                for total, half in zip(totals, halves, strict=True):
-                    total.value += weight * half.row(h)
-            for total, out in zip(totals, outs, strict=True):
-                out.set_row(ab, total.value)
+    for block in cases(rows, range(1, together())):
+        for lane, width in strips(values.dtype):
+            numbers = range(block or together())
+            halves = [arrays.half + (WIDTH * n * hermites + lane) for n in numbers]
+            outs = [arrays.out + (WIDTH * (cd + n) * bra.functions + lane) for n in numbers]
+            for ab in span(bra.functions):
+                totals = [Cell(out.load(WIDTH * ab, width)) for out in outs]
+                for e in span(bra.term_starts[ab], bra.term_starts[ab + 1]):
+                    weight, h = values.load(WIDTH * e + lane, width), tables.term_hermite[e]
+                    for total, half in zip(totals, halves, strict=True):
+                        total.value += weight * half.load(WIDTH * h, width)
+                for total, out in zip(totals, outs, strict=True):
+                    out.store(WIDTH * ab, total.value)
 
 
 def _add_primitive(
@@ -208,8 +209,8 @@ def _add_primitive(
         hermite_coulomb(
             arrays, order, lanes, ket.primitives + PRIMITIVE_FIELDS * q, tables.omega, r
         )
-    for cd in span(0, ket.functions, KET_BLOCK):
-        rows = minimum(ket.functions - cd, KET_BLOCK)
+    for cd in span(0, ket.functions, together()):
+        rows = minimum(ket.functions - cd, together())
         for n in span(rows):
             half = arrays.half + WIDTH * n * counts[bra.order]
             contract_ket(tables, arrays, bra, ket, cd + n, depth, WIDTH * counts[order], half)
@@ -225,9 +226,9 @@ def primitives(
     part came before, and a loop over each bra primitive with the number of ket primitives.
     """
     depth, strengths = work.bra.depth[0], work.bra.strength
-    error = Pointer.constant(_SINGLE_ERROR)[order] * ket.primitives[TAIL]
+    error = Pointer.constant(SINGLE_ERROR)[order] * ket.primitives[TAIL]
     spread = work.bra.least_spread[0] + tables.least_spread[ket.pair]
-    in_range = spread > Pointer.constant(_SINGLE_SPREAD)[order]
+    in_range = spread > Pointer.constant(SINGLE_SPREAD)[order]
     strong = Cell(depth)
     for p in span(depth - 1, -1, -1):
         break_if(~in_range | (work.bra.tail[p] * error > SINGLE_SHARE * tolerance))

@@ -8,7 +8,7 @@ from pyscf import gto
 
 ENGINE_MOMENTUM = 4  # up to g functions; libcint does the rest
 MAX_MOMENTUM = 7
-MAX_ORDER = 4 * ENGINE_MOMENTUM + 1  # one more for forces
+MAX_ORDER = 4 * ENGINE_MOMENTUM + 2  # two more for Hessians
 
 # Exponent triples by rising order. Within an order they run as PySCF's Cartesian functions do.
 TRIPLES = np.array(

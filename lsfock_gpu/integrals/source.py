@@ -190,7 +190,7 @@ class Source:
         ket_orders = np.minimum(tables.class_order[tables.pair_class], order)
         rows = (
             (pairs.depth * pairs.terms).max(),
-            (pairs.depth * hermite_count(order + ket_orders + 1)).max(),
+            (pairs.depth * hermite_count(order + ket_orders + 2)).max(),
             KET_BLOCK * hermite_count(order),
             self.most_functions**2,
         )
@@ -200,7 +200,7 @@ class Source:
         tables, pairs, (depth, order, rows) = self.tables, self.pairs, self._sizes
 
         def precision(dtype: Any, values: np.ndarray) -> Precision:
-            boys = boys_table(2 * order + 1, dtype)
+            boys = boys_table(2 * order + 2, dtype)
             return Precision(boys, values, *(aligned(WIDTH * n, dtype) for n in rows))
 
         bra = Bra(

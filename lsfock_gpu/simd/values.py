@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Sequence
 from contextvars import ContextVar
 from typing import Any
@@ -241,7 +242,10 @@ class Pointer:
         """A table compiled into the kernel."""
         module, data = emitter.get().module, bytearray(np.ascontiguousarray(table).tobytes())
         kind = ir.ArrayType(ir.IntType(8), len(data))
-        variable = ir.GlobalVariable(module, kind, module.get_unique_name("table"))
+        name = f"table_{hashlib.sha256(data).hexdigest()[:16]}"  # so that its uses share one
+        if name in module.globals:
+            return cls(module.globals[name], table.dtype)
+        variable = ir.GlobalVariable(module, kind, name)
         variable.linkage, variable.global_constant = "internal", True
         variable.initializer = ir.Constant(kind, data)
         variable.align = REGISTER_BYTES

@@ -36,7 +36,9 @@ def test_it_compiles_without_spills_and_fits(variant, architecture):
 def test_no_other_variant_can_be_asked_for():
     flags = False, True
     asked = {kernels.contraction(x, n, k) for x in flags for n in range(1, 65) for k in flags}
-    assert asked | {kernels.CHECKSUM, kernels.CHECK_INDEX} == set(kernels.all_variants())
+    assert asked | {kernels.CHECKSUM, kernels.CHECK_INDEX, kernels.CHECK_INFLATED} == set(
+        kernels.all_variants()
+    )
 
 
 def test_the_row_loop_is_lean():
