@@ -59,16 +59,16 @@ def potential(
         quadrature().build_grids(mf, mol or mf.mol, mf.make_rdm1() if dm is None else dm)
 
     def built_as(purpose: Purpose) -> Any:
+        history.begin_potential()
         with carrier.carrying(replace(carrier.request, purpose=purpose, history=history), running):
             return build()
 
     found = built_as(Purpose.SCF_STEP if history is running else carrier.request.purpose)
     anchors, settled = history.anchors, history.builds > 1 and not history.grid.rough
     if anchors and settled and history is running and (due := anchors.due(dm, dm_last)):
-        true = due is Purpose.ANCHOR
-        mf._reporter().note(f"Anchoring on {'an' if true else 'a nearly'} exact build.")
+        mf._reporter().note("Anchoring on an exact build.")
         history.correction = Correction(found, found := built_as(due))
-        anchors.dm = np.array(dm) if true else None
+        anchors.dm = np.array(dm)
         mf.lsfock_stores(mol or mf.mol).anchors += 1
     return backchannels.with_history(found, history)
 
@@ -100,7 +100,7 @@ def finish_energy(mf: "StoredSCF") -> float | None:
         anchors = None
 
     def estimate() -> float | None:
-        if not (geometry and geometry.stores and geometry.matches(exact.mol)):
+        if not (geometry and geometry.ledgers and geometry.matches(exact.mol)):
             return None
         error = geometry.energy_error(dm, refining, mf._reporter())
         return error + (anchors.error_between(dm, anchors.dm) if anchors else 0)

@@ -16,9 +16,11 @@ from lsfock_gpu.adapter.attachment import Attachment
 from lsfock_gpu.adapter.copying import blank_object, describe_class, redirected
 from lsfock_gpu.adapter.cycles import quadrature
 from lsfock_gpu.fock.budget import ScfNeeds
-from lsfock_gpu.fock.from_store import JK, StoredIntegrals
+from lsfock_gpu.fock.from_store import JK
+from lsfock_gpu.fock.ledger import Ledger
 from lsfock_gpu.integrals.attraction import core_hamiltonian
 from lsfock_gpu.methods.lean import Solver
+from lsfock_gpu.methods.mean_field import exchange_share
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.scf.accuracy import slow_if_large
@@ -60,8 +62,12 @@ class StoredSCF(Solver):
             self._lsfock_geometry = geometry
         return geometry
 
-    def lsfock_integrals(self, mol: gto.Mole, omega: float) -> StoredIntegrals:
-        return self._lsfock.registry.stored(self.lsfock_stores(mol), omega, self._reporter())
+    def lsfock_integrals(self, mol: gto.Mole) -> Ledger:
+        """Ready for this method's first J."""
+        registry, geometry = self._lsfock.registry, self.lsfock_stores(mol)
+        if not exchange_share(self) and registry.may_go_without_store(geometry):
+            return registry.direct(geometry, 0.0)
+        return registry.stored(geometry, 0.0, self._reporter())
 
     def lsfock_lead(self, work: Callable[[], T]) -> T:
         return self._lsfock.registry.lead(work)
@@ -104,7 +110,8 @@ class StoredSCF(Solver):
         dm = np.asarray(self.make_rdm1() if dm is None else dm)
         self._lsfock_eri_due |= not omega
         omega = float((mol.omega if omega is None else omega) or 0)
-        wanted, request = Wanted(dm, hermi, *parts, omega, general), self._lsfock.carrier.request
+        wanted = Wanted(dm, hermi, *parts, omega, general, exchange_share(self))
+        request = self._lsfock.carrier.request
         if self._lsfock.algorithm == "total":
             request = replace(request, history=None)
 

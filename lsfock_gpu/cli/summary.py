@@ -150,7 +150,9 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
         ("Dipole", f"{np.linalg.norm(result['dipole']):.4f} D ({x:.4f}, {y:.4f}, {z:.4f}){origin}")
     )
     size = f"{store['nonzero']:,} integrals, {size_text(store['bytes'])}"
-    if store["recomputed_fraction"]:
+    if not store["nonzero"]:
+        size = "none is needed"
+    elif store["recomputed_fraction"]:
         size += f", {store['recomputed_fraction']:.0%} recomputed in every build"
     else:
         size += f", {store['bytes'] / max(store['nonzero'], 1):.2f} bytes each"

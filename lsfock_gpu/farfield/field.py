@@ -4,16 +4,19 @@ from functools import cached_property
 
 import numpy as np
 
+from lsfock_gpu.coulomb.hermite_form import add_matrices, charges_of
+from lsfock_gpu.coulomb.potentials import near_potentials
 from lsfock_gpu.densities.layout import Pass, largest_elements, screening_for
 from lsfock_gpu.farfield.coulomb import FarCoulomb
 from lsfock_gpu.integrals.direct import slot_densities
 from lsfock_gpu.integrals.direct_jk import Weighing, add_direct
-from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.integrals.source import Source, is_within_engine
 from lsfock_gpu.options import DEFAULT_THRESHOLD
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool
 
 _SHARE, _LEAST = 0.2, 1e-300
+_TOGETHER = 12  # densities whose charges stay in the cache
 _CUTOFF = 1e-10  # each matrix is scaled so that its own cutoff becomes this
 
 
@@ -34,13 +37,13 @@ class UnstoredBlocks:
     def __init__(
         self, source: Source, far: np.ndarray | None, threshold: float, with_near: bool
     ) -> None:
-        self._source, self._far, self._threshold = source, far, threshold
+        self.source, self._far, self._threshold = source, far, threshold
         self._with_near = with_near
 
     @cached_property
     def _multipoles(self) -> FarCoulomb:
         assert self._far is not None
-        return FarCoulomb(self._source, self._far, self._threshold)
+        return FarCoulomb(self.source, self._far, self._threshold)
 
     def sums(
         self,
@@ -49,27 +52,35 @@ class UnstoredBlocks:
         cutoffs: np.ndarray,
         energy: float = np.inf,
         onto: np.ndarray | None = None,
+        exchange_share: float = 1.0,
     ) -> np.ndarray:
         """This rank's part of each j and then each k, unsymmetrised, and added `onto` others.
 
         Integrals count if they reach a matrix's cutoff times one of its elements, or `energy`
-        times two.
+        times two. Those of exchange are weighed by its share in the functional.
         """
-        source, count, scales = self._source, contraction.coulomb_count, cutoffs / _CUTOFF
+        source, count, scales = self.source, contraction.coulomb_count, cutoffs / _CUTOFF
         matrices = contraction.matrices
         shape = count + len(matrices) * contraction.with_k, *matrices.shape[1:]
         sums = np.zeros(shape) if onto is None else onto
         coulomb, exchange = sums[:count], sums[count:]
         # The short-range operator has died away where the clouds are apart.
         with_far = self._far is not None and source.tables.omega >= 0
-        if self._with_near or (with_far and contraction.with_k):
-            for_k = matrices if contraction.with_k else matrices[:0]
-            for_j = matrices[: count * self._with_near]
+        of_energy = energy / scales.max() ** 2 if energy < np.inf else energy
+        by_engine = count * self._with_near * is_within_engine(source.mol)
+        for first in range(0, by_engine, _TOGETHER):
+            own = slice(first, min(first + _TOGETHER, count))
+            charges = charges_of(source, matrices[own] / scales[own, None, None], member.pool)
+            found = near_potentials(member, source.only(self._far), charges, 0, _CUTOFF, of_energy)
+            add_matrices(source, found, scales[own], member.pool, coulomb[own])
+        for_j, for_k = matrices[: count * self._with_near - by_engine], matrices[: len(exchange)]
+        if len(for_j) or (len(for_k) and (self._with_near or with_far)):
             for_j = for_k if len(for_j) == len(for_k) else for_j
-            weighing = Weighing(_CUTOFF, energy / scales.max() ** 2 if energy < np.inf else energy)
+            share = 1.0 if len(for_j) else exchange_share
+            weighing = Weighing(_CUTOFF / share, of_energy / share)
             given = slot_densities(source, for_j, for_k, member.pool, scales), scales, weighing
             if self._with_near:
-                add_direct(member, source.only(self._far), *given, coulomb, exchange)
+                add_direct(member, source.only(self._far), *given, coulomb[: len(for_j)], exchange)
             if with_far and contraction.with_k:
                 far = source.only(self._far, sweep_far=True)
                 add_direct(member, far, *given, coulomb[:0], exchange)

@@ -13,9 +13,9 @@ from pyscf import gto
 from lsfock_gpu.cpu.device import Outcome
 from lsfock_gpu.densities.layout import Pass, prepare, unblock
 from lsfock_gpu.densities.parts import RealParts
-from lsfock_gpu.errors import InputError, LsfockError
 from lsfock_gpu.farfield.field import UnstoredBlocks, cutoffs_for
 from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds, memory_needed
+from lsfock_gpu.fock.ledger import Ledger, RankStatistics
 from lsfock_gpu.fock.opening import open_store
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.reporting import Reporter
@@ -27,36 +27,11 @@ from lsfock_gpu.spelling import option
 JK = tuple[np.ndarray | None, np.ndarray | None]
 
 
-class Build(NamedTuple):
-    seconds: float
-    bytes_read: int
-    integrals_used: int
-    bytes_used: int  # of the classes that screening let through, wherever they came from
-    finished: float  # by the clock, which orders the builds of several stores
-
-
 class ContractionOrder(NamedTuple):
     """Rank 0's order to the others to contract some densities."""
 
     key: str  # which integrals
     contraction: Pass
-
-
-class RankStatistics(NamedTuple):
-    """What one process holds and has done."""
-
-    device: str
-    threads: int
-    slabs: int
-    nonzero: int
-    bytes: int
-    cached_bytes: int
-    disk_bytes: int
-    recomputed_nonzero: int
-    reused: bool
-    store_seconds: float  # set-up and waiting for other ranks included
-    making_seconds: float
-    build_seconds: float
 
 
 def by_real_parts(
@@ -82,7 +57,7 @@ def by_real_parts(
     return j, k
 
 
-class StoredIntegrals:
+class StoredIntegrals(Ledger):
     """Under MPI, every rank makes one. Rank 0 then calls `jk` while the others `serve`."""
 
     def __init__(
@@ -95,12 +70,12 @@ class StoredIntegrals:
         rounded: bool = True,
     ) -> None:
         start, ranks = time.perf_counter(), team.ranks
-        self._ranks, self._reporter, self._closed = ranks, reporter, False
+        super().__init__(int(mol.nao_nr()))
+        self._ranks, self._reporter = ranks, reporter
         self._one_pass = threading.Lock()  # a pass takes all the threads, or the whole card
-        self.builds: list[Build] = []
         opened = open_store(mol, options, team, reporter, scf, rounded)
         self.tiers, self.device, self.kept, self.reused, self._resources = opened
-        self.factory, self.functions = self.tiers.factory, int(mol.nao_nr())
+        self.factory = self.tiers.factory
         self.threshold = self.factory.threshold
         self.screening = self.threshold if options.screening is None else options.screening
         self.key = ranks.broadcast(secrets.token_hex(8))
@@ -169,26 +144,6 @@ class StoredIntegrals:
         jk = by_real_parts(wanted, hermi, self.stack_limit, self.factory.pool, contract)
         self.record(start, *counts.tolist())
         return jk
-
-    def record(self, start: float, read: int = 0, used: int = 0, size: int = 0) -> None:
-        now = time.perf_counter()
-        self.builds.append(Build(now - start, read, used, size, now))
-
-    def checked(self, dm: np.ndarray) -> np.ndarray:
-        if self._closed:
-            raise LsfockError("these integrals are closed. Make a new FockBuilder.")
-        try:
-            dm = np.asarray(dm)
-        except ValueError as error:
-            raise InputError("each density of a stack must have the same shape.") from error
-        if dm.shape[-2:] != (self.functions,) * 2 or dm.dtype.kind not in "iufc":
-            raise InputError(
-                f"a density must be numbers of shape (..., {self.functions}, {self.functions}), "
-                f"not {dm.dtype} of shape {dm.shape}."
-            )
-        if not np.isfinite(dm).all():
-            raise InputError("the density holds NaN or infinity. Check where it came from.")
-        return dm.astype(np.result_type(dm, np.float64), copy=False)
 
     def serve(self, order: ContractionOrder) -> None:
         """Take part in the pass that rank 0 has just announced."""

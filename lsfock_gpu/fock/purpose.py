@@ -8,6 +8,5 @@ class Purpose(Enum):
     UNROUNDED = auto()  # a result from integrals that are made for it alone
     SCF_STEP = auto()  # a coarse store will do, since anchors correct it
     ANCHOR = auto()  # an SCF's correction: only its energy must be exact
-    ROUGH_ANCHOR = auto()  # a cheap one, which a true one follows
     TRIAL = auto()  # a solver's vectors, to its tolerance
     STEERING = auto()  # likewise, but they only choose a direction, so a coarse store will do

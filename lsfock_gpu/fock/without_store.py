@@ -1,12 +1,23 @@
-"""J and K with no store, for anchors and for whatever a coarse store is too rough for."""
+"""J and K with no store: for pure functionals, anchors, and what a coarse store is too rough for."""
+
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from pyscf import gto
 
+from lsfock_gpu.coulomb.fitting import (
+    Auxiliary,
+    auxiliary_molecule,
+    matrix_of_clouds,
+    potentials_at_clouds,
+)
+from lsfock_gpu.cpu.device import bytes_per_density
 from lsfock_gpu.densities.layout import Pass
 from lsfock_gpu.farfield.field import UnstoredBlocks, cutoffs_for
 from lsfock_gpu.farfield.split import find_far
 from lsfock_gpu.fock.from_store import JK, by_real_parts
+from lsfock_gpu.fock.ledger import Ledger, RankStatistics
 from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member, Team
@@ -14,7 +25,7 @@ from lsfock_gpu.runtime.team import Member, Team
 # In thresholds of the store that the pass stands in for.
 ENERGY_CUTOFF = 2e-4  # small, as Coulomb errors share a sign and like molecules round alike
 _ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
-_ROUGH_CUTOFF = 100
+_STACK_BYTES = 1 << 30
 # What a pair leaves out would have felt every electron, and still feels every nucleus.
 _PAIR_CUTOFF, _PAIR_TOLERANCE = 0.01, 1e-4
 
@@ -28,32 +39,72 @@ def _blocks(_: Member, source: Source, far: np.ndarray | None, threshold: float)
     return UnstoredBlocks(source, far, threshold, with_near=True)
 
 
-def _sums(
-    member: Member, blocks: UnstoredBlocks, contraction: Pass, cutoffs: np.ndarray, energy: float
-) -> list[np.ndarray]:
-    return [blocks.sums(member, contraction, cutoffs, energy)]
+def _sums(member: Member, blocks: UnstoredBlocks, *given: Any) -> list[np.ndarray]:
+    return [blocks.sums(member, *given)]
 
 
-class DirectIntegrals:
+def _at_clouds(member: Member, blocks: UnstoredBlocks, *given: Any) -> list[np.ndarray]:
+    return [potentials_at_clouds(member, blocks.source, *given)]
+
+
+def _of_clouds(member: Member, blocks: UnstoredBlocks, *given: Any) -> list[np.ndarray]:
+    return [matrix_of_clouds(member, blocks.source, *given)]
+
+
+def _threads(member: Member) -> list[np.ndarray]:
+    return [np.eye(member.size)[member.rank] * member.pool.size]
+
+
+class DirectIntegrals(Ledger):
     """As accurate as a store at `threshold`, and more so in an energy. For rank 0 to lead."""
 
     def __init__(self, mol: gto.Mole, threshold: float, far_field: bool, team: Team) -> None:
-        self.threshold, self._team = threshold, team
+        super().__init__(int(mol.nao_nr()))
+        self.threshold, self._team, self._mol = threshold, team, mol
         self._blocks = team.keep(_blocks, *_arranged(mol, threshold, far_field, team))
+        self.key = self._blocks.key
+        self.stack_limit = max(2, _STACK_BYTES // bytes_per_density(self.functions))
+        self.statistics = [
+            RankStatistics("cpu", int(threads), 0, 0, 0, 0, 0, 0, False, 0.0, 0.0, 0.0)
+            for threads in team.add_up(_threads)[0]
+        ]
 
     def jk(
-        self, wanted: Pass, hermi: int, stack_limit: int, purpose: Purpose = Purpose.EXACT
+        self, wanted: Pass, hermi: int, purpose: Purpose = Purpose.EXACT, exchange: float = 1.0
     ) -> JK:
-        rough = purpose is Purpose.ROUGH_ANCHOR
+        """An anchor's K is as precise as its share in the functional, `exchange`, needs."""
+        threshold, anchoring = self.threshold, purpose is Purpose.ANCHOR
 
         def contract(contraction: Pass) -> np.ndarray:
-            cutoffs, energy = cutoffs_for(contraction, 0.0, self.threshold, self._team.pool), np.inf
-            if rough or purpose is Purpose.ANCHOR:
-                cutoffs[:] = self.threshold * (_ROUGH_CUTOFF if rough else _ANCHOR_CUTOFF)
-            if not rough and not contraction.tolerance and cutoffs.max() > 0.01 * self.threshold:
+            screening = threshold * contraction.is_change
+            cutoffs, energy = (
+                cutoffs_for(contraction, screening, threshold, self._team.pool),
+                np.inf,
+            )
+            if anchoring:
+                cutoffs[:] = threshold * _ANCHOR_CUTOFF
+            for_energy = not contraction.tolerance and not contraction.is_change
+            if for_energy and cutoffs.max() > 0.01 * threshold:
                 # A closed shell's one matrix is twice each of two spins'.
-                energy = ENERGY_CUTOFF * self.threshold / min(len(cutoffs), 2) ** 2
-                energy *= max(cutoffs.max() / (_ANCHOR_CUTOFF * self.threshold), 1) ** 2
-            return self._team.add_up(_sums, self._blocks, contraction, cutoffs, energy)[0]
+                energy = ENERGY_CUTOFF * threshold / min(len(cutoffs), 2) ** 2
+                energy *= max(cutoffs.max() / (_ANCHOR_CUTOFF * threshold), 1) ** 2
+            given = contraction, cutoffs, energy, None, exchange if anchoring else 1.0
+            return self._team.add_up(_sums, self._blocks, *given)[0]
 
-        return by_real_parts(wanted, hermi, stack_limit, self._team.pool, contract)
+        return by_real_parts(wanted, hermi, self.stack_limit, self._team.pool, contract)
+
+    @cached_property
+    def _auxiliary(self) -> Auxiliary:
+        return Auxiliary(auxiliary_molecule(self._mol))
+
+    def fitted_j(self, dms: np.ndarray, hermi: int, cutoff: float) -> np.ndarray | None:
+        """A model of J. `cutoff` is for a density whose largest element is 1."""
+        auxiliary, add_up = self._auxiliary, self._team.add_up
+
+        def contract(contraction: Pass) -> np.ndarray:
+            (dm,), clouds = contraction.matrices, auxiliary.clouds
+            own = cutoff * min(1.0, 30 * (peak := float(np.abs(dm).max()))) / peak
+            fitted = auxiliary.fit(add_up(_at_clouds, self._blocks, clouds, dm / peak, own)[0])
+            return add_up(_of_clouds, self._blocks, clouds, fitted, own)[0] * peak
+
+        return by_real_parts(Pass(dms, 1, False, True), hermi, 1, self._team.pool, contract)[0]

@@ -6,12 +6,14 @@ import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.gradients.attraction import attraction_gradient
+from lsfock_gpu.gradients.coulomb import coulomb_gradient
 from lsfock_gpu.gradients.repulsion import Operator, repulsion_gradient
 from lsfock_gpu.integrals.pairs import pair_slopes
-from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.integrals.source import Source, is_within_engine
 from lsfock_gpu.runtime.team import Member, Team
 
 _CUTOFF = 5e-11  # of a block's share of the energy; forces are then good to about 1e-7
+_COULOMB_CUTOFF = 1e-11  # of a term of two primitive pairs
 
 
 class IntegralGradients(NamedTuple):
@@ -35,14 +37,22 @@ def _own_part(
     member: Member, source: Source, dms: np.ndarray, operators: list[Operator]
 ) -> list[np.ndarray]:
     slopes = pair_slopes(source.sites, source.pairs, member.pool)
-    repulsion = repulsion_gradient(member, source, slopes, dms, operators, _CUTOFF)
+    repulsion = np.zeros((source.mol.natm, 3))
+    if is_within_engine(source.mol):
+        repulsion += coulomb_gradient(member, source, slopes, dms.sum(0), _COULOMB_CUTOFF)
+        operators = [x._replace(coulomb=0.0) for x in operators if x.exchange]
+    if operators:
+        repulsion += repulsion_gradient(member, source, slopes, dms, operators, _CUTOFF)
     return [repulsion, *attraction_gradient(member, source, slopes, dms.sum(0), _CUTOFF / 100)]
 
 
 def integral_gradients(
     team: Team, mol: gto.Mole, dms: np.ndarray, operators: list[Operator]
 ) -> IntegralGradients:
-    """Of densities [spin, N, N]. For rank 0, within `lead`."""
+    """Of densities [spin, N, N]. The first operator is the molecule's, and alone has Coulomb.
+
+    For rank 0, within `lead`.
+    """
     # Orbitals that lean on nearly dependent functions have large elements in D.
     cutoff = _CUTOFF / max(np.abs(dms.sum(0)).max() / 4, 1) ** 2
     source = Source.arrange(mol, cutoff, cutoff, team.pool)

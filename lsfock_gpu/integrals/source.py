@@ -83,6 +83,11 @@ class Work(NamedTuple):
     block: np.ndarray  # for libcint
 
 
+def is_within_engine(mol: gto.Mole) -> bool:
+    """Whether none of its functions is left to libcint."""
+    return bool(mol._bas[:, gto.ANG_OF].max() <= ENGINE_MOMENTUM)
+
+
 class Source:
     """Integrals to within `tolerance`, in the batches and tiles of an arrangement."""
 

@@ -11,6 +11,7 @@ from pyscf import gto, lib, scf
 from lsfock_gpu.adapter.entry import attach
 from lsfock_gpu.errors import BreakdownError
 from lsfock_gpu.fock.from_store import StoredIntegrals
+from lsfock_gpu.fock.ledger import Ledger
 from lsfock_gpu.fock.opening import for_rank
 from lsfock_gpu.jobs.job import Cycle, Job, Result
 from lsfock_gpu.jobs.orbitals import LastDensity, carried_density, read_guess
@@ -19,7 +20,7 @@ from lsfock_gpu.methods.mean_field import make_method
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import slow_if_large
 from lsfock_gpu.scf.convergence import converge
-from lsfock_gpu.scf.registry import StoreRegistry
+from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry
 from lsfock_gpu.solvers.excitations import check_excitations, excite
 from lsfock_gpu.solvers.stability import judge_stability, sign_of_risk
 from lsfock_gpu.spelling import option
@@ -30,25 +31,25 @@ class _Cycles:
 
     def __init__(
         self,
-        stores: dict[float, StoredIntegrals],
+        geometry: GeometryStores,
         report: Callable[[Cycle], None],
         last: LastDensity | None,
         xc_seconds: float,
     ) -> None:
-        self._stores, self._report, self._last = stores, report, last
-        self._seen: dict[float, int] = {}
+        self._geometry, self._report, self._last = geometry, report, last
+        self._seen: dict[str, int] = {}
         self.count, self.change, self._xc_seconds = 0, 0.0, xc_seconds
 
     def __call__(self, state: dict[str, Any]) -> None:
         builds, whole = [], 0
-        for omega, stored in self._stores.items():
+        for stored in self._geometry.ledgers:
             # In the first cycle, half of the builds were the guess's.
-            new = stored.builds[self._seen.get(omega, len(stored.builds) // 2) :]
+            new = stored.builds[self._seen.get(stored.key, len(stored.builds) // 2) :]
             counts = (build.integrals_used for build in stored.builds)
             from_store = sum(build.integrals_used > 0 for build in new)  # an anchor uses none
             whole += from_store * max(sum(rank.nonzero for rank in stored.statistics), *counts)
             builds += new
-            self._seen[omega] = len(stored.builds)
+            self._seen[stored.key] = len(stored.builds)
         self.count, self.change = self.count + 1, state["e_tot"] - state["last_hf_e"]
         if (xc := _xc_seconds(state["mf"])) is not None:
             xc, self._xc_seconds = xc - self._xc_seconds, xc
@@ -96,10 +97,10 @@ class Calculation:
     def solve(self, report: Callable[[Cycle], None]) -> Result:
         """The SCF, and the gradient if the job has one."""
         mf, job = self._mf, self._job
-        stores = mf.lsfock_stores(mf.mol).stores  # any refusal of the threshold or size comes first
+        geometry = mf.lsfock_stores(mf.mol)  # any refusal of the threshold or size comes first
         xc_before = _xc_seconds(mf) or 0.0
         guess, last = self._start()
-        cycles, stable = _Cycles(stores, report, last, xc_before), None
+        cycles, stable = _Cycles(geometry, report, last, xc_before), None
         try:
             second_order = converge(mf, guess, cycles, mf.lsfock_team.pool, self._reporter)
             if mf.converged and not self._moved and (wanted := self._stability(second_order)):
@@ -122,10 +123,10 @@ class Calculation:
             method=self.method,
             # What is left to converge is about the last change; sums of doubles set a floor.
             error_estimate=float(mf.error_estimate + abs(cycles.change) + 4e-15 * abs(mf.e_tot)),
-            threshold=stores[0.0].threshold,
+            threshold=geometry.ledgers[0].threshold,
             xc_seconds=xc_seconds,
             second_order=second_order,
-            anchors=mf.lsfock_stores(mf.mol).anchors,
+            anchors=geometry.anchors,
             stable=stable,
             gradient=gradient,
             gradient_seconds=gradient_seconds,
@@ -158,7 +159,8 @@ class Calculation:
             self._reporter.note(f"Reusing the store in {self._registry.options.store}.")
         if guess is None:
             guess = last.read() if last and resuming else self._guess
-        return guess, last if stored.kept and stored.kept.store.writable else None
+        kept = stored.kept if isinstance(stored, StoredIntegrals) else None
+        return guess, last if kept and kept.store.writable else None
 
     def _stability(self, second_order: bool) -> str | None:
         """What to do about it: "check", "follow" or nothing."""
@@ -171,20 +173,20 @@ class Calculation:
         return "follow" if isinstance(mf, scf.uhf.UHF) and not mf.mol.spin else "check"
 
     def _work_done(self) -> dict[str, Any]:
-        stores = self._mf.lsfock_stores(self._mf.mol).stores.values()
-        for stored in stores:
+        geometry = self._mf.lsfock_stores(self._mf.mol)
+        for stored in geometry.stores.values():
             self._registry.gather_statistics(stored)
-        builds = (build for stored in stores for build in stored.builds)
+        builds = (build for stored in geometry.ledgers for build in stored.builds)
         return {
             "builds": sorted(builds, key=lambda build: build.finished),
-            "statistics": [stored.statistics for stored in stores],
+            "statistics": [stored.statistics for stored in geometry.ledgers],
         }
 
 
-def _open_store(mf: Any, with_guess: bool) -> tuple[StoredIntegrals, np.ndarray | None]:
+def _open_store(mf: Any, with_guess: bool) -> tuple[Ledger, np.ndarray | None]:
     """The core Hamiltonian and the guess are made meanwhile: the set-up leaves cores idle."""
     if (pool := mf.lsfock_team.pool).size == 1:
-        return mf.lsfock_integrals(mf.mol, 0.0), None
+        return mf.lsfock_integrals(mf.mol), None
     spare = max(lib.num_threads() - 1, 1)
 
     def start() -> tuple[np.ndarray, np.ndarray | None]:
@@ -192,7 +194,7 @@ def _open_store(mf: Any, with_guess: bool) -> tuple[StoredIntegrals, np.ndarray 
         return mf.get_hcore(), mf.get_init_guess(mf.mol, mf.init_guess) if with_guess else None
 
     with pool.meanwhile(start) as result:
-        stored = mf.lsfock_integrals(mf.mol, 0.0)
+        stored = mf.lsfock_integrals(mf.mol)
         with slow_if_large(mf._reporter(), mf.mol, "Making the core Hamiltonian and the guess"):
             core, guess = result()
     mf.get_hcore = lambda *_: core

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.fock.from_store import Build, RankStatistics
+from lsfock_gpu.fock.ledger import Build, RankStatistics
 from lsfock_gpu.options import ALGORITHMS, STABILITY, check_choice, check_range
 from lsfock_gpu.solvers.excitations import ExcitedState
 from lsfock_gpu.spelling import option

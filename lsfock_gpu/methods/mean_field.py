@@ -110,3 +110,13 @@ def make_method(
     if grid is not None:
         _set_grid(mf, grid)
     return lean(mf), f"{prefix.upper()}KS {core.upper()}"
+
+
+def exchange_share(mf: Any) -> float:
+    """The most exact exchange at any range: 1 for Hartree-Fock, and 0 for a pure functional."""
+    if not isinstance(mf, scf.hf.KohnShamDFT):
+        return 1.0
+    if not mf._numint.libxc.is_hybrid_xc(mf.xc):
+        return 0.0
+    _, long_range, short_range = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mf.mol.spin)
+    return float(max(abs(long_range), abs(short_range)))

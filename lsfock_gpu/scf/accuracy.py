@@ -18,7 +18,8 @@ from lsfock_gpu.spelling import option
 _DEFAULT_RATIO, _LARGEST_RATIO = 1e-5, 1e-3
 # In that eigenvalue's own direction it is divided twice, which digs the hole that an SCF falls in.
 _LARGEST_RATIO_TO_SQUARE = 100
-_ANCHORED_RATIO, _ANCHORED_RATIO_TO_SQUARE, _COARSEST = 5e-4, 1.0, 1e-6
+_UNDAMPED_RATIO, _UNDAMPED_RATIO_TO_SQUARE = 5e-4, 1.0  # for a store that anchors correct
+_COARSEST_DAMPED = 1e-5
 _MOST_ALIKE = 16
 _USUAL_SIZE = 100  # the sum of D^2 for each electron, at most; it is mostly 1 or 2
 
@@ -59,13 +60,14 @@ def default_threshold(smallest: float) -> float:
     return min(DEFAULT_THRESHOLD, _decade_below(_DEFAULT_RATIO * smallest))
 
 
-def coarsest_for_anchoring(smallest: float) -> float:
-    limit = min(_ANCHORED_RATIO * smallest, _ANCHORED_RATIO_TO_SQUARE * smallest**2, _COARSEST)
-    choices = (float(f"{digit}e{power}") for power in range(-15, 0) for digit in (1, 2, 5))
-    return max((x for x in choices if x <= limit), default=0.0)
+def needs_no_damping(threshold: float, smallest: float) -> bool:
+    limit = min(_UNDAMPED_RATIO * smallest, _UNDAMPED_RATIO_TO_SQUARE * smallest**2)
+    return threshold <= max(limit, default_threshold(smallest))
 
 
-def judge_options(mol: gto.Mole, options: Options, reporter: Reporter) -> tuple[Options, float]:
+def judge_options(
+    mol: gto.Mole, options: Options, reporter: Reporter, anchored: bool = False
+) -> tuple[Options, float]:
     """With the threshold and screening for an SCF decided, and the least overlap eigenvalue."""
     with slow_if_large(reporter, mol, "Checking the overlap matrix"):
         smallest, dropped = smallest_overlap_eigenvalue(mol)
@@ -73,7 +75,9 @@ def judge_options(mol: gto.Mole, options: Options, reporter: Reporter) -> tuple[
         reporter.note(
             f"The basis is linearly dependent: {dropped} combination(s) are left out, as in PySCF."
         )
-    threshold = _judge_threshold(options.threshold, smallest, reporter)
+    threshold = options.threshold
+    if not (anchored and threshold and threshold <= _COARSEST_DAMPED):
+        threshold = _judge_threshold(threshold, smallest, reporter)
     # Rounding is the same in every cycle. Screening is not, and its noise would stall the SCF.
     screening = min(threshold, DEFAULT_THRESHOLD, _DEFAULT_RATIO * smallest)
     if options.screening is not None:

@@ -1,6 +1,6 @@
-"""Anchoring: only changes in the density meet the store, and exact builds correct their sum.
+"""Anchoring: only changes in the density meet a model, and exact builds correct their sum.
 
-The energy's error is then that of the store on the density's distance from the last anchor.
+The energy's error is then that of the model on the density's distance from the last anchor.
 """
 
 from dataclasses import replace
@@ -16,12 +16,11 @@ from lsfock_gpu.fock.without_store import ENERGY_CUTOFF
 from lsfock_gpu.options import ANCHOR, Options, check_choice
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import (
-    coarsest_for_anchoring,
     default_threshold,
     judge_options,
     rounding_error,
-    squared_size,
 )
+from lsfock_gpu.scf.model import Model
 from lsfock_gpu.slabs.specification import identify
 from lsfock_gpu.spelling import option
 from lsfock_gpu.store.manifest import read_manifest
@@ -29,7 +28,8 @@ from lsfock_gpu.store.manifest import read_manifest
 _ACCURACY = 1e-7  # hartree
 _SIZE_PER_ELECTRON = 1.3  # the sum of D^2, before D is known
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
-_ROUGH_STEP = 1e-6  # the error that one step would bring
+_COARSE = 1e-6
+_EARLY_STEP = 1e-6  # the error that one step would bring
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
 
@@ -38,8 +38,9 @@ class Anchoring(NamedTuple):
     """What is decided before a store is opened."""
 
     fine: float  # the threshold whose accuracy is promised
+    smallest: float  # of the overlap's eigenvalues
     always: bool = False
-    coarser: float = 0.0  # to be taken, with anchors, if the store would not fit the cache
+    coarser: float = 0.0  # to be taken, with anchors, if the store would be large
 
 
 def _kept_threshold(mol: gto.Mole, options: Options) -> float | None:
@@ -58,22 +59,21 @@ def choose_anchoring(
     mol: gto.Mole, given: Options, anchor: str, reporter: Reporter
 ) -> tuple[Options, Anchoring]:
     """Also the options, with the threshold and screening for an SCF decided."""
-    judged, smallest = judge_options(mol, given, reporter)
+    judged, smallest = judge_options(mol, given, reporter, anchor == "on")
     default = default_threshold(smallest)
     assert judged.threshold is not None
     if anchor == "off" or given.threshold is not None:
-        return judged, Anchoring(min(default, judged.threshold), always=anchor == "on")
-    coarse = max(coarsest_for_anchoring(smallest), default)
+        return judged, Anchoring(min(default, judged.threshold), smallest, always=anchor == "on")
     too_large = 1.5 * default * _SIZE_PER_ELECTRON * mol.nelectron > _ACCURACY
     always = anchor == "on" or too_large
-    if (kept := _kept_threshold(mol, given)) is not None and kept <= coarse:
+    if (kept := _kept_threshold(mol, given)) is not None and kept <= _COARSE:
         always = anchor == "on" or kept > default or (too_large and kept > default / 10)
-        return replace(judged, threshold=kept), Anchoring(default, always)
+        return replace(judged, threshold=kept), Anchoring(default, smallest, always)
     if given.store and anchor != "on":
-        return judged, Anchoring(default, always)
+        return judged, Anchoring(default, smallest, always)
     if always:
-        return replace(judged, threshold=coarse), Anchoring(default, always)
-    return judged, Anchoring(default, coarser=coarse * (coarse > default))
+        return replace(judged, threshold=_COARSE), Anchoring(default, smallest, always)
+    return judged, Anchoring(default, smallest, coarser=_COARSE)
 
 
 def anchor_setting(anchor: str, algorithm: str) -> str:
@@ -92,17 +92,26 @@ def direct_error(mol: gto.Mole, fine: float) -> float:
 class Anchors:
     """When one SCF should make an exact build."""
 
-    def __init__(self, threshold: float, functions: int, conv_tol: float) -> None:
-        self._threshold, self._functions = threshold, functions
+    def __init__(self, model: Model, mol: gto.Mole, conv_tol: float) -> None:
+        self._model, self._functions = model, int(mol.nao)
+        self._overlap = mol.intor_symmetric("int1e_ovlp") if model.bias else None
         self._allowed = float(np.clip(_PER_TOLERANCE * conv_tol, _LEAST_ERROR, _MOST_ERROR))
-        self.dm: np.ndarray | None = None  # of the last anchor that was not rough
-        self._begun = False
+        self.dm: np.ndarray | None = None  # of the last anchor
 
     def error_between(self, dm: np.ndarray, other: np.ndarray | None) -> float:
         if other is None:
             return np.inf
-        size = squared_size(np.subtract(dm, other), self._functions)
-        return rounding_error(dm, self._functions, size, self._threshold)
+        model, functions, change = self._model, self._functions, np.subtract(dm, other)
+        spins = 1 if change.shape == (functions, functions) else 2
+        if change.shape[-1] > functions:  # two components
+            change = change.reshape(2, functions, 2, functions).swapaxes(1, 2)
+        change = change.reshape(-1, functions, functions)
+        size = spins * float(np.linalg.norm(model.damped(change))) ** 2
+        error = rounding_error(dm, functions, size, model.rounding)
+        if self._overlap is not None:
+            mixed = change @ self._overlap
+            error += model.bias * spins * abs(np.einsum("sij,sji", mixed, mixed))
+        return error
 
     def are_poor(self, dm: np.ndarray) -> bool:
         return self.error_between(dm, self.dm) > self._allowed
@@ -111,13 +120,12 @@ class Anchors:
         """The kind of exact build that should be made now, if any.
 
         What is left to go is about one more step, so a short one says that an anchor would last.
-        But a large molecule's coarse solution lies far from the true one, and a cheap anchor has
-        to come first.
+        But where the model's solution lies far from the true one, the first anchor cannot last, and
+        comes early to save cycles. The later ones are cheap increments of it.
         """
         step = self.error_between(dm, dm_last)
-        if step < _ROUGH_STEP and not self._begun:
-            self._begun = True
-            offset = _OFFSET * (self._threshold * self._functions) ** 2
-            if offset * self.error_between(dm, np.zeros_like(dm)) > self._allowed:
-                return Purpose.ROUGH_ANCHOR
+        if self.dm is None and step < _EARLY_STEP:
+            offset = _OFFSET * (self._model.rounding * self._functions) ** 2
+            if self._model.bias or offset * self.error_between(dm, 0 * dm) > self._allowed:
+                return Purpose.ANCHOR
         return Purpose.ANCHOR if step < self._allowed / 20 and self.are_poor(dm) else None

@@ -13,7 +13,7 @@ MOST_ROUGH_BUILDS = 10
 
 
 class Correction(NamedTuple):
-    """One density's potential, from the coarse store and from an anchor."""
+    """One density's potential, from the model and from an anchor."""
 
     before: Any
     after: Any
@@ -23,13 +23,22 @@ class History:
     def __init__(self, conv_tol: float = 0.0, patient: bool = False) -> None:
         """For an SCF: its tolerance, and whether it has the cycles to begin with shortcuts."""
         self.conv_tol, self._patient, self.builds = conv_tol, patient, 0
-        self.jk: dict[tuple, Increments] = {}
+        self._increments: dict[tuple, Increments] = {}
+        self._asked: list[tuple] = []  # in the `get_veff` at hand
         self.grid = GridHistory()
-        self.anchors: Anchors | None = None  # where the SCF iterates on a coarse store
+        self.anchors: Anchors | None = None  # where the SCF iterates on a model
         self.correction: Correction | None = None  # that DIIS has not heard of yet
 
     def __reduce__(self) -> tuple:
         return History, ()
+
+    def begin_potential(self) -> None:
+        self._asked = []
+
+    def increments(self, key: tuple, precision: float) -> Increments:
+        """A `get_veff` may ask for several matrices of one kind, and each has its own."""
+        self._asked.append(key)
+        return self._increments.setdefault((key, self._asked.count(key)), Increments(precision))
 
     def begin_build(self, dm: Any, dm_last: Any, is_crude_guess: bool) -> None:
         if not self.builds:

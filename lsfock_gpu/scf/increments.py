@@ -17,13 +17,15 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 def _restore_symmetry(
     dm: np.ndarray, potential: np.ndarray, change: np.ndarray, response: np.ndarray
 ) -> tuple[np.ndarray | float, float]:
-    """The least correction to `response` that makes <D, G[dD]> = <dD, G[D]>, and the gap it closes.
+    """A correction to `response` that makes <D, G[dD]> = <dD, G[D]>, and the gap it closes.
 
     The two are equal for exact integrals. Screening spoils the left one in first order and the
-    right one only in second, so the correction keeps screening noise out of the energy.
+    right one only in second, so the correction keeps screening noise out of the energy. It is a
+    multiple of the potential, since nearly dependent functions would amplify any other matrix.
     """
-    gap, size = _dot(change, potential) - _dot(dm, response), _dot(dm, dm)
-    return (dm * (gap / size), abs(gap)) if size else (0.0, 0.0)
+    gap, energy = _dot(change, potential) - _dot(dm, response), _dot(dm, potential)
+    usable = abs(energy) > 1e3 * abs(gap)
+    return (potential * (gap / energy) if usable else 0.0), abs(gap)
 
 
 class Increments:
@@ -53,10 +55,12 @@ class Increments:
             self._steps += 1
         return self._arrived(dm)
 
-    def unchecked(self, dm: np.ndarray, build: Callable[[np.ndarray, bool], JK]) -> JK:
+    def unchecked(
+        self, dm: np.ndarray, build: Callable[[np.ndarray, bool], JK], exactly: bool = False
+    ) -> JK:
         """As `jk`, but with no rebuild: anchors see to those."""
         if self._dm is None:
-            return self.anchor(dm, build(dm, True))
+            return self.anchor(dm, build(dm, not exactly))
         change = dm - self._dm
         self._jk = self._advanced(self._dm, change, *build(change, True))
         return self._arrived(dm)

@@ -11,13 +11,16 @@ from pyscf import gto
 
 from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds, memory_budget
 from lsfock_gpu.fock.from_store import ContractionOrder, StoredIntegrals
+from lsfock_gpu.fock.ledger import Ledger
 from lsfock_gpu.fock.without_store import DirectIntegrals
+from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team, WorkOrder
 from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
 from lsfock_gpu.scf.anchoring import Anchoring, choose_anchoring, direct_error
+from lsfock_gpu.scf.model import Damping
 from lsfock_gpu.slabs.specification import check_molecule, identify, snapshot
 from lsfock_gpu.store.folder import ATTENUATED_PREFIX
 
@@ -53,8 +56,21 @@ class GeometryStores:
     fingerprint: tuple
     anchoring: Anchoring
     anchors: int = 0  # how many have been made
-    direct: dict[float, DirectIntegrals] = field(default_factory=dict)  # by omega
+    direct: dict[tuple[float, bool], DirectIntegrals] = field(default_factory=dict)
     stores: dict[float, StoredIntegrals] = field(default_factory=dict)  # by omega
+    dampings: dict[float, Damping] = field(default_factory=dict)  # by floor
+
+    @property
+    def ledgers(self) -> list[Ledger]:
+        """Those that have the builds on record."""
+        return [*self.stores.values()] or [*self.direct.values()]
+
+    def damping(self, floor: float) -> Damping | None:
+        if floor <= self.anchoring.smallest:
+            return None
+        if floor not in self.dampings:
+            self.dampings[floor] = Damping.below(floor, self.mol.intor_symmetric("int1e_ovlp"))
+        return self.dampings[floor]
 
     def matches(self, mol: gto.Mole) -> bool:
         if (current := fingerprint(mol)) != self.fingerprint:
@@ -71,15 +87,14 @@ class GeometryStores:
 
     def energy_error(self, dm: Any, refined: bool, reporter: Reporter) -> float:
         """From the integrals, but for the density's distance from an anchor."""
-        stored = next(iter(self.stores.values()))
-        size = squared_size(dm, stored.functions)
-        if self.anchoring.always and not refined:
+        size = squared_size(dm, functions := int(self.mol.nao))
+        if not self.stores:
+            error = direct_error(self.mol, self.anchoring.fine * (REFINED if refined else 1))
+        elif self.anchoring.always and not refined:
             error = direct_error(self.mol, self.anchoring.fine)
         else:
-            precision = max(self.unanchored_threshold, stored.screening) * (
-                REFINED if refined else 1
-            )
-            error = rounding_error(dm, stored.functions, size, precision)
+            precision = max(self.unanchored_threshold, next(iter(self.stores.values())).screening)
+            error = rounding_error(dm, functions, size, precision * (REFINED if refined else 1))
         judge_outcome(size, self.mol.nelectron, error, reporter)
         return error
 
@@ -171,13 +186,21 @@ class StoreRegistry:
                 self._kept_for = identify(geometry.mol, stored.threshold).digest
         return geometry.stores[omega]
 
+    def may_go_without_store(self, geometry: GeometryStores) -> bool:
+        """If only J is needed. Options that speak of a store ask for one."""
+        options = self.options
+        asked = options.store or options.threshold or self.anchor == "on" or options.device == "gpu"
+        return not asked and is_within_engine(geometry.mol)
+
     @_one_at_a_time
-    def direct(self, geometry: GeometryStores, omega: float) -> DirectIntegrals:
-        if omega not in geometry.direct:
+    def direct(
+        self, geometry: GeometryStores, omega: float, refined: bool = False
+    ) -> DirectIntegrals:
+        if (omega, refined) not in geometry.direct:
             mol, far_field = snapshot(geometry.mol), geometry.options.far_field != "off"
-            mol.omega, fine = omega, geometry.anchoring.fine
-            geometry.direct[omega] = DirectIntegrals(mol, fine, far_field, self.team)
-        return geometry.direct[omega]
+            mol.omega, fine = omega, geometry.anchoring.fine * (REFINED if refined else 1)
+            geometry.direct[omega, refined] = DirectIntegrals(mol, fine, far_field, self.team)
+        return geometry.direct[omega, refined]
 
     def unrounded(
         self, geometry: GeometryStores, omega: float, reporter: Reporter

@@ -1,22 +1,24 @@
-"""Where one J and K comes from: a store, a store's increments, or the direct pass."""
+"""Where one J and K comes from: a store, a model that anchors correct, or the direct pass."""
 
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pyscf.scf import ghf
 
 from lsfock_gpu.densities.layout import Pass
-from lsfock_gpu.fock.from_store import JK
+from lsfock_gpu.fock.from_store import JK, StoredIntegrals
 from lsfock_gpu.fock.purpose import Purpose
+from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.scf.accuracy import slow_if_large
+from lsfock_gpu.scf import model
+from lsfock_gpu.scf.accuracy import needs_no_damping, slow_if_large
 from lsfock_gpu.scf.anchoring import Anchors
-from lsfock_gpu.scf.increments import Increments
+from lsfock_gpu.scf.model import Model
 from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry
 from lsfock_gpu.scf.request import FockRequest
 
-_COARSE_WILL_DO = Purpose.SCF_STEP, Purpose.STEERING, Purpose.UNROUNDED
+_MODEL_WILL_DO = Purpose.SCF_STEP, Purpose.STEERING
 
 
 class Integrals(NamedTuple):
@@ -36,38 +38,63 @@ class Wanted(NamedTuple):
     with_k: bool
     omega: float
     two_component: bool  # as in GHF
+    exchange: float  # the share of exact exchange in the method
+
+
+def _model(integrals: Integrals, wanted: Wanted, stored: StoredIntegrals | None) -> Model | None:
+    """None where nothing is cheaper than exact builds."""
+    registry, geometry, _ = integrals
+    mol, smallest, exchange = geometry.mol, geometry.anchoring.smallest, wanted.exchange or 1.0
+    if stored and (not geometry.anchoring.always or needs_no_damping(stored.threshold, smallest)):
+        return Model(stored) if geometry.anchoring.always else None
+    fitted = mol.nao >= model.FITTED_FROM and mol.natm <= model.FITTED_ATOMS and not mol.omega
+    fitted = fitted and is_within_engine(mol) and (stored is not None or registry.anchor != "off")
+    cutoff = Model.cutoff_for(smallest) * (fitted and not wanted.omega)
+    direct = registry.direct(geometry, float(mol.omega or 0) if not wanted.with_j else wanted.omega)
+    if not stored:
+        return Model(None, direct, cutoff) if cutoff else None
+    floor = model.floor_for(stored.threshold, exchange)
+    return Model(stored, direct, cutoff, geometry.damping(floor), exchange)
 
 
 def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     (registry, geometry, reporter), purpose = integrals, request.purpose
     dm, omega, parts = wanted.dm, wanted.omega, (wanted.with_j, wanted.with_k)
-    opening = registry.unrounded if purpose is Purpose.UNROUNDED else registry.stored
-    stored, anchored = opening(geometry, omega, reporter), geometry.anchoring.always
-    from_store = not anchored or purpose in _COARSE_WILL_DO
+    refining, stored = purpose is Purpose.UNROUNDED, None
+    if wanted.with_k or wanted.exchange or not registry.may_go_without_store(geometry):
+        stored = (registry.unrounded if refining else registry.stored)(geometry, omega, reporter)
+    ledger = stored or registry.direct(geometry, omega, refining)
+    cheap = _model(integrals, wanted, stored) if purpose in _MODEL_WILL_DO else None
+    is_exact = stored is not None and (refining or not geometry.anchoring.always)
+
+    def blocks(stack: np.ndarray, hermi: int, is_change: bool) -> JK:
+        if stored and is_exact:
+            return stored.jk(stack, hermi, *parts, is_change, request.tolerance)
+        contraction = Pass(ledger.checked(stack), *parts, is_change, request.tolerance)
+        if cheap:
+            return cheap.jk(contraction, hermi)
+        start, direct = time.perf_counter(), registry.direct(geometry, omega, refining)
+        with slow_if_large(reporter, geometry.mol, "Making J and K without the store"):
+            exact = direct.jk(contraction, hermi, purpose, wanted.exchange or 1.0)
+        ledger.record(start)
+        return exact
 
     def build(matrix: np.ndarray, is_change: bool) -> JK:
-        def blocks(_: Any, stack: np.ndarray, hermi: int, *__: Any) -> JK:
-            if from_store:
-                return stored.jk(stack, hermi, *parts, is_change, request.tolerance)
-            contraction = Pass(stored.checked(stack), *parts, is_change, request.tolerance)
-            start, direct = time.perf_counter(), registry.direct(geometry, omega)
-            with slow_if_large(reporter, geometry.mol, "Making J and K without the store"):
-                exact = direct.jk(contraction, hermi, stored.stack_limit, purpose)
-            stored.record(start)
-            return exact
-
-        if wanted.two_component:
-            return ghf.get_jk(geometry.mol, matrix, wanted.hermi, *parts, blocks)
-        return blocks(geometry.mol, matrix, wanted.hermi)
+        if not wanted.two_component:
+            return blocks(matrix, wanted.hermi, is_change)
+        return ghf.get_jk(
+            geometry.mol, matrix, wanted.hermi, *parts, lambda *x: blocks(*x[1:3], is_change)
+        )
 
     if (history := request.history) is None or wanted.hermi != 1:
         return build(dm.astype(np.result_type(dm, float), copy=False), False)
-    precision = stored.threshold if from_store else geometry.anchoring.fine
-    increments = history.jk.setdefault((stored.key, parts), Increments(precision))
-    if purpose in (Purpose.ANCHOR, Purpose.ROUGH_ANCHOR):
-        return increments.anchor(dm, build(dm, False))
-    if not (anchored and purpose is Purpose.SCF_STEP):
+    precision = ledger.threshold if is_exact else geometry.anchoring.fine
+    increments = history.increments((ledger.key, parts), precision)
+    if purpose is Purpose.ANCHOR:
+        anchors = history.increments((ledger.key, parts, purpose), precision)
+        return increments.anchor(dm, anchors.unchecked(dm, build, exactly=True))
+    if not cheap:
         return increments.jk(dm, build)
     if history.anchors is None:
-        history.anchors = Anchors(stored.threshold, stored.functions, history.conv_tol)
+        history.anchors = Anchors(cheap, geometry.mol, history.conv_tol)
     return increments.unchecked(dm, build)
