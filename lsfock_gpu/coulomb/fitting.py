@@ -13,7 +13,7 @@ from pyscf import gto
 
 from lsfock_gpu.coulomb.hermite_form import Charges, Layout, add_matrices, batch_sizes, charges_of
 from lsfock_gpu.coulomb.lanes import ChargedBatch, Cloud, Wanted, new_room
-from lsfock_gpu.integrals.engine import PRIMITIVE_FIELDS, STRENGTH
+from lsfock_gpu.integrals.engine import COUNTS, PRIMITIVE_FIELDS, STRENGTH
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count, self_repulsion
 from lsfock_gpu.integrals.sites import contraction_coefficients, starts_of
 from lsfock_gpu.integrals.source import Source
@@ -45,8 +45,9 @@ def _even_tempered(mol: gto.Mole, atom: int) -> list:
 
 
 def auxiliary_molecule(mol: gto.Mole) -> gto.Mole:
-    """Weigend's universal set for Coulomb fitting, or an even-tempered one where that lacks a core."""
-    labels, basis = [], {}
+    """Weigend's universal Coulomb-fitting set, or an even-tempered one where that lacks a core."""
+    labels: list[tuple[str, np.ndarray]] = []
+    basis: dict[str, str | list] = {}
     for atom in np.unique(mol._bas[:, gto.ATOM_OF]).tolist():
         element = mol.atom_symbol(atom).upper().removeprefix("GHOST-").removeprefix("X-")
         number, label = gto.charge(element), f"X{len(labels)}"
@@ -84,7 +85,7 @@ class Auxiliary:
             records.append(record)
             orders += [l] * len(alpha)
         order = np.array(orders)
-        self.clouds = Clouds(len(order), np.vstack(records), order, starts_of(hermite_count(order)))
+        self.clouds = Clouds(len(order), np.vstack(records), order, starts_of(COUNTS[order]))
         self._expansion = scipy.sparse.block_diag(blocks, "csr")  # [hermite, function]
         self._shell = np.repeat(np.arange(mol.nbas), [len(x) for x in records])
         self._starts = starts[:-1]

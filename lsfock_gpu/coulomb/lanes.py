@@ -18,7 +18,6 @@ from lsfock_gpu.integrals.engine import (
     SINGLE_SPREAD,
     SPREAD,
     STRENGTH,
-    Side,
     hermite_coulomb,
     shifted_rows,
 )
@@ -28,7 +27,7 @@ from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.simd.control import Cell, continue_if, either, span, when
 from lsfock_gpu.simd.jit import aligned
 from lsfock_gpu.simd.rows import groups, strips
-from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, minimum, select, splat
+from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat
 
 _FACTORS = 2 * np.pi**2.5 * (-1.0) ** ORDERS
 _ROUNDING_SHARE = 0.03  # rounding errors mostly cancel, and what is left out does not
@@ -114,14 +113,12 @@ class ChargedBatch(Sweep):
         self.depth, charges, factors = work.bra.depth[0], wanted.charges, Pointer.constant(_FACTORS)
         for p in span(self.depth):
             strength, norm = Cell(0.0), Cell(0.0)
-            for lane, pair, filled in self.lanes():
-                side, room.tails[lane] = Side(tables, pair), charges.tails[pair] * filled
-                own, weight = minimum(p, side.depth - 1), select(p < side.depth, filled, 0.0)
+            for lane, side, own, weight in self.layer(p):
                 primitive = side.primitives + PRIMITIVE_FIELDS * own
                 for n in range(4):
                     work.bra.primitives[WIDTH * (4 * p + n) + lane] = primitive[n]
                 strength.value = maximum(strength.value, primitive[STRENGTH] * weight)
-                own_norm = charges.norms[tables.first_primitive[pair] + own]
+                own_norm = charges.norms[tables.first_primitive[side.pair] + own]
                 norm.value = maximum(norm.value, own_norm * weight)
                 for n in span(self.matrices):
                     charge = charges.values + place_of(charges.layout, side, own, n)
@@ -130,6 +127,8 @@ class ChargedBatch(Sweep):
                         for rows in (room.single, room.double):
                             rows.charges[WIDTH * row + lane] = charge[h] * factors[h] * weight
             work.bra.strength[p], room.norms[p] = strength.value, norm.value
+        for lane, pair, filled in self.lanes():
+            room.tails[lane] = charges.tails[pair] * filled
         self.tail = room.tails.row(0).reduce("fmax")
 
     def _counts(self, order: Traced) -> tuple[Traced, Traced]:
@@ -193,12 +192,13 @@ class ChargedBatch(Sweep):
     def flush(self, potentials: Pointer) -> None:
         """Add the lanes' widened potentials to those of all pairs."""
         own, factors = self.room.double.potentials, Pointer.constant(_FACTORS)
-        for lane in span(self.end - self.first):
-            side = Side(self.tables, self.first + lane)
-            out = potentials + place_of(self.wanted.layout, side, 0)
-            for first in span(side.depth * self.matrices):
-                for h in span(self.felt):
-                    row = first * self.felt + h
-                    out[row] += own[WIDTH * row + lane] * factors[h]
+        for p in span(self.depth):
+            for lane, side, primitive, weight in self.layer(p):
+                continue_if(weight == 0.0)
+                for n in span(self.matrices):
+                    out = potentials + place_of(self.wanted.layout, side, primitive, n)
+                    for h in span(self.felt):
+                        row = (p * self.matrices + n) * self.felt + h
+                        out[h] += own[WIDTH * row + lane] * factors[h]
         for row in self._rows():
             own.set_row(row, 0)

@@ -94,7 +94,7 @@ def near_potentials(
     sizes, tails = np.diff(layout.first[starts]), np.maximum.reduceat(charges.tails, starts[:-1])
     reach = np.maximum(source.batch_extents.schwarz / cutoff, tails / energy) * tails.max()
     own = sizes * np.log(np.maximum(reach, 3.0))
-    costs, *runs = cut_into_runs(member, own, np.arange(source.batches) + 1)
+    costs, runs = cut_into_runs(member, own, np.arange(source.batches) + 1)
     job = _Job(*runs, source.batch_extents, tails, Wanted(charges, layout, cutoff, cutoff / energy))
 
     def work(tasks: Tasks) -> None:

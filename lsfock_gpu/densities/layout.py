@@ -16,7 +16,7 @@ from lsfock_gpu.store import format as fmt
 
 # Screening a change more coarsely than this would put a floor under the SCF's gradient.
 _SHARE_OF_CHANGE = 1e-5
-_SHARE_OF_TOLERANCE = 1e-3  # leaves a quarter of the tolerance as noise in a product
+SHARE_OF_TOLERANCE = 1e-3  # leaves a quarter of the tolerance as noise in a product
 SINGLE_TOLERANCE = 1e-6  # the least that single precision serves
 
 
@@ -133,7 +133,7 @@ def largest_elements(matrices: np.ndarray, pool: ThreadPool) -> np.ndarray:
 def screening_for(contraction: Pass, screening: float, largest: float) -> float:
     if contraction.is_change:
         screening = min(screening, _SHARE_OF_CHANGE * largest)
-    return max(screening, _SHARE_OF_TOLERANCE * contraction.tolerance)
+    return max(screening, SHARE_OF_TOLERANCE * contraction.tolerance)
 
 
 def prepare(

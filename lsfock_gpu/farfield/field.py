@@ -52,12 +52,12 @@ class UnstoredBlocks:
         cutoffs: np.ndarray,
         energy: float = np.inf,
         onto: np.ndarray | None = None,
-        exchange_share: float = 1.0,
+        looser_exchange: float = 1.0,
     ) -> np.ndarray:
         """This rank's part of each j and then each k, unsymmetrised, and added `onto` others.
 
         Integrals count if they reach a matrix's cutoff times one of its elements, or `energy`
-        times two. Those of exchange are weighed by its share in the functional.
+        times two. For K, both may be looser.
         """
         source, count, scales = self.source, contraction.coulomb_count, cutoffs / _CUTOFF
         matrices = contraction.matrices
@@ -76,8 +76,8 @@ class UnstoredBlocks:
         for_j, for_k = matrices[: count * self._with_near - by_engine], matrices[: len(exchange)]
         if len(for_j) or (len(for_k) and (self._with_near or with_far)):
             for_j = for_k if len(for_j) == len(for_k) else for_j
-            share = 1.0 if len(for_j) else exchange_share
-            weighing = Weighing(_CUTOFF / share, of_energy / share)
+            looser = 1.0 if len(for_j) else looser_exchange
+            weighing = Weighing(_CUTOFF * looser, of_energy * looser)
             given = slot_densities(source, for_j, for_k, member.pool, scales), scales, weighing
             if self._with_near:
                 add_direct(member, source.only(self._far), *given, coulomb[: len(for_j)], exchange)

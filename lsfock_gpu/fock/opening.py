@@ -32,6 +32,9 @@ from lsfock_gpu.store.folder import folder_bytes
 from lsfock_gpu.store.manifest import as_runs
 from lsfock_gpu.store.scratch import Scratch, clear_abandoned
 
+_FASTER_ANCHORED = 2.5e9  # bytes of a fine store from which a CPU is done sooner with anchors
+_MOST_OVERESTIMATE = 8  # of a plan's size
+
 
 class OpenStore(NamedTuple):
     tiers: SlabTiers
@@ -72,7 +75,7 @@ def open_store(
             factory = SlabFactory(wanted, recorded, pool)
         else:
             cache = budget.cache + (gpu is not None) * (options.gpu_cache or 0)
-            factory = plan_store(wanted, scf, cache, pool, ranks)
+            factory = plan_store(wanted, scf, cache, pool, ranks, gpu is not None)
         plan = factory.plan
 
         # Each slab goes to a rank that has it already, if there is one.
@@ -111,15 +114,23 @@ def open_store(
 
 
 def plan_store(
-    wanted: StoreSpecification, scf: ScfNeeds, cache: int, pool: ThreadPool, ranks: Ranks
+    wanted: StoreSpecification,
+    scf: ScfNeeds,
+    cache: int,
+    pool: ThreadPool,
+    ranks: Ranks,
+    on_gpu: bool = False,
 ) -> SlabFactory:
-    """Collective. At the SCF's coarser threshold, if it has one and `wanted` would not fit."""
+    """Collective. At the SCF's coarser threshold, if it has one and `wanted` would be too large."""
     factory = SlabFactory.with_new_plan(wanted, pool, ranks)
     room = sum(ranks.gather(cache)) / scf.stores
+    if not any(ranks.gather(on_gpu)):
+        room = min(room, _FASTER_ANCHORED)
     if not scf.coarser or factory.plan.most_bytes.sum() <= room:
         return factory
     with ranks.together():
-        fits = room > 0 and forecast(factory).store_bytes <= room
+        near = factory.plan.most_bytes.sum() < _MOST_OVERESTIMATE * room
+        fits = near and forecast(factory).store_bytes <= room
     if ranks.broadcast(fits):
         return factory
     coarse = StoreSpecification.of(wanted.mol, scf.coarser, far_field=wanted.far_field)

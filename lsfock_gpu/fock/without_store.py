@@ -1,4 +1,4 @@
-"""J and K with no store: for pure functionals, anchors, and what a coarse store is too rough for."""
+"""J and K with no store: for pure functionals, anchors, and what a model is too rough for."""
 
 from functools import cached_property
 from typing import Any
@@ -25,6 +25,7 @@ from lsfock_gpu.runtime.team import Member, Team
 # In thresholds of the store that the pass stands in for.
 ENERGY_CUTOFF = 2e-4  # small, as Coulomb errors share a sign and like molecules round alike
 _ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
+_LOOSER_EXCHANGE = 3.0, 10.0  # in a first anchor and in an increment: K errs less than J
 _STACK_BYTES = 1 << 30
 # What a pair leaves out would have felt every electron, and still feels every nucleus.
 _PAIR_CUTOFF, _PAIR_TOLERANCE = 0.01, 1e-4
@@ -88,7 +89,8 @@ class DirectIntegrals(Ledger):
                 # A closed shell's one matrix is twice each of two spins'.
                 energy = ENERGY_CUTOFF * threshold / min(len(cutoffs), 2) ** 2
                 energy *= max(cutoffs.max() / (_ANCHOR_CUTOFF * threshold), 1) ** 2
-            given = contraction, cutoffs, energy, None, exchange if anchoring else 1.0
+            looser = _LOOSER_EXCHANGE[contraction.is_change] / exchange if anchoring else 1.0
+            given = contraction, cutoffs, energy, None, looser
             return self._team.add_up(_sums, self._blocks, *given)[0]
 
         return by_real_parts(wanted, hermi, self.stack_limit, self._team.pool, contract)

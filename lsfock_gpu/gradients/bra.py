@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.hermite import MAX_ORDER, ORDERS, POSITION, TRIPLES, hermite_count
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
@@ -42,19 +41,18 @@ def new_bra_sums(source: Source, dtype: Any) -> BraSums:
 def add_bra_gradient(sweep: Sweep, slopes: Traced, sums: Traced, gradient: Pointer) -> None:
     """Traced: gradient[site, axis] gains what `sums` hold, which are cleared."""
     tables, factors = sweep.tables, Pointer.constant(2 * np.pi**2.5 * (-1.0) ** ORDERS)
-    for lane, pair, filled in sweep.lanes():
-        continue_if(filled == 0)
-        side = Side(tables, pair)
-        for p in span(side.depth):
+    for p in span(sweep.work.bra.depth[0]):
+        for lane, side, own, weight in sweep.layer(p):
+            continue_if(weight == 0)
             apart = [Cell(0.0) for _ in range(3)]
             for e in span(side.terms):
                 total = sums.by_value[WIDTH * (p * side.terms + e) + lane]
                 total *= factors[tables.term_hermite[side.first_term + e]]
                 for axis, cell in enumerate(apart):
                     cell.value += (
-                        total * slopes.values[3 * (side.first_value + p * side.terms + e) + axis]
+                        total * slopes.values[3 * (side.first_value + own * side.terms + e) + axis]
                     )
-            share = slopes.share[tables.first_primitive[pair] + p]
+            share = slopes.share[tables.first_primitive[side.pair] + own]
             for axis, cell in enumerate(apart):
                 whole = sums.by_centre[WIDTH * (3 * p + axis) + lane]
                 gradient[3 * side.a + axis] += whole * (1.0 - share) - cell.value

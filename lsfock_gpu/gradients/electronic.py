@@ -12,7 +12,7 @@ from lsfock_gpu.integrals.pairs import pair_slopes
 from lsfock_gpu.integrals.source import Source, is_within_engine
 from lsfock_gpu.runtime.team import Member, Team
 
-_CUTOFF = 5e-11  # of a block's share of the energy; forces are then good to about 1e-7
+_CUTOFF = 1e-10  # of a block's share of the energy; forces are then good to about 3e-7
 _COULOMB_CUTOFF = 1e-11  # of a term of two primitive pairs
 
 

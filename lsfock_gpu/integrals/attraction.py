@@ -65,6 +65,7 @@ def _fill_batch(
                 value = work.double.bra_values.row(p * bra.terms + e - bra.first_term)
                 total.value += value * potential.row(tables.term_hermite[e])
             values.accumulate(WIDTH * ab, total.value)
+    sweep.add_up_copies(values, bra.functions)
     for lane in span(sweep.end - sweep.first):
         a, b = tables.a[sweep.first + lane], tables.b[sweep.first + lane]
         for row in span(tables.site_size[a]):

@@ -83,6 +83,7 @@ def _count_batch(tables: Traced, work: Traced, job: Traced) -> None:
             for attempt in span(2):
                 tolerance, doubt = lowest * select(attempt == 0, _ROUGH, _EXACT), Cell(0)
                 for out in sweep.evaluate(ket, tolerance):
+                    sweep.add_up_copies(out, sweep.bra.functions * ket.functions)
                     margin = select(attempt == 0, 2 * tolerance, 0.0)
                     doubt.value = _tally(sweep, ket, out, job, margin, centres)
                 break_if(doubt.value == 0)

@@ -344,7 +344,7 @@ def batch_costs(source: Source, cutoff: float) -> np.ndarray:
 
 def cut_into_runs(
     member: Member, own: np.ndarray, items: np.ndarray, with_kets: bool = True
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+) -> tuple[np.ndarray, tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """This rank's tasks: the cost, the batch, and the first and the end of its `items`."""
     ours = np.arange(len(own) - 1 - member.rank, -1, -member.size)
     costs, parts = own[ours], np.ones(len(ours), np.int64)
@@ -354,7 +354,7 @@ def cut_into_runs(
         parts = np.ceil(costs / most).clip(1, items[ours]).astype(np.int64)
     place = ranges(np.zeros_like(parts), parts)
     batch, of, whole = (np.repeat(x, parts) for x in (ours, parts, items[ours]))
-    return np.repeat(costs / parts, parts), batch, place * whole // of, (place + 1) * whole // of
+    return np.repeat(costs / parts, parts), (batch, place * whole // of, (place + 1) * whole // of)
 
 
 def share_batches(
@@ -366,7 +366,7 @@ def share_batches(
 ) -> list[R]:
     """Call `work` on this rank's threads. A dear batch is cut into several runs of tiles."""
     tiles = np.full(source.batches, len(source.tile_domains))
-    costs, *runs = cut_into_runs(member, batch_costs(source, cutoff), tiles, with_kets)
+    costs, runs = cut_into_runs(member, batch_costs(source, cutoff), tiles, with_kets)
     return member.pool.drain(
         costs, lambda tasks: work(BatchJobs(tasks, *runs, source.tile_domains, float(cutoff)))
     )

@@ -53,6 +53,7 @@ class Precision(NamedTuple):
 
     boys: np.ndarray
     ket_values: np.ndarray
+    listed: np.ndarray  # [term, (its value, its R, its Hermite index)], of one ket function pair
     bra_values: np.ndarray  # [primitive, term, lane]
     coulomb: np.ndarray  # [ket primitive, hermite, lane]
     half: np.ndarray  # [KET_BLOCK, bra hermite, lane]
@@ -161,15 +162,18 @@ def contract_ket(
     """
     first, hermites = ket.term_starts[cd], Pointer.constant(COUNTS)[bra.order]
     values = arrays.ket_values + (ket.first_value - ket.first_term + first)
-    count, q, e = ket.term_starts[cd + 1] - first, Cell(0), Cell(0)
+    count, listed, found = ket.term_starts[cd + 1] - first, arrays.listed, Cell(0)
+    for q in span(depth):  # most terms of a pair on one atom are zero
+        for e in span(count):
+            own = listed + 3 * found.value
+            own[0], own[1], own[2] = q * ket.terms + e, q * stride, tables.term_hermite[first + e]
+            found.value += (values[q * ket.terms + e] != 0.0).to(np.int64)
 
-    def term(_: Traced) -> tuple[Traced, Rows]:
-        value, r = values[q.value * ket.terms + e.value], arrays.coulomb + q.value * stride
-        offsets, is_last = shifted_rows(tables.term_hermite[first + e.value]), e.value + 1 == count
-        q.value, e.value = q.value + is_last.to(np.int64), select(is_last, 0, e.value + 1)
-        return value, lambda h: r + offsets[h]
+    def term(n: Traced) -> tuple[Traced, Rows]:
+        r, offsets = arrays.coulomb + listed[3 * n + 1], shifted_rows(listed[3 * n + 2])
+        return values[listed[3 * n]], lambda h: r + offsets[h]
 
-    combine(half, hermites, count * depth, term, depth < 0)
+    combine(half, hermites, maximum(found.value, 1), term, depth < 0)
 
 
 def shifted_rows(hermite: Traced) -> Pointer:

@@ -2,6 +2,7 @@
 
 import ctypes
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from lsfock_gpu.simd.values import I32, WIDTH, Pointer, Traced, convert
 
 
 class Shells(NamedTuple):
-    """The basis in libcint's form, with one shell for each contraction of each site."""
+    """The basis in libcint's form, with a shell for each angular momentum of each site."""
 
     function: int  # the address of int2e
     derivative: int  # of int2e_ip1
@@ -28,17 +29,21 @@ class Shells(NamedTuple):
 
 
 def describe(mol: gto.Mole, sites: Sites) -> Shells:
-    env, rows = list(mol._env), []
+    env = list(mol._env)
+    rows: list[list[tuple[int, ...]]] = []  # of each kind's shells
+    sizes: list[list[int]] = []
     env[gto.PTR_EXPCUTOFF] = 0  # libcint's own default
     for kind in sites.kinds:
         depth, exponents = len(kind.exponents), len(env)
         env += [*kind.exponents, *kind.coefficients.T.ravel()]
-        rows.append(
-            [
-                (momentum, depth, 1, 0, exponents, exponents + depth * (n + 1), 0)
-                for n, momentum in enumerate(kind.momenta)
-            ]
-        )
+        rows.append([])
+        sizes.append([])
+        for momentum, run in groupby(range(len(kind.momenta)), kind.momenta.__getitem__):
+            first, count = (own := list(run))[0], len(own)
+            rows[-1].append(
+                (momentum, depth, count, 0, exponents, exponents + depth * (first + 1), 0)
+            )
+            sizes[-1].append(count * kind.sizes[first])
     bas = [(atom, *row) for atom, n in zip(sites.atom, sites.kind, strict=True) for row in rows[n]]
     function, derivative = (
         getattr(gto.moleintor.libcgto, f"{name}_{'cart' if sites.cartesian else 'sph'}")
@@ -53,7 +58,7 @@ def describe(mol: gto.Mole, sites: Sites) -> Shells:
         bas=np.array(bas, np.int32),
         env=np.array(env),
         site_start=starts_of([len(rows[n]) for n in sites.kind]),
-        shell_start=starts_of([size for n in sites.kind for size in sites.kinds[n].sizes]),
+        shell_start=starts_of([size for n in sites.kind for size in sizes[n]]),
     )
 
 

@@ -206,7 +206,8 @@ class Source:
 
         def precision(dtype: Any, values: np.ndarray) -> Precision:
             boys = boys_table(2 * order + 2, dtype)
-            return Precision(boys, values, *(aligned(WIDTH * n, dtype) for n in rows))
+            listed = np.zeros(3 * depth * hermite_count(order) + 3, np.int64)
+            return Precision(boys, values, listed, *(aligned(WIDTH * n, dtype) for n in rows))
 
         bra = Bra(
             lanes=np.zeros(1, np.int64),

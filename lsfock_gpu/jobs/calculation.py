@@ -25,6 +25,8 @@ from lsfock_gpu.solvers.excitations import check_excitations, excite
 from lsfock_gpu.solvers.stability import judge_stability, sign_of_risk
 from lsfock_gpu.spelling import option
 
+_FORCES_RESIDUAL = 0.15  # of the usual one: it reaches forces in first order
+
 
 class _Cycles:
     """PySCF's callback. Reports each cycle, and keeps the density for a run to resume from."""
@@ -62,6 +64,8 @@ def make_solver(job: Job, mol: gto.Mole, reporter: Reporter) -> tuple[Any, str]:
     """The plain PySCF object, and the method's name in a report."""
     mf, name = make_method(mol, job.method, job.grid, reporter)
     mf.conv_tol, mf.max_cycle, mf.level_shift = job.conv_tol, job.max_cycles, job.level_shift
+    if job.gradient:
+        mf.conv_tol_grad = _FORCES_RESIDUAL * job.conv_tol**0.5
     if job.excited_states:
         check_excitations(mf, job.excited_states)
     if job.x2c:

@@ -14,21 +14,24 @@ from lsfock_gpu.fock.forecast import forecast
 from lsfock_gpu.fock.opening import plan_store
 from lsfock_gpu.jobs.calculation import make_solver
 from lsfock_gpu.jobs.job import Job
+from lsfock_gpu.methods.mean_field import exchange_share
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.scf.anchoring import anchor_setting, choose_anchoring
+from lsfock_gpu.scf.accuracy import needs_no_damping
+from lsfock_gpu.scf.anchoring import COARSE, anchor_setting, choose_anchoring, may_go_without_store
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
 
-BUILDS = 15
+BUILDS = 16
 _UNSHARED = 0.008  # of a pass: setting up its threads, Python, and its last tasks
 _START_UP_SECONDS = 1.5
 _START_UP_BYTES = 300_000_000  # Python, numba and PySCF
-# Over the making of a store: a fine one, and then a coarse one.
-_ANCHORS_COST, _GRADIENT_COST, _DIRECT_COST = (0.0, 3.0), (1.1, 3.0), (0.0, 1.5)
+# Over the making of a store: a fine one, a coarse one, and the one that a pure functional skips.
+_ANCHORS_COST, _GRADIENT_COST, _DIRECT_COST = (0.0, 1.5, 0.4), (1.0, 1.3, 0.4), (0.0, 0.75, 0.1)
+_FITTED_COST = 0.015  # likewise: a fitted J
 _GRID_GRADIENT_COST = 7.0  # over an SCF's XC matrix
 _PRODUCTS = 14  # for each excited state in the Tamm-Dancoff approximation; twice that without it
 _SPARE_STATES = 3  # that the solver carries along
@@ -99,37 +102,40 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     budget = memory_budget(mol.nao, options, Ranks(), reporter, needs)
     anchor = anchor_setting(job.anchor, job.algorithm)
     judged, anchoring = choose_anchoring(mol, options, anchor, reporter)
-    assert judged.threshold is not None
-    wanted = StoreSpecification.of(mol, judged.threshold, far_field=options.far_field != "off")
-    needs, pool = needs._replace(coarser=anchoring.coarser), ThreadPool(budget.threads)
+    pure = not exchange_share(mf) and may_go_without_store(mol, options, anchor)
+    threshold = COARSE if pure else judged.threshold
+    assert threshold is not None
+    wanted = StoreSpecification.of(mol, threshold, far_field=options.far_field != "off")
+    needs, pool = needs._replace(coarser=anchoring.coarser * (not pure)), ThreadPool(budget.threads)
     factory = plan_store(wanted, needs, budget.cache, pool, Ranks())
     anchored = anchoring.always or factory.threshold != wanted.threshold
-    predicted = forecast(factory, time_build=True)
+    kind = 2 if pure else int(anchored)
+    fitted = pure or (anchored and not needs_no_damping(factory.threshold, anchoring.smallest))
+    predicted = forecast(factory, time_build=not pure)
 
     stores, place = needs.stores, store_place(options)  # of about the same size
-    size, room = stores * predicted.store_bytes, disk_budget(options, budget)
+    size, room = stores * predicted.store_bytes * (not pure), disk_budget(options, budget)
     cached = min(size, budget.cache)
     streamed = min(size - cached, room)
-    recomputed = (size - cached - streamed) / size
+    recomputed = (size - cached - streamed) / max(size, 1)
     reading = streamed / read_rate(machine.nearest_existing(place)) if streamed else 0.0
     gain = speed_up(min(budget.threads, machine.usable_cores()))
     making = stores * predicted.store_seconds / gain
     build = max(stores * spins * predicted.build_seconds / gain, reading) + recomputed * making
+    build += fitted * _FITTED_COST * making
     grid, products = _grid_seconds(mf, spins, pool), _products(job)
-    gradient = job.gradient * (_GRADIENT_COST[anchored] * making + _GRID_GRADIENT_COST * grid)
-    excited = products * (_PRODUCT_COST * build + grid + _DIRECT_COST[anchored] * making / 2)
-    store = making * (1 - recomputed)
+    gradient = job.gradient * (_GRADIENT_COST[kind] * making + _GRID_GRADIENT_COST * grid)
+    excited = products * (_PRODUCT_COST * build + grid + _DIRECT_COST[kind] * making)
+    store = making * (1 - recomputed) * (not pure)
     cycles = BUILDS * (build + grid + spins * _dense_seconds(mol.nao))
-    total = (
-        _START_UP_SECONDS + store + _ANCHORS_COST[anchored] * making + cycles + gradient + excited
-    )
+    total = _START_UP_SECONDS + store + _ANCHORS_COST[kind] * making + cycles + gradient + excited
     # The solver keeps each trial vector and its product.
     subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
     return Estimate(
         method=method,
-        threshold=factory.threshold,
+        threshold=anchoring.fine if pure else factory.threshold,
         anchored=anchored,
-        nonzero=stores * predicted.nonzero,
+        nonzero=stores * predicted.nonzero * (not pure),
         store_bytes=size,
         cached=cached,
         streamed=streamed,

@@ -13,6 +13,7 @@ from lsfock_gpu.errors import DamageError, InputError, LsfockError
 from lsfock_gpu.fock.opening import for_rank
 from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.fock.without_store import ENERGY_CUTOFF
+from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.options import ANCHOR, Options, check_choice
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import (
@@ -28,7 +29,7 @@ from lsfock_gpu.store.manifest import read_manifest
 _ACCURACY = 1e-7  # hartree
 _SIZE_PER_ELECTRON = 1.3  # the sum of D^2, before D is known
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
-_COARSE = 1e-6
+COARSE = 1e-6
 _EARLY_STEP = 1e-6  # the error that one step would bring
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
@@ -66,14 +67,20 @@ def choose_anchoring(
         return judged, Anchoring(min(default, judged.threshold), smallest, always=anchor == "on")
     too_large = 1.5 * default * _SIZE_PER_ELECTRON * mol.nelectron > _ACCURACY
     always = anchor == "on" or too_large
-    if (kept := _kept_threshold(mol, given)) is not None and kept <= _COARSE:
+    if (kept := _kept_threshold(mol, given)) is not None and kept <= COARSE:
         always = anchor == "on" or kept > default or (too_large and kept > default / 10)
         return replace(judged, threshold=kept), Anchoring(default, smallest, always)
     if given.store and anchor != "on":
         return judged, Anchoring(default, smallest, always)
     if always:
-        return replace(judged, threshold=_COARSE), Anchoring(default, smallest, always)
-    return judged, Anchoring(default, smallest, coarser=_COARSE)
+        return replace(judged, threshold=COARSE), Anchoring(default, smallest, always)
+    return judged, Anchoring(default, smallest, coarser=COARSE)
+
+
+def may_go_without_store(mol: gto.Mole, given: Options, anchor: str) -> bool:
+    """If only J is needed. Options that speak of a store ask for one."""
+    asked = given.store or given.threshold or anchor == "on" or given.device == "gpu"
+    return not asked and is_within_engine(mol)
 
 
 def anchor_setting(anchor: str, algorithm: str) -> str:

@@ -11,23 +11,29 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from pyscf import gto
 
-from lsfock_gpu.densities.layout import Pass
+from lsfock_gpu.densities.layout import SHARE_OF_TOLERANCE, Pass
 from lsfock_gpu.fock.from_store import JK, StoredIntegrals
 from lsfock_gpu.fock.without_store import DirectIntegrals
+from lsfock_gpu.integrals.source import is_within_engine
 
-FITTED_FROM, FITTED_ATOMS = 150, 250  # functions that repay a fit; atoms whose metric is cheap
-_FLOOR = 500  # of the overlap's eigenvalues, over the threshold and the share of exchange
+_FITTED_FROM, _FITTED_ATOMS = 150, 250  # functions that repay a fit; atoms whose metric is cheap
 _FIT_CUTOFF, _FIT_RATIO = 1e-7, 1e-3  # and over the least eigenvalue, at most
 # A model's error in the energy of a change X, over tr(X S X S).
 _FIT_BIAS, _DAMPING_BIAS = 0.01, 0.05
-import os
-
-_FLOOR = float(os.environ.get("FLOOR", _FLOOR))
+_SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
 
 
-def floor_for(threshold: float, exchange: float) -> float:
-    return _FLOOR * threshold * exchange
+def floor_for(threshold: float, exchange: float, functions: int) -> float:
+    """The overlap eigenvalue at which K's rounding, which grows with size, would shift a level."""
+    return threshold * exchange * max(100, functions / 2)
+
+
+def fit_cutoff(mol: gto.Mole, smallest: float) -> float:
+    """0 where a fitted J would not pay."""
+    pays = mol.nao >= _FITTED_FROM and mol.natm <= _FITTED_ATOMS and is_within_engine(mol)
+    return min(_FIT_CUTOFF, _FIT_RATIO * smallest) * pays
 
 
 class Damping(NamedTuple):
@@ -56,10 +62,6 @@ class Model:
     damping: Damping | None = None
     exchange: float = 1.0  # its share in the functional
 
-    @staticmethod
-    def cutoff_for(smallest: float) -> float:
-        return min(_FIT_CUTOFF, _FIT_RATIO * smallest)
-
     @property
     def bias(self) -> float:
         damped = self.damping is not None
@@ -74,14 +76,20 @@ class Model:
     def damped(self, matrices: np.ndarray) -> np.ndarray:
         return self.damping.of(matrices) if self.damping else matrices
 
+    def _from_store(self, dms: np.ndarray, hermi: int, with_j: bool, wanted: Pass) -> JK:
+        """Screened so that it errs about as much as its rounding does."""
+        assert self.stored is not None
+        screening = _SCREENING[with_j] * self.stored.threshold * np.abs(dms).max()
+        tolerance = max(wanted.tolerance, screening / SHARE_OF_TOLERANCE)
+        return self.stored.jk(dms, hermi, with_j, wanted.with_k, wanted.is_change, tolerance)
+
     def jk(self, wanted: Pass, hermi: int) -> JK:
-        dms, with_j, with_k, *rest = wanted
+        dms, with_j, with_k = wanted.matrices, bool(wanted.coulomb_count), wanted.with_k
         if not self.direct:
-            assert self.stored is not None
-            return self.stored.jk(dms, hermi, bool(with_j), with_k, *rest)
+            return self._from_store(dms, hermi, with_j, wanted)
         j, k, ledger = None, None, self.stored or self.direct
-        if with_k and self.stored:
-            k = self.stored.jk(self.damped(dms), hermi, False, True, *rest)[1]
+        if with_k:
+            k = self._from_store(self.damped(dms), hermi, False, wanted)[1]
         start = time.perf_counter()
         if with_j and self.fit_cutoff:
             j = self.direct.fitted_j(dms, hermi, self.fit_cutoff)

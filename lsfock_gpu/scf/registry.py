@@ -13,13 +13,12 @@ from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds, memory_budget
 from lsfock_gpu.fock.from_store import ContractionOrder, StoredIntegrals
 from lsfock_gpu.fock.ledger import Ledger
 from lsfock_gpu.fock.without_store import DirectIntegrals
-from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team, WorkOrder
 from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
-from lsfock_gpu.scf.anchoring import Anchoring, choose_anchoring, direct_error
+from lsfock_gpu.scf.anchoring import Anchoring, choose_anchoring, direct_error, may_go_without_store
 from lsfock_gpu.scf.model import Damping
 from lsfock_gpu.slabs.specification import check_molecule, identify, snapshot
 from lsfock_gpu.store.folder import ATTENUATED_PREFIX
@@ -187,10 +186,7 @@ class StoreRegistry:
         return geometry.stores[omega]
 
     def may_go_without_store(self, geometry: GeometryStores) -> bool:
-        """If only J is needed. Options that speak of a store ask for one."""
-        options = self.options
-        asked = options.store or options.threshold or self.anchor == "on" or options.device == "gpu"
-        return not asked and is_within_engine(geometry.mol)
+        return may_go_without_store(geometry.mol, self.options, self.anchor)
 
     @_one_at_a_time
     def direct(

@@ -9,7 +9,6 @@ from pyscf.scf import ghf
 from lsfock_gpu.densities.layout import Pass
 from lsfock_gpu.fock.from_store import JK, StoredIntegrals
 from lsfock_gpu.fock.purpose import Purpose
-from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf import model
 from lsfock_gpu.scf.accuracy import needs_no_damping, slow_if_large
@@ -45,15 +44,17 @@ def _model(integrals: Integrals, wanted: Wanted, stored: StoredIntegrals | None)
     """None where nothing is cheaper than exact builds."""
     registry, geometry, _ = integrals
     mol, smallest, exchange = geometry.mol, geometry.anchoring.smallest, wanted.exchange or 1.0
-    if stored and (not geometry.anchoring.always or needs_no_damping(stored.threshold, smallest)):
-        return Model(stored) if geometry.anchoring.always else None
-    fitted = mol.nao >= model.FITTED_FROM and mol.natm <= model.FITTED_ATOMS and not mol.omega
-    fitted = fitted and is_within_engine(mol) and (stored is not None or registry.anchor != "off")
-    cutoff = Model.cutoff_for(smallest) * (fitted and not wanted.omega)
-    direct = registry.direct(geometry, float(mol.omega or 0) if not wanted.with_j else wanted.omega)
+    if stored and not geometry.anchoring.always:
+        return None
+    if stored and needs_no_damping(stored.threshold, smallest):
+        return Model(stored)
+    cutoff = 0.0 if wanted.omega and wanted.with_j else model.fit_cutoff(mol, smallest)
+    if not stored and (not cutoff or registry.anchor == "off"):
+        return None
+    direct = registry.direct(geometry, wanted.omega)
     if not stored:
-        return Model(None, direct, cutoff) if cutoff else None
-    floor = model.floor_for(stored.threshold, exchange)
+        return Model(None, direct, cutoff)
+    floor = model.floor_for(stored.threshold, exchange, stored.functions)
     return Model(stored, direct, cutoff, geometry.damping(floor), exchange)
 
 
@@ -83,7 +84,7 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
         if not wanted.two_component:
             return blocks(matrix, wanted.hermi, is_change)
         return ghf.get_jk(
-            geometry.mol, matrix, wanted.hermi, *parts, lambda *x: blocks(*x[1:3], is_change)
+            geometry.mol, matrix, wanted.hermi, *parts, lambda *x: blocks(x[1], x[2], is_change)
         )
 
     if (history := request.history) is None or wanted.hermi != 1:

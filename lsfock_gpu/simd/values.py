@@ -110,6 +110,7 @@ class Value:
     __sub__, __rsub__ = _operator("fsub", "sub"), _operator("fsub", "sub", True)
     __truediv__, __rtruediv__ = _operator("fdiv", ""), _operator("fdiv", "", True)
     __floordiv__, __mod__ = _operator("", "udiv"), _operator("", "urem")
+    __rfloordiv__ = _operator("", "udiv", True)
     __lshift__, __rlshift__ = _operator("", "shl"), _operator("", "shl", True)
     __rshift__, shift_in_zeros = _operator("", "ashr"), _operator("", "lshr")
     __and__, __or__, __xor__ = _operator("", "and_"), _operator("", "or_"), _operator("", "xor")

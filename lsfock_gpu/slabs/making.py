@@ -49,6 +49,7 @@ def fill(tables: Traced, work: Traced, staging: Traced, job: Traced) -> Traced:
             # other way round makes the error several times larger.
             twice = (ket.pair >= sweep.first).to(np.int64)
             for out in sweep.evaluate(ket, job.tolerance):
+                sweep.add_up_copies(out, panels * ket.functions)
                 for row in span(tables.site_size[ket.a]):
                     for column in span(columns):
                         c, d = first_c + row, first_d + column

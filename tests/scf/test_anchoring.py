@@ -58,7 +58,7 @@ def test_a_poor_anchor_is_noticed_and_repeated(monkeypatch):
     assert abs(mf.e_tot - reference().e_tot) < 3 * mf.error_estimate < 1e-8
 
 
-def test_a_rough_anchor_is_followed_by_a_true_one(monkeypatch):
+def test_an_early_anchor_is_followed_by_an_increment(monkeypatch):
     monkeypatch.setattr("lsfock_gpu.scf.anchoring._OFFSET", 1e9)
     mf = apply(scf.RHF(MOL), anchor="on").run(conv_tol=1e-10)
     assert mf._lsfock_geometry.anchors == 2
@@ -198,3 +198,35 @@ def test_a_large_molecules_long_steps_are_shown(monkeypatch, capsys, on_a_termin
         said = capsys.readouterr().err
         for step in ("overlap matrix", "Diagonalising", "without the store"):
             assert (step in said) == (large < MOL.nao)
+
+
+DIFFUSE = "C 0 0 0; O 0 0 1.33; H 0 1.02 -0.48; H 0.88 -0.51 -0.48; H -0.88 -0.51 -0.48"
+
+
+@pytest.mark.parametrize("fitted", [False, True])
+@pytest.mark.parametrize(("xc", "charge"), [("hf", -1), ("b3lyp", -1), ("wb97x", 0)])
+def test_a_coarse_store_in_a_nearly_dependent_basis(monkeypatch, fitted, xc, charge):
+    monkeypatch.setattr("lsfock_gpu.scf.model._FITTED_FROM", 0 if fitted else 1000)
+    mol = make(DIFFUSE + "; ghost-C 0.1 0.1 -0.4", "6-31++g", charge=charge, spin=1 + charge)
+    solver = mol.HF() if xc == "hf" else mol.KS(xc=xc)
+    mf = apply(solver, anchor="on", threshold=1e-5).run(conv_tol=1e-10)
+    geometry, plain = mf._lsfock_geometry, solver.run(conv_tol=1e-10)
+    assert mf.converged and all(x.vectors.size for x in geometry.dampings.values())
+    assert geometry.dampings and mf.cycles <= plain.cycles + 8
+    assert abs(mf.e_tot - plain.run(conv_tol=1e-12).e_tot) < mf.error_estimate + 1e-10 < 1e-8
+    assert np.abs(mf.mo_energy - plain.mo_energy)[..., :12].max() < 1e-5
+
+
+def test_a_large_store_is_coarse_even_if_it_fits(monkeypatch):
+    monkeypatch.setattr("lsfock_gpu.fock.opening._FASTER_ANCHORED", 1e5)
+    assert threshold_of(apply(scf.RHF(MOL)).run()) == 1e-6
+
+
+def test_several_matrices_in_one_potential_have_their_own_histories():
+    class Halves(scf.hf.RHF):
+        def get_veff(self, mol=None, dm=None, *_, **__):
+            diagonal = np.diag(dm.diagonal())
+            parts = (self.get_j(mol, x) - self.get_k(mol, x) / 2 for x in (diagonal, dm - diagonal))
+            return sum(parts)
+
+    assert apply(Halves(MOL), anchor="on").kernel() == pytest.approx(reference().e_tot, abs=2e-8)

@@ -43,7 +43,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     terminal.facts(
         [
             ("Job", f"{found.method} on {describe_molecule(mol)}"),
-            ("Store", store),
+            ("Store", store if found.nonzero else "none is needed"),
             ("Placed", placed),
             ("Disk", f"{size_text(found.disk_room)} may be used in {found.place}"),
             ("Memory", memory),
