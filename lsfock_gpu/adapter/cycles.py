@@ -65,10 +65,15 @@ def potential(
 
     found = built_as(Purpose.SCF_STEP if history is running else carrier.request.purpose)
     anchors, settled = history.anchors, history.builds > 1 and not history.grid.rough
-    if anchors and settled and history is running and (due := anchors.due(dm, dm_last)):
+    due = None
+    if anchors and history is running:
+        due = Purpose.EXACT if anchors.is_beyond_model(dm) else settled and anchors.due(dm, dm_last)
+    if anchors and due:
         mf._reporter().note("Anchoring on an exact build.")
-        history.correction = Correction(found, found := built_as(due))
-        anchors.dm = np.array(dm)
+        modelled, found = found, built_as(due)
+        if due is Purpose.ANCHOR:  # else the model's error here says nothing of the earlier cycles
+            history.correction = Correction(modelled, found)
+        anchors.add(np.asarray(dm), whole=due is Purpose.EXACT)
         mf.lsfock_stores(mol or mf.mol).anchors += 1
     return backchannels.with_history(found, history)
 
@@ -90,8 +95,10 @@ def finish_energy(mf: "StoredSCF") -> float | None:
     geometry, dm = exact._lsfock_geometry, mf.make_rdm1()
     refining = bool(mf._lsfock.refine and mf.converged)
     anchors = carrier.running.anchors if carrier.running else None
-    # An SCF that was cut short may have ended far from any anchor.
-    if refining or (anchors and anchors.are_poor(dm)):
+    # An SCF that was cut short may have ended far from any anchor. And where a script builds its
+    # potential in parts, the model's error in one reaches the others' energy in first order.
+    in_parts = carrier.running is not None and carrier.running.in_parts
+    if refining or (anchors and (in_parts or anchors.are_poor(dm))):
         request = FockRequest(Purpose.UNROUNDED if refining else Purpose.EXACT)
         with exact._lsfock.carrier.carrying(request, None):
             mf.e_tot = exact.energy_tot(dm, vhf=exact.get_veff(exact.mol, dm))
@@ -103,6 +110,6 @@ def finish_energy(mf: "StoredSCF") -> float | None:
         if not (geometry and geometry.ledgers and geometry.matches(exact.mol)):
             return None
         error = geometry.energy_error(dm, refining, mf._reporter())
-        return error + (anchors.error_between(dm, anchors.dm) if anchors else 0)
+        return error + (anchors.error_at(dm) if anchors else 0)
 
     return mf.lsfock_lead(estimate)

@@ -21,6 +21,7 @@ from lsfock_gpu.scf.accuracy import (
     judge_options,
     rounding_error,
 )
+from lsfock_gpu.scf.increments import is_far
 from lsfock_gpu.scf.model import Model
 from lsfock_gpu.slabs.specification import identify
 from lsfock_gpu.spelling import option
@@ -28,11 +29,14 @@ from lsfock_gpu.store.manifest import read_manifest
 
 _ACCURACY = 1e-7  # hartree
 _SIZE_PER_ELECTRON = 1.3  # the sum of D^2, before D is known
+_LARGEST_SIZE = 20.0  # likewise, the most that a damped model is trusted with
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
 COARSE = 1e-6
 _EARLY_STEP = 1e-6  # the error that one step would bring
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
+_STEPS_ERROR = 5.0  # in thresholds: what the increments of an SCF by the direct pass add
+_INCREMENT_ERROR = 100.0  # likewise, of a later anchor, for each unit of its distance
 
 
 class Anchoring(NamedTuple):
@@ -93,28 +97,56 @@ def anchor_setting(anchor: str, algorithm: str) -> str:
 
 
 def direct_error(mol: gto.Mole, fine: float) -> float:
-    return _DIRECT_ERROR * ENERGY_CUTOFF * fine * mol.nelectron
+    return fine * (_DIRECT_ERROR * ENERGY_CUTOFF * mol.nelectron + _STEPS_ERROR)
 
 
 class Anchors:
     """When one SCF should make an exact build."""
 
-    def __init__(self, model: Model, mol: gto.Mole, conv_tol: float) -> None:
-        self._model, self._functions = model, int(mol.nao)
+    def __init__(self, model: Model, mol: gto.Mole, fine: float, conv_tol: float) -> None:
+        self._fine, self._noise, self._largest_size = fine, 0.0, _LARGEST_SIZE * mol.nelectron
+        self._model, self._functions, self._is_beyond = model, int(mol.nao), False
         self._overlap = mol.intor_symmetric("int1e_ovlp") if model.bias else None
         self._allowed = float(np.clip(_PER_TOLERANCE * conv_tol, _LEAST_ERROR, _MOST_ERROR))
         self.dm: np.ndarray | None = None  # of the last anchor
 
+    def add(self, dm: np.ndarray, whole: bool) -> None:
+        if whole or self.dm is None or is_far(dm, self.dm):
+            self._noise = 0.0
+        else:
+            self._noise += _INCREMENT_ERROR * self._fine * float(np.linalg.norm(dm - self.dm))
+        self.dm = np.array(dm)
+
+    def error_at(self, dm: np.ndarray) -> float:
+        return self._noise + self.error_between(dm, self.dm)
+
+    def _stack(self, dm: np.ndarray) -> tuple[np.ndarray, int]:
+        """Its blocks, and how much each counts."""
+        functions = self._functions
+        spins = 1 if dm.shape == (functions, functions) else 2
+        if dm.shape[-1] > functions:  # two components
+            dm = dm.reshape(2, functions, 2, functions).swapaxes(1, 2)
+        return dm.reshape(-1, functions, functions), spins
+
+    def is_beyond_model(self, dm: np.ndarray) -> bool:
+        """Orbitals that lean on nearly dependent functions would fall into the store's noise.
+
+
+        Call it for each cycle: the step back from such a density is as large as that was.
+        """
+        was_beyond = self._is_beyond
+        if self._model.stored and self._model.direct:
+            blocks, spins = self._stack(np.asarray(dm))
+            size = spins * float(np.linalg.norm(self._model.damped(blocks))) ** 2
+            self._is_beyond = size > self._largest_size
+        return was_beyond or self._is_beyond
+
     def error_between(self, dm: np.ndarray, other: np.ndarray | None) -> float:
         if other is None:
             return np.inf
-        model, functions, change = self._model, self._functions, np.subtract(dm, other)
-        spins = 1 if change.shape == (functions, functions) else 2
-        if change.shape[-1] > functions:  # two components
-            change = change.reshape(2, functions, 2, functions).swapaxes(1, 2)
-        change = change.reshape(-1, functions, functions)
+        model, (change, spins) = self._model, self._stack(np.subtract(dm, other))
         size = spins * float(np.linalg.norm(model.damped(change))) ** 2
-        error = rounding_error(dm, functions, size, model.rounding)
+        error = rounding_error(dm, self._functions, size, model.rounding)
         if self._overlap is not None:
             mixed = change @ self._overlap
             error += model.bias * spins * abs(np.einsum("sij,sji", mixed, mixed))

@@ -25,6 +25,7 @@ class History:
         self.conv_tol, self._patient, self.builds = conv_tol, patient, 0
         self._increments: dict[tuple, Increments] = {}
         self._asked: list[tuple] = []  # in the `get_veff` at hand
+        self.in_parts = False
         self.grid = GridHistory()
         self.anchors: Anchors | None = None  # where the SCF iterates on a model
         self.correction: Correction | None = None  # that DIIS has not heard of yet
@@ -37,6 +38,7 @@ class History:
 
     def increments(self, key: tuple, precision: float) -> Increments:
         """A `get_veff` may ask for several matrices of one kind, and each has its own."""
+        self.in_parts |= key in self._asked
         self._asked.append(key)
         return self._increments.setdefault((key, self._asked.count(key)), Increments(precision))
 

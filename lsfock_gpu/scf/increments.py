@@ -6,12 +6,17 @@ import numpy as np
 
 from lsfock_gpu.fock.from_store import JK
 
-_MOST_STEPS = 40
+_MOST_STEPS, _FAR = 40, 0.05
 _MOST_DRIFT = 20  # in rounding errors of the energy
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return float(np.vdot(a, b).real)
+
+
+def is_far(dm: np.ndarray, last: np.ndarray) -> bool:
+    """Whether an exact build of their difference would be no cheaper than a whole one."""
+    return bool(np.linalg.norm(dm - last) > _FAR * np.linalg.norm(dm))
 
 
 def _restore_symmetry(
@@ -59,7 +64,7 @@ class Increments:
         self, dm: np.ndarray, build: Callable[[np.ndarray, bool], JK], exactly: bool = False
     ) -> JK:
         """As `jk`, but with no rebuild: anchors see to those."""
-        if self._dm is None:
+        if self._dm is None or (exactly and is_far(dm, self._dm)):
             return self.anchor(dm, build(dm, not exactly))
         change = dm - self._dm
         self._jk = self._advanced(self._dm, change, *build(change, True))

@@ -91,11 +91,13 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
         return build(dm.astype(np.result_type(dm, float), copy=False), False)
     precision = ledger.threshold if is_exact else geometry.anchoring.fine
     increments = history.increments((ledger.key, parts), precision)
+    if purpose is Purpose.EXACT and history.anchors:
+        return increments.anchor(dm, build(dm, False))
     if purpose is Purpose.ANCHOR:
         anchors = history.increments((ledger.key, parts, purpose), precision)
         return increments.anchor(dm, anchors.unchecked(dm, build, exactly=True))
     if not cheap:
         return increments.jk(dm, build)
     if history.anchors is None:
-        history.anchors = Anchors(cheap, geometry.mol, history.conv_tol)
+        history.anchors = Anchors(cheap, geometry.mol, precision, history.conv_tol)
     return increments.unchecked(dm, build)

@@ -52,7 +52,7 @@ def test_fitted_j(case):
     found = direct(mol).fitted_j(dm, 1, 1e-10)
     assert np.abs(found - expected).max() < 2e-5
     exact = scf.hf.get_jk(mol, dm, with_k=False)[0]
-    assert 1e-7 < np.vdot(exact - found, dm) < 0.02
+    assert 1e-7 < np.vdot(exact - found, dm) < 1e-4 * np.vdot(exact, dm)
 
 
 @pytest.mark.parametrize("fitted", [False, True])

@@ -83,8 +83,9 @@ def test_large_matrices_are_shared_among_threads_in_strips(monkeypatch):
 def test_the_direct_pass(omega, far_field):
     mol, dm, expected = exact(HYDROGENS, "sto-3g", omega)
     direct = DirectIntegrals(mol, 1e-10, far_field, Team())
+    direct.stack_limit = 3
     for scale in (1, 1e-200, 1e50):
-        found = direct.jk(Pass(dm * scale, 1, True, False), 0, stack_limit=3)
+        found = direct.jk(Pass(dm * scale, 1, True, False), 0)
         assert np.abs(np.array(found) / scale - expected).max() < 3e-9
 
 
@@ -94,7 +95,7 @@ def test_an_anchors_energy_is_within_its_estimate():
     dm, potential = np.array(mf.make_rdm1()), mf.get_veff()
     for threshold in (1e-6, 1e-8, 1e-10):
         direct = DirectIntegrals(mol, threshold, True, Team())
-        j, k = direct.jk(Pass(dm, 1, True, False), 1, 1, Purpose.ANCHOR)
+        j, k = direct.jk(Pass(dm, 1, True, False), 1, Purpose.ANCHOR)
         assert abs(np.vdot(dm, j - k / 2 - potential)) / 2 < direct_error(mol, threshold)
 
 
@@ -104,7 +105,7 @@ def test_so_is_a_clusters_where_the_errors_of_like_molecules_add_up():
 
     def energy(threshold, purpose):
         direct = DirectIntegrals(mol, threshold, True, Team())
-        j, k = direct.jk(Pass(dm, 1, True, False), 1, 1, purpose)
+        j, k = direct.jk(Pass(dm, 1, True, False), 1, purpose)
         return np.vdot(dm, j - k / 2) / 2
 
     fine = energy(1e-14, Purpose.EXACT)  # libcint would take a minute
