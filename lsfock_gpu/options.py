@@ -20,6 +20,8 @@ DEVICES = ("auto", "cpu", "gpu")
 STABILITY = ("auto", "check", "follow", "off")
 FAR_FIELD = ("auto", "off")
 ANCHOR = ("auto", "on", "off")
+SOLVENT_MODELS = ("cpcm", "iefpcm", "smd")
+CONVERGENCE = ("default", "tight")
 ALGORITHMS = ("difference", "total")
 _KEYS = "qwertyuiop", "asdfghjkl", "zxcvbnm"
 

@@ -1,13 +1,14 @@
 """PySCF's gradient objects, with the electronic part from our engine and our quadrature."""
 
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyscf import gto, lib
 from pyscf.scf import hf
 
-from lsfock_gpu.gradients.electronic import from_rows, integral_gradients, sum_by_atom
-from lsfock_gpu.gradients.repulsion import Operator
+from lsfock_gpu.gradients.block import Operator
+from lsfock_gpu.gradients.electronic import from_rows, integral_gradients
 
 if TYPE_CHECKING:
     from pyscf.grad.rhf import Gradients
@@ -24,10 +25,12 @@ def _is_stock(gradients: Any, *names: str) -> bool:
     return not vars(gradients).keys() & set(names) and all(x.__module__ in _STOCK for x in owners)
 
 
-def _operators(mf: Any, mol: gto.Mole) -> list[Operator]:
+def operators_of(mf: Any, mol: gto.Mole) -> list[Operator]:
     own = float(mol.omega or 0)
     if not isinstance(mf, hf.KohnShamDFT):
         return [Operator(own, 1, 1)]
+    if not mf._numint.libxc.is_hybrid_xc(mf.xc):
+        return [Operator(own, 1, 0)]
     omega, long_range, short_range = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mol.spin)
     return [Operator(own, 1, short_range)] + [Operator(omega, 0, long_range - short_range)] * bool(
         omega
@@ -56,32 +59,43 @@ def _core_gradient(
     return total
 
 
-def _on_our_grids(mf: Any, mol: gto.Mole, grids: Any, nlcgrids: Any, dms: np.ndarray) -> np.ndarray:
-    """[function, axis], VV10 included."""
+def _on_our_grids(mf: Any, mol: gto.Mole, grids: list, dms: np.ndarray, moves: bool) -> np.ndarray:
+    """`grids` has VV10's too, if that is needed."""
     from lsfock_gpu.gradients.quadrature import functional_gradient, vv10_gradient
 
-    numint, gradient = mf._numint, np.zeros((dms.shape[-1], 3))
-    for each in (grids, nlcgrids)[: 1 + bool(mf.do_nlc())]:
-        if each.coords is None:
-            each.build()
+    numint, gradient = mf._numint, np.zeros((mol.natm, 3))
     if numint.covers(mf.xc):
-        gradient += functional_gradient(
-            numint.integrator, mol, grids, numint.functional(mf.xc), dms
-        )
+        functional = numint.functional(mf.xc)
+        gradient += functional_gradient(numint.integrator, mol, grids[0], functional, dms, moves)
     if mf.do_nlc():
         terms = numint.nlc_coeff(mf.xc if numint.is_nlc(mf.xc) else mf.nlc)
-        gradient += vv10_gradient(numint.integrator, mol, nlcgrids, terms, dms.sum(0))
+        gradient += vv10_gradient(numint.integrator, mol, grids[1], terms, dms.sum(0), moves)
     return gradient
 
 
-def _xc_gradient(gradients: Any, dms: np.ndarray, tagged: Any) -> tuple[np.ndarray, Any]:
-    """Also PySCF's matrices, where its quadrature has to do the work."""
+def has_our_quadrature(mf: Any, grids: list, moves: bool) -> bool:
+    """Builds the grids. If they are to move, we must know how their weights are made."""
+    from lsfock_gpu.adapter.grids import is_ours
     from lsfock_gpu.adapter.numint import FastNumInt
+    from lsfock_gpu.xc.becke import can_move
 
-    mf, mol = gradients.base, gradients.mol
-    if type(mf._numint) is FastNumInt and mf._numint.covers("lda") and not gradients.grid_response:
-        grids, nlcgrids = gradients.grids or mf.grids, gradients.nlcgrids or mf.nlcgrids
-        return sum_by_atom(mol, _on_our_grids(mf, mol, grids, nlcgrids, dms)), None
+    if type(mf._numint) is not FastNumInt or not mf._numint.covers("lda"):
+        return False
+    for each in grids:
+        if each.coords is None:
+            each.build()
+    return not moves or all(is_ours(each) and can_move(each, mf.mol) for each in grids)
+
+
+def _xc_gradient(gradients: Any, dms: np.ndarray, tagged: Any) -> tuple[np.ndarray, Any]:
+    """Also what PySCF's `extra_force` takes the grid's movement from."""
+    mf, mol, moves = gradients.base, gradients.mol, bool(gradients.grid_response)
+    grids = [gradients.grids or mf.grids, gradients.nlcgrids or mf.nlcgrids][
+        : 1 + bool(mf.do_nlc())
+    ]
+    if has_our_quadrature(mf, grids, moves):
+        included = SimpleNamespace(exc1_grid=np.zeros((mol.natm, 3)))
+        return _on_our_grids(mf, mol, grids, dms, moves), included
     alone, shape = gradients.copy(), (*np.shape(tagged)[:-2], 3, *dms.shape[1:])
     alone.get_j = alone.get_k = lambda *_, **__: np.zeros(shape)
     alone.get_jk = lambda *_, **__: np.zeros((2, *shape))
@@ -121,7 +135,7 @@ def _electronic_gradient(gradients: Any, orbitals: dict[str, Any], atmlst: Any) 
     given = mf.make_rdm1(orbitals["mo_coeff"], orbitals["mo_occ"])
     dms = np.array(given).reshape(-1, mol.nao, mol.nao)
     dm, matrices = dms.sum(0), None
-    total, *attraction = integral_gradients(mf.lsfock_team, mol, dms, _operators(mf, mol))
+    total, *attraction = integral_gradients(mf.lsfock_team, mol, dms, operators_of(mf, mol))
     total += _core_gradient(gradients, dm, *attraction)
     energy_weighted = gradients.make_rdm1e(*orbitals.values())
     total -= from_rows(
@@ -131,17 +145,36 @@ def _electronic_gradient(gradients: Any, orbitals: dict[str, Any], atmlst: Any) 
         xc, matrices = _xc_gradient(gradients, dms, np.asarray(given))
         total += xc
     atoms = list(range(mol.natm) if atmlst is None else atmlst)
-    log = lib.logger.new_logger(gradients)
-    known = orbitals | {
-        "mol": mol,
-        "mf": mf,
-        "dm0": given,
-        "dme0": energy_weighted,
-        "vhf": matrices,
-        "log": log,
-    }
-    extra = [gradients.extra_force(atom, known) + np.zeros(3) for atom in atoms]
-    return total[atoms] + np.reshape(extra, (-1, 3))
+    known = _Locals(orbitals, mf_grad=gradients, mol=mol, mf=mf, dm0=given, dme0=energy_weighted)
+    known.update(de=total[atoms], atmlst=atoms, aoslices=mol.aoslice_by_atom())
+    known["log"] = lib.logger.new_logger(gradients)
+    known["moved"] = isinstance(matrices, SimpleNamespace)
+    if _is_stock(gradients, "extra_force"):
+        known["vhf"] = matrices
+    for k, atom in enumerate(atoms):
+        known.update(k=k, ia=atom, p0=known["aoslices"][atom, 2], p1=known["aoslices"][atom, 3])
+        known["de"][k] += gradients.extra_force(atom, known)
+    return known["de"]
+
+
+class _Locals(dict):
+    """Those of PySCF's `grad_elec`, for `extra_force`. The dear ones are made if they are read."""
+
+    def __missing__(self, name: str) -> Any:
+        gradients, mol = self["mf_grad"], self["mol"]
+        if name == "h1ao":
+            return self["hcore_deriv"](self["ia"])
+        self[name] = {
+            "s1": lambda: gradients.get_ovlp(mol),
+            "hcore_deriv": lambda: gradients.hcore_generator(mol),
+            "vhf": lambda: self._potential(gradients.get_veff(mol, self["dm0"])),
+        }[name]()
+        return self[name]
+
+    def _potential(self, matrices: Any) -> Any:
+        if hasattr(matrices, "exc1_grid") and matrices.exc1_grid is not None and self["moved"]:
+            matrices.exc1_grid = np.zeros_like(matrices.exc1_grid)  # or it would count twice
+        return matrices
 
 
 def with_our_forces(gradients: Any) -> Any:

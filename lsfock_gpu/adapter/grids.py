@@ -30,6 +30,10 @@ class FastGrids(gen_grid.Grids):
         return self
 
 
+def is_ours(grids: Any) -> bool:
+    return type(grids) in (gen_grid.Grids, FastGrids)
+
+
 def fast_grids(grids: Any, team: Team) -> Any:
     """A script's own kind of grid stays as it is."""
     if type(grids) is gen_grid.Grids:

@@ -205,6 +205,11 @@ class StoredSCF(Solver):
     def Gradients(self) -> Any:
         return _forces().with_our_forces(super().Gradients())
 
+    def Hessian(self) -> Any:
+        from lsfock_gpu.adapter.hessian import our_hessian
+
+        return our_hessian(self, super().Hessian)
+
     # The object's life: edits, copies and pickles.
 
     @property
@@ -262,10 +267,11 @@ class StoredSCF(Solver):
 
 def scf_needs(mf: Any) -> ScfNeeds:
     spins = 4 if isinstance(mf, ghf.GHF) else 2 if mf.mol.spin or isinstance(mf, uhf.UHF) else 1
+    later = vars(mf).get("_lsfock_later_bytes", 0)
     if not isinstance(mf, hf.KohnShamDFT):
-        return ScfNeeds(spins)
+        return ScfNeeds(spins, later_bytes=later)
     stores = 2 if mf._numint.rsh_coeff(mf.xc)[0] else 1
-    return ScfNeeds(spins, quadrature().grid_bytes(mf, spins), stores)
+    return ScfNeeds(spins, quadrature().grid_bytes(mf, spins), stores, later_bytes=later)
 
 
 def _forces() -> Any:

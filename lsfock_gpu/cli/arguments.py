@@ -6,7 +6,15 @@ from typing import Any, NoReturn
 
 from lsfock_gpu import __version__
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.options import ALGORITHMS, ANCHOR, DEVICES, FAR_FIELD, STABILITY
+from lsfock_gpu.options import (
+    ALGORITHMS,
+    ANCHOR,
+    CONVERGENCE,
+    DEVICES,
+    FAR_FIELD,
+    SOLVENT_MODELS,
+    STABILITY,
+)
 
 _MOLECULE = (
     "a structure file or another program's input, - for standard input, or one of "
@@ -57,13 +65,14 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
     add(
         "--grid",
         metavar="GRID",
-        help="DFT grid: a level from 0 to 9 (default: 3), or points such as 99,590",
+        help="a DFT level from 0 to 9 (default: 3, or finer if needed), or points such as 99,590",
     )
     add(
         "--solvent",
         metavar="NAME|EPSILON",
-        help="PCM, by a solvent's name or its dielectric constant",
+        help="a continuum, by a solvent's name or its dielectric constant",
     )
+    add("--solvent-model", type=str.lower, choices=SOLVENT_MODELS, help="default: cpcm")
     add("--x2c", action="store_true", help="scalar relativity by spin-free X2C")
     add(
         "--screening",
@@ -118,6 +127,52 @@ def _property_options(parser: argparse.ArgumentParser, output: str) -> None:
     add("--gradient", action="store_true", help="also the nuclear gradient")
     add("--excited-states", type=int, metavar="N", help="the lowest N, by TDHF or TDDFT")
     add("--tda", action="store_true", help="in the Tamm-Dancoff approximation")
+    add("--triplets", action="store_true", help="triplets in place of singlets")
+    add(
+        "--frequencies", action="store_true", help="the Hessian, IR intensities and thermochemistry"
+    )
+    add(
+        "--hessian",
+        type=Path,
+        metavar="FILE",
+        help="where --frequencies keeps its Hessian; optimize starts from one that is there",
+    )
+    add("--charges", metavar="KIND,...", help="mulliken, lowdin, hirshfeld, cm5, mk or resp")
+    add(
+        "--cube", metavar="NAME,...", help="homo, lumo+1, density, spin, esp or nto:1, as NAME.cube"
+    )
+    add("--cube-dir", type=Path, metavar="DIR", help="where those go (default: here)")
+
+
+def _thermochemistry_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("thermochemistry").add_argument
+    add("--temperature", type=float, metavar="K", help="default: 298.15")
+    add("--pressure", type=float, metavar="ATM", help="default: 1")
+    add("--symmetry-number", type=int, metavar="N", help="default: found from the geometry")
+    add("--isotopes", metavar="ATOM:MASS,...", help="as in 2:2,3:2 (default: the commonest)")
+
+
+def _search_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("search").add_argument
+    add("--max-steps", type=int, default=100, metavar="N", help="of each search (default: 100)")
+    add("--trajectory", type=Path, metavar="FILE", help="an XYZ file with a frame for each step")
+    add(
+        "--convergence",
+        choices=CONVERGENCE,
+        default="default",
+        help="tight has a finer SCF and grid",
+    )
+    add("--keep-symmetry", action="store_true", help="stay on a saddle that symmetry leads to")
+    add(
+        "--constrain",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="as in 'distance 1 2', 'angle 1 2 3 = 100' or 'atoms 1-4,7'; may be repeated",
+    )
+    add("--scan", metavar="TEXT", help="as in 'dihedral 1 2 3 4 = 0:180:7': first, last and points")
+    add("--transition-state", action="store_true", help="seek a saddle with one imaginary mode")
+    add("--irc", action="store_true", help="and follow it down both ways")
 
 
 def _store_options(parser: argparse.ArgumentParser, budgets: bool = True) -> None:
@@ -188,19 +243,24 @@ def make_parser() -> argparse.ArgumentParser:
     )
     estimate = command("estimate", "store size, memory and time, before spending them")
     estimate.add_argument("molecule", metavar="MOLECULE", help=_MOLECULE)
-    optimize = command("optimize", "relax a geometry to a minimum")
+    optimize = command("optimize", "relax a geometry to a minimum or a transition state")
     optimize.add_argument("molecule", metavar="MOLECULE", help=_MOLECULE)
-    optimize.add_argument("--max-steps", type=int, default=100, metavar="N", help="default: 100")
-    optimize.add_argument(
-        "--trajectory", type=Path, metavar="FILE", help="an XYZ file with a frame for each step"
-    )
+    _search_options(optimize)
     for sub in (run, estimate, optimize):
         _molecule_options(sub)
         _scf_options(sub)
         geometry = "the geometry to an .xyz file, or " * (sub is optimize)
         _property_options(sub, f"{geometry}the orbitals to a .molden or .chk file")
+        _thermochemistry_options(sub)
         _store_options(sub)
 
+    thermo = command("thermo", "frequencies and free energies from a kept Hessian")
+    thermo.add_argument("file", type=Path, metavar="FILE", help="from --frequencies --hessian FILE")
+    _thermochemistry_options(thermo)
+
+    qcschema = command("qcschema", "a QCSchema input record in, and its result out")
+    qcschema.add_argument("file", metavar="FILE", help="or - for standard input")
+    _store_options(qcschema)
     command("doctor", "what this machine can do, with a self-test").add_argument(
         "--scratch",
         metavar="DIR",
@@ -241,7 +301,7 @@ def make_parser() -> argparse.ArgumentParser:
         "--threads", type=int, metavar="N", help="default: the cores this process may use"
     )
     _molecule_options(count)
-    for sub in (bench, count):
+    for sub in (run, estimate, optimize, thermo, bench, count):
         sub.add_argument(
             "--plot", type=Path, metavar="FILE", help="draw the result to a .png, .svg or .pdf file"
         )

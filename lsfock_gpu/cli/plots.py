@@ -1,5 +1,6 @@
 """The figures of `bench` and `count`. matplotlib is imported only when one is asked for."""
 
+import warnings
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,8 @@ def new_figure(width: float, height: float) -> Any:
 
 
 def save(figure: Any, path: Path) -> None:
-    with replacing(path) as partial:
+    with replacing(path) as partial, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # of a file's name
         figure.savefig(partial, format=path.suffix[1:].lower())
 
 

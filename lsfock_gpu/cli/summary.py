@@ -9,6 +9,17 @@ from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.jobs.job import Result
 from lsfock_gpu.runtime.units import size_text, time_text
 from lsfock_gpu.slabs.specification import formula
+from lsfock_gpu.solvers.excitations import ExcitedState
+
+
+def _summarise_state(state: ExcitedState) -> dict[str, Any]:
+    keys = "energy", "oscillator_strength", "converged", "wavelength", "spin_squared"
+    transitions = [
+        {"from": x.source, "to": x.target, "weight": x.weight}
+        | ({"spin": x.spin} if x.spin else {})
+        for x in state.transitions
+    ]
+    return {key: getattr(state, key) for key in keys} | {"transitions": transitions}
 
 
 def summarise(result: Result, seconds: float) -> dict[str, Any]:
@@ -36,7 +47,7 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "dipole": mf.dip_moment(verbose=0).tolist(),
         "stable": result.stable,
         "gradient": None if result.gradient is None else result.gradient.tolist(),
-        "excited_states": states and [state._asdict() for state in states],
+        "excited_states": states and [_summarise_state(state) for state in states],
         "threshold": result.threshold,
         "anchors": result.anchors,
         "device": parts[0].device,
@@ -51,6 +62,7 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
             "store": sum(max(part.store_seconds for part in ranks) for ranks in result.statistics),
             "xc": result.xc_seconds,
             "gradient": result.gradient_seconds,
+            "hessian": result.hessian_seconds,
             "fock": sum(build.seconds for build in builds),
         },
         "fock_builds": [
@@ -71,17 +83,28 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
     }
 
 
+def _orbital_pairs(transitions: list[dict[str, Any]]) -> str:
+    def pair(x: dict[str, Any]) -> str:
+        spin = x.get("spin", " ")[0].strip()
+        return f"{x['from']}{spin}->{x['to']}{spin} {x['weight']:.0%}"
+
+    return ", ".join(map(pair, transitions[:3]))
+
+
 def _print_states(states: list[dict[str, Any]], terminal: Terminal) -> None:
+    with_spin = states[0]["spin_squared"] is not None
     terminal.say("")
     terminal.table(
         "Excited states",
-        ("state", "eV", "nm", "oscillator strength", ""),
+        ("state", "eV", "nm", "oscillator strength", *["<S^2>"] * with_spin, "orbitals", ""),
         (
             (
                 str(n),
                 f"{state['energy'] * nist.HARTREE2EV:.4f}",
-                f"{1e7 / (state['energy'] * nist.HARTREE2WAVENUMBER):.1f}",
-                f"{abs(state['oscillator_strength']):.4f}",
+                f"{state['wavelength']:.1f}" if state["wavelength"] else "-",
+                f"{state['oscillator_strength']:.4f}",
+                *([f"{abs(state['spin_squared']):.3f}"] if with_spin else []),
+                _orbital_pairs(state["transitions"]),
                 "" if state["converged"] else "NOT CONVERGED",
             )
             for n, state in enumerate(states, 1)
@@ -106,6 +129,7 @@ def _time_row(result: dict[str, Any]) -> str:
         "fock": f"{len(result['fock_builds'])} Fock builds",
         "xc": "XC",
         "gradient": "gradient",
+        "hessian": "Hessian",
     }
     parts = [f"{name} {time_text(seconds[key])}" for key, name in names.items() if seconds[key]]
     rest = max(seconds["total"] - sum(seconds[key] for key in names), 0)
@@ -131,7 +155,8 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
             "Error estimate",
             f"{result['error_estimate']:.1e} Eh at threshold {result['threshold']:g}"
             + f", with {result['anchors']} anchor{'s' * (result['anchors'] > 1)}"
-            * bool(result["anchors"]),
+            * bool(result["anchors"])
+            + "; the DFT grid's error is not included" * ("KS " in result["method"]),
         ),
     ]
     for name in ("homo", "lumo"):
@@ -143,7 +168,8 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
     if result["stable"] is not None:
         rows.append(("Stability", "stable" if result["stable"] else "UNSTABLE"))
     if "optimized" in result:
-        rows.append(("Geometry", "optimised" if result["optimized"] else "NOT OPTIMISED"))
+        kind = f", a {result['stationary_point']}" * bool(result["stationary_point"])
+        rows.append(("Geometry", ("optimised" if result["optimized"] else "NOT OPTIMISED") + kind))
     x, y, z = np.round(result["dipole"], 4) + 0.0
     origin = ", about the origin" * bool(result["charge"])
     rows.append(
@@ -170,6 +196,8 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
     terminal.facts(rows)
     if result["gradient"]:
         print_vectors("Gradient (Eh/bohr)", labels, result["gradient"], terminal)
+    if "geometry" in result:
+        print_vectors("Geometry (Å)", labels, [row[1:] for row in result["geometry"]], terminal)
     if result["excited_states"]:
         _print_states(result["excited_states"], terminal)
     if len(ranks) > 1:

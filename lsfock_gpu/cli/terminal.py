@@ -4,8 +4,8 @@ import json
 import sys
 import threading
 import time
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 from rich.console import Console
@@ -16,7 +16,7 @@ from lsfock_gpu.runtime.units import time_text
 _LOG_INTERVAL = 5.0  # seconds between progress lines in a log, at least
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """File names and file contents must not steer the terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
@@ -30,7 +30,7 @@ def _started_bar(task: str, console: Console) -> Any:
     from rich import progress
 
     bar = progress.Progress(
-        progress.TextColumn(_printable(task), markup=False),
+        progress.TextColumn(printable(task), markup=False),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
@@ -54,6 +54,7 @@ class Terminal(Reporter):
         self._started = self._logged = self._logged_fraction = 0.0
         self._said: set[str] = set()
         self._shows_finished = True
+        self._only: str | None = None
 
     def speak_as_rank_0(self) -> None:
         self._rank = 0
@@ -64,7 +65,7 @@ class Terminal(Reporter):
 
     def _line(self, text: str, style: str = "") -> None:
         with self._lock:
-            self._err.print(_printable(text), style=style, soft_wrap=True)
+            self._err.print(printable(text), style=style, soft_wrap=True)
 
     def note(self, message: str) -> None:
         if not self._rank and message not in self._said:
@@ -79,7 +80,7 @@ class Terminal(Reporter):
         self._line(f"Error: {message}", "red")
 
     def progress(self, task: str, fraction: float) -> None:
-        if self._rank:
+        if self._rank or self._only not in (None, task):
             return
         with self._lock:
             now = time.perf_counter()
@@ -99,6 +100,14 @@ class Terminal(Reporter):
                 self._logged, self._logged_fraction = now, fraction
                 left = time_text(elapsed * (1 - fraction) / fraction)
                 self._line(f"{task}: {fraction:.0%}, about {left} left")
+
+    @contextmanager
+    def only(self, task: str) -> Iterator[None]:
+        before, self._only = self._only, self._only or task
+        try:
+            yield
+        finally:
+            self._only = before
 
     def busy(self, task: str) -> AbstractContextManager[object]:
         if self._rank or self._bar:
@@ -125,16 +134,16 @@ class Terminal(Reporter):
 
     def table(self, title: str, heads: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         """The first column is set left, and the others right."""
-        lines = [list(heads), *([*map(_printable, row)] for row in rows)]
+        lines = [list(heads), *([*map(printable, row)] for row in rows)]
         first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
         head, *body = (
             "   ".join([name.ljust(first), *map(str.rjust, cells, widths)])
             for name, *cells in lines
         )
         rule = ("─" if self._out.encoding.startswith("utf") else "-") * len(head)
-        text = [_printable(title), "", head.rstrip(), rule, *map(str.rstrip, body), "", ""]
+        text = [printable(title), "", head.rstrip(), rule, *map(str.rstrip, body), "", ""]
         self._out.file.write("\n".join(text))
         self._out.file.flush()
 
     def say(self, text: str) -> None:
-        self._out.print(_printable(text), soft_wrap=True)
+        self._out.print(printable(text), soft_wrap=True)

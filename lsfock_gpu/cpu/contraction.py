@@ -99,7 +99,7 @@ class Slabs(NamedTuple):
     slots: np.ndarray  # [panel, 2, lane], of the whole plan
 
 
-class _SlabView:
+class SlabView:
     """Traced: one of them."""
 
     def __init__(self, slabs: Traced, number: Traced) -> None:
@@ -111,9 +111,9 @@ class _SlabView:
 
 def _panels(
     slabs: Traced, tasks: Traced, densities: Traced, sums: Traced
-) -> Iterator[tuple[_SlabView, Traced, Panel]]:
+) -> Iterator[tuple[SlabView, Traced, Panel]]:
     for task in taken(tasks):
-        slab = _SlabView(slabs, task)
+        slab = SlabView(slabs, task)
         for number in span(slab.panels):
             yield slab, number, Panel(slab.slots + 2 * WIDTH * number, densities, sums)
 
@@ -126,7 +126,7 @@ def _precisions(densities: Traced, sums: Traced) -> tuple[tuple[Traced, ...], ..
     )
 
 
-def _segments(
+def segments(
     slab: Traced, panel: Panel, number: Traced, t: Traced, classes: Traced, dtype: Any, used: Cell
 ) -> Iterator[Segment]:
     """Those of tile t that screening lets through. `classes` is a peak |D| and a range."""
@@ -150,7 +150,7 @@ def contract_one(slabs: Traced, tasks: Traced, densities: Traced, sums: Traced) 
             tile = pairs[2 * t], pairs[2 * t + 1]
             peak = panel.peak(*tile)
             for buffers, density, *classes in _precisions(densities, sums):
-                for x in _segments(slab, panel, number, t, (peak, *classes), density.dtype, used):
+                for x in segments(slab, panel, number, t, (peak, *classes), density.dtype, used):
                     _contract_rows(panel, buffers, density, 0, tile, (x.rows, x.headers, x.decode))
         panel.scatter_exchange(0)
         panel.scatter_coulomb()
@@ -172,7 +172,7 @@ def contract_stack(
             a, b, before = pairs[2 * t], pairs[2 * t + 1], counts[0].value + counts[1].value
             peak = panel.peak(a, b)
             for ((_, density, *classes), decoded), rows in zip(precisions, counts, strict=True):
-                for x in _segments(slab, panel, number, t, (peak, *classes), density.dtype, used):
+                for x in segments(slab, panel, number, t, (peak, *classes), density.dtype, used):
                     for n in span(x.rows):
                         decoded.headers[rows.value + n] = header = x.headers[n]
                         decoded.values.set_row(rows.value + n, x.decode(n, header))

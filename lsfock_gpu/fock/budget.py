@@ -28,6 +28,7 @@ class ScfNeeds(NamedTuple):
     grid_bytes: int = 0
     stores: int = 1  # a range-separated functional has two
     coarser: float = 0.0  # the threshold to take instead if the stores would not fit the cache
+    later_bytes: int = 0  # for what follows the SCF
 
 
 NO_SCF = ScfNeeds()
@@ -53,7 +54,7 @@ def memory_needed(functions: int, threads: int, scf: ScfNeeds) -> int:
     buffers = slab * (READERS + 2 + 2 * threads) + threads * _bytes_per_thread(functions, scf)
     copies = min(2 * SPARE_COPY_BYTES, 24 * functions**2 * (threads - 1))
     matrices = 8 * functions**2 * _SCF_MATRICES * scf.spins
-    return builds + buffers + copies + matrices + scf.grid_bytes
+    return builds + buffers + copies + matrices + scf.grid_bytes + scf.later_bytes
 
 
 def memory_budget(

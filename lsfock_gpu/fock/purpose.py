@@ -9,4 +9,5 @@ class Purpose(Enum):
     SCF_STEP = auto()  # a coarse store will do, since anchors correct it
     ANCHOR = auto()  # an SCF's correction: only its energy must be exact
     TRIAL = auto()  # a solver's vectors, to its tolerance
+    RESPONSE = auto()  # likewise, for results that are stationary, and so bear a coarse store
     STEERING = auto()  # likewise, but they only choose a direction, so a coarse store will do

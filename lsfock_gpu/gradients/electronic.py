@@ -6,8 +6,9 @@ import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.gradients.attraction import attraction_gradient
+from lsfock_gpu.gradients.block import Operator
 from lsfock_gpu.gradients.coulomb import coulomb_gradient
-from lsfock_gpu.gradients.repulsion import Operator, repulsion_gradient
+from lsfock_gpu.gradients.repulsion import repulsion_gradient
 from lsfock_gpu.integrals.pairs import pair_slopes
 from lsfock_gpu.integrals.source import Source, is_within_engine
 from lsfock_gpu.runtime.team import Member, Team

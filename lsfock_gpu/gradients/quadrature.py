@@ -1,14 +1,18 @@
-"""The gradient of an energy on a fixed grid, from moving the basis functions.
+"""The gradient of an energy on a grid, from moving the basis functions and the grid.
 
 With u = v[0] f + v[1:4] . grad f, function i adds to its atom, for each axis x, -2 times the sum
 over points of  f_x (D u) + (v[1:4] . grad f_x) (D f) + v[4] / 2 grad f_x . (D grad f).
+Moving a point is moving every function the other way.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
 
+from lsfock_gpu.gradients.electronic import sum_by_atom
+from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
@@ -16,12 +20,15 @@ from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import Pointer, Traced, select, splat
 from lsfock_gpu.xc.basis_values import BLOCK, DERIVATIVES, strip_lanes
-from lsfock_gpu.xc.functional import Functional
+from lsfock_gpu.xc.functional import Functional, in_chunks
 from lsfock_gpu.xc.integrator import Integrator
+from lsfock_gpu.xc.moving_weights import LANES, OwnedPoints, WeightDerivatives
 from lsfock_gpu.xc.products import GROUP, BlockFunctions, new_buffers
 from lsfock_gpu.xc.quadrature import Precision, Quadrature
+from lsfock_gpu.xc.vv10 import vv10
 
 PRECISION = Precision(np.float64, 1e-10)
+_RUN = 2048  # points whose weights are differentiated at once
 _SECOND = np.array(
     [[DERIVATIVES.index((min(a, b), max(a, b))) for b in range(3)] for a in range(3)]
 )
@@ -34,6 +41,7 @@ class _Given(NamedTuple):
     spins: int
     components: int
     cutoff: float
+    at_points: np.ndarray  # [axis, point]: the same terms, summed over the functions
 
 
 @kernel
@@ -83,7 +91,9 @@ def _add_blocks(
                                     axis,
                                     lanes,
                                 )
-                                sums.accumulate((3 * (row + k) + axis) * lanes, factor * product)
+                                force = factor * product
+                                sums.accumulate((3 * (row + k) + axis) * lanes, force)
+                                given.at_points.accumulate(axis * points + block * BLOCK + n, force)
         for function in span(functions.padded):
             for axis in span(3):
                 own = sums + (3 * function + axis) * lanes
@@ -110,58 +120,115 @@ def _factor(
     return factor.value
 
 
-def potential_gradient(
-    member: Member, quadrature: Quadrature, dms: np.ndarray, potentials: np.ndarray
-) -> np.ndarray:
-    """[function, axis], of this rank's points."""
-    size, cutoff = quadrature.functions, PRECISION.cutoff / max(np.abs(dms).max(), 1e-100)
-    given = _Given(
-        np.ascontiguousarray(dms),
-        size,
-        potentials,
-        len(dms),
-        potentials.shape[1],
-        float(cutoff),
-    )
+class _OnPoints(NamedTuple):
+    """An energy's derivatives on one rank's points."""
 
-    def work(tasks: Tasks) -> np.ndarray:
-        buffers, gradient = (
-            new_buffers(quadrature.most_functions, 10, np.float64),
-            np.zeros((size, 3)),
-        )
-        sums = np.zeros(len(buffers.function) * 3 * strip_lanes(np.float64))
-        _add_blocks(quadrature.grid, given, tasks, buffers, sums, gradient)
+    potentials: np.ndarray  # by the densities
+    energies: np.ndarray  # by the logarithm of each weight
+    pulls: np.ndarray | float = 0.0  # by each point's position, at fixed densities
+
+
+def _of_moving_grid(
+    member: Member,
+    quadrature: Quadrature,
+    grid: OwnedPoints,
+    energies: np.ndarray,
+    pulls: np.ndarray,
+) -> np.ndarray:
+    owner, atoms = grid.owner[quadrature.places], grid.seen_from(0).number
+    order, starts = np.argsort(owner, kind="stable"), starts_of(np.bincount(owner, minlength=atoms))
+    runs = [(n, x) for n in range(atoms) for x in range(starts[n], starts[n + 1], _RUN)]
+    points = quadrature.grid.blocks.points.reshape(3, -1)
+
+    def work(numbers: Iterator[int]) -> np.ndarray:
+        gradient, weights = np.zeros((atoms, 3)), WeightDerivatives(atoms)
+        for atom, first in (runs[n] for n in numbers):
+            own = order[first : min(first + _RUN, starts[atom + 1])]
+            padded = np.resize(own, len(own) + -len(own) % LANES)
+            felt = energies[padded] * (np.arange(len(padded)) < len(own))
+            found = weights.slopes(grid.seen_from(atom), points[:, padded], felt) @ felt
+            gradient += found
+            gradient[atom] += pulls[:, own].sum(1) - found.sum(0)
         return gradient
 
-    return -2 * np.sum(member.pool.drain(quadrature.block_functions, work), axis=0)
+    return np.sum(member.pool.share(len(runs), work), axis=0)
+
+
+def _gradient(
+    member: Member,
+    quadrature: Quadrature,
+    dms: np.ndarray,
+    found: _OnPoints,
+    moving: OwnedPoints | None,
+) -> list[np.ndarray]:
+    """This rank's [function, axis] from moving the functions, and [atom, axis] from the grid."""
+    size, cutoff = quadrature.functions, PRECISION.cutoff / max(np.abs(dms).max(), 1e-100)
+    potentials, at_points = found.potentials, np.zeros((3, len(quadrature.weights)))
+    shape = len(dms), potentials.shape[1], float(cutoff)
+    given = _Given(np.ascontiguousarray(dms), size, potentials, *shape, at_points)
+
+    def work(tasks: Tasks) -> np.ndarray:
+        buffers = new_buffers(quadrature.most_functions, 10, np.float64)
+        sums = np.zeros(len(buffers.function) * 3 * strip_lanes(np.float64))
+        _add_blocks(quadrature.grid, given, tasks, buffers, sums, gradient := np.zeros((size, 3)))
+        return gradient
+
+    of_functions = -2 * np.sum(member.pool.drain(quadrature.block_functions, work), axis=0)
+    if moving is None:
+        return [of_functions, np.zeros(3)]
+    pulls = 2 * at_points + found.pulls
+    return [of_functions, _of_moving_grid(member, quadrature, moving, found.energies, pulls)]
 
 
 def _of_functional(
-    member: Member, quadrature: Quadrature, functional: Functional, dms: np.ndarray
+    member: Member,
+    quadrature: Quadrature,
+    functional: Functional,
+    dms: np.ndarray,
+    moving: OwnedPoints | None,
 ) -> list[np.ndarray]:
     rho = quadrature.densities(member.pool, dms, functional.components, PRECISION)
-    _, potentials = functional.potential(member.pool, rho, quadrature.weights)
-    return [potential_gradient(member, quadrature, dms, potentials)]
+    found = _OnPoints(np.empty_like(rho), np.empty_like(weights := quadrature.weights))
+
+    def of_chunk(part: slice) -> None:
+        energies, slopes = functional.derivatives(own := rho[..., part], 1)[:2]
+        found.energies[part] = energies * weights[part] * own[:, 0].sum(0)
+        found.potentials[..., part] = slopes.reshape(own.shape) * weights[part]
+
+    in_chunks(member.pool, len(weights), of_chunk)
+    return _gradient(member, quadrature, dms, found, moving)
 
 
-def _of_potential(
-    member: Member, quadrature: Quadrature, dms: np.ndarray, potentials: np.ndarray
+def _of_whole_grid(
+    member: Member, quadrature: Quadrature, dms: np.ndarray, found: list, moving: OwnedPoints | None
 ) -> list[np.ndarray]:
-    return [potential_gradient(member, quadrature, dms, quadrature.on_own_points(potentials))]
+    own = _OnPoints(*map(quadrature.on_own_points, found))
+    return _gradient(member, quadrature, dms, own, moving)
 
 
 def functional_gradient(
-    integrator: Integrator, mol: gto.Mole, grids: Any, functional: Functional, dms: np.ndarray
+    integrator: Integrator,
+    mol: gto.Mole,
+    grids: Any,
+    functional: Functional,
+    dms: np.ndarray,
+    moves: bool,
 ) -> np.ndarray:
-    """[function, axis], of densities [spin, N, N]. For rank 0, within `lead`."""
-    team = integrator.team_for(functional)
-    return team.add_up(_of_functional, integrator.quadrature(mol, grids, team), functional, dms)[0]
+    """[atom, axis], of densities [spin, N, N]. For rank 0, within `lead`."""
+    team, moving = integrator.team_for(functional), OwnedPoints.of(grids, mol) if moves else None
+    given = integrator.quadrature(mol, grids, team), functional, dms, moving
+    of_functions, of_grid = team.add_up(_of_functional, *given)
+    return sum_by_atom(mol, of_functions) + of_grid
 
 
 def vv10_gradient(
-    integrator: Integrator, mol: gto.Mole, grids: Any, terms: Any, dm: np.ndarray
+    integrator: Integrator, mol: gto.Mole, grids: Any, terms: Any, dm: np.ndarray, moves: bool
 ) -> np.ndarray:
     """Likewise, of the total density."""
-    potential = integrator.non_local_potential(mol, grids, terms, dm[None], PRECISION)[2]
-    quadrature = integrator.quadrature(mol, grids)
-    return integrator.team.add_up(_of_potential, quadrature, dm[None], potential)[0]
+    team, moving = integrator.team, OwnedPoints.of(grids, mol) if moves else None
+    (rho,) = integrator.densities(mol, grids, dm[None], 4, PRECISION)
+    _, potential, *rest = team.add_up(vv10, grids.coords, grids.weights, rho, terms, moves)
+    found = [potential[None], *(rest or [grids.weights])]
+    given = integrator.quadrature(mol, grids), dm[None], found, moving
+    of_functions, of_grid = team.add_up(_of_whole_grid, *given)
+    return sum_by_atom(mol, of_functions) + of_grid

@@ -23,12 +23,19 @@ ORDERS = TRIPLES.sum(1)
 POSITION = np.zeros((MAX_ORDER + 1,) * 3, np.int32)
 POSITION[tuple(TRIPLES.T)] = np.arange(len(TRIPLES))
 
+TWO_AXES = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # their place among xx, xy, xz, yy, yz, zz
+
 Momenta = tuple[int, ...]
 
 
 def hermite_count(order: int) -> int:
     """How many triples have at most this order."""
     return (order + 1) * (order + 2) * (order + 3) // 6
+
+
+def position_of(triples: np.ndarray) -> np.ndarray:
+    """Of triples [..., axis]; 0 for those beyond the highest order."""
+    return POSITION[tuple(np.moveaxis(triples.clip(max=MAX_ORDER), -1, 0))]
 
 
 @cache

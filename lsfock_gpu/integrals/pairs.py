@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from lsfock_gpu.integrals.bounds import Extents, moment_weight
 from lsfock_gpu.integrals.expansion import Classes, Product, classes_of, kinds_of
-from lsfock_gpu.integrals.hermite import MAX_MOMENTUM, ORDERS, self_repulsion
+from lsfock_gpu.integrals.hermite import MAX_MOMENTUM, ORDERS, TRIPLES, self_repulsion
 from lsfock_gpu.integrals.sites import Sites, ranges, starts_of
 from lsfock_gpu.runtime.threads import UNPOOLED, Tasks, ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
@@ -275,7 +275,7 @@ def find_pairs(sites: Sites, cutoff: float, floor: float, pool: ThreadPool) -> P
 class PairSlopes(NamedTuple):
     """How pairs change when their two sites move apart about each primitive's centre."""
 
-    values: np.ndarray  # [primitive, term, axis]: the derivative of a value by B - A
+    values: np.ndarray  # [primitive, term, axis or two axes]: the derivative of a value by B - A
     share: np.ndarray  # [primitive]: how much of its centre's movement is site b's
 
 
@@ -284,35 +284,49 @@ class _Sloping(NamedTuple):
     first_primitive: np.ndarray
     first_value: np.ndarray
     pairs: PairSet
+    room: np.ndarray  # one thread's
 
 
-@kernel
 def _differentiate(
-    kinds: Traced, classes: Traced, job: Traced, tasks: Traced, room: Traced, out: Traced
+    kinds: Traced, classes: Traced, job: Traced, tasks: Traced, out: Traced, order: int
 ) -> None:
-    pairs = job.pairs
+    pairs, orders = job.pairs, TRIPLES[order == ORDERS]
+    powers, room = Pointer.constant(orders), job.room
     for task in taken(tasks):
         for pair in span(task * _RUN, minimum((task + 1) * _RUN, job.number)):
             a, b = pairs.a[pair], pairs.b[pair]
-            product = Product(kinds, classes, pair, a, b, slopes=1)
+            product = Product(kinds, classes, pair, a, b, slopes=order)
             for n in span(pairs.depth[pair]):
                 place, first = job.first_primitive[pair] + n, job.first_value[pair]
                 product.take(pairs.factors[2 * place], pairs.factors[2 * place + 1])
                 out.share[place], p = product.share, product.exponent
                 continue_if(kinds.atom[a] == kinds.atom[b])  # these cannot move apart
-                for axis in span(3):
-                    product.coefficients(room, [(axis == k).to(np.int64) for k in range(3)])
+                for way in span(len(orders)):
+                    product.coefficients(room, [powers[3 * way + axis] for axis in range(3)])
                     for e in span(product.terms):
-                        at = 3 * (first + n * product.terms + e) + axis
+                        at = len(orders) * (first + n * product.terms + e) + way
                         out.values[at] = room[e] / (p * p.apply("sqrt"))
 
 
-def pair_slopes(sites: Sites, pairs: PairSet, pool: ThreadPool) -> PairSlopes:
-    slopes = PairSlopes(np.zeros((len(pairs.values), 3)), np.empty(len(pairs.factors)))
+@kernel
+def _once(kinds: Traced, classes: Traced, job: Traced, tasks: Traced, out: Traced) -> None:
+    _differentiate(kinds, classes, job, tasks, out, 1)
+
+
+@kernel
+def _twice(kinds: Traced, classes: Traced, job: Traced, tasks: Traced, out: Traced) -> None:
+    _differentiate(kinds, classes, job, tasks, out, 2)
+
+
+def pair_slopes(sites: Sites, pairs: PairSet, pool: ThreadPool, order: int = 1) -> PairSlopes:
+    """Of second order, the two axes run as xx, xy, xz, yy, yz, zz."""
+    slopes = PairSlopes(np.zeros((len(pairs.values), 3 * order)), np.empty(len(pairs.factors)))
     sizes, most = pairs.depth * pairs.terms, pairs.terms.max()
-    job = _Sloping(len(pairs.a), starts_of(pairs.depth), starts_of(sizes), pairs)
-    given = kinds_of(sites), classes_of(sites, pairs.a, pairs.b), job
-    pool.drain(
-        _run_costs(sizes), lambda tasks: _differentiate(*given, tasks, np.empty(most), slopes)
-    )
+    given = len(pairs.a), starts_of(pairs.depth), starts_of(sizes), pairs
+    tables = kinds_of(sites), classes_of(sites, pairs.a, pairs.b)
+
+    def work(tasks: Tasks) -> None:
+        (_once, _twice)[order - 1](*tables, _Sloping(*given, np.empty(most)), tasks, slopes)
+
+    pool.drain(_run_costs(sizes), work)
     return slopes

@@ -9,17 +9,19 @@ import numpy as np
 from pyscf import gto, lib, scf
 
 from lsfock_gpu.adapter.entry import attach
+from lsfock_gpu.adapter.mixin import scf_needs
 from lsfock_gpu.errors import BreakdownError
 from lsfock_gpu.fock.from_store import StoredIntegrals
 from lsfock_gpu.fock.ledger import Ledger
 from lsfock_gpu.fock.opening import for_rank
 from lsfock_gpu.jobs.job import Cycle, Job, Result
-from lsfock_gpu.jobs.orbitals import LastDensity, carried_density, read_guess
+from lsfock_gpu.jobs.orbitals import LastDensity, read_guess
 from lsfock_gpu.methods.environment import with_solvent, with_x2c
 from lsfock_gpu.methods.mean_field import make_method
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import slow_if_large
 from lsfock_gpu.scf.convergence import converge
+from lsfock_gpu.scf.guess import carried_density
 from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry
 from lsfock_gpu.solvers.excitations import check_excitations, excite
 from lsfock_gpu.solvers.stability import judge_stability, sign_of_risk
@@ -64,16 +66,28 @@ def make_solver(job: Job, mol: gto.Mole, reporter: Reporter) -> tuple[Any, str]:
     """The plain PySCF object, and the method's name in a report."""
     mf, name = make_method(mol, job.method, job.grid, reporter)
     mf.conv_tol, mf.max_cycle, mf.level_shift = job.conv_tol, job.max_cycles, job.level_shift
-    if job.gradient:
+    if job.needs_forces:
         mf.conv_tol_grad = _FORCES_RESIDUAL * job.conv_tol**0.5
     if job.excited_states:
-        check_excitations(mf, job.excited_states)
+        check_excitations(mf, job.excited_states, job.triplets)
     if job.x2c:
         mf, name = with_x2c(mf), f"{name} X2C"
     if job.solvent is not None:
-        mf = with_solvent(mf, job.solvent)
-        name += f" PCM({mf.with_solvent.eps:g})"
+        mf, model = with_solvent(mf, job.solvent, job.solvent_model or "cpcm")
+        name += f" {model}"
+    if job.frequencies:
+        from lsfock_gpu.jobs.frequencies import reserve_memory
+
+        mf._lsfock_later_bytes = reserve_memory(mol, scf_needs(mf).spins)
     return mf, name
+
+
+def forces_of(mf: Any) -> np.ndarray:
+    """The gradient, with a grid that moves."""
+    gradients = mf.nuc_grad_method()
+    if isinstance(mf, scf.hf.KohnShamDFT):
+        gradients.grid_response = True
+    return gradients.kernel()
 
 
 def _xc_seconds(mf: Any) -> float | None:
@@ -120,7 +134,7 @@ class Calculation:
         if last and mf.converged:
             last.remove()
         xc_seconds, start = (_xc_seconds(mf) or 0.0) - xc_before, time.perf_counter()
-        gradient = mf.nuc_grad_method().kernel() if job.gradient and mf.converged else None
+        gradient = forces_of(mf) if job.needs_forces and mf.converged else None
         gradient_seconds = 0.0 if gradient is None else time.perf_counter() - start
         return Result(
             mf=mf.copy().set(_lsfock_geometry=None),
@@ -137,6 +151,19 @@ class Calculation:
             **self._work_done(),
         )
 
+    def with_hessian(self, result: Result) -> Result:
+        """Of the last `solve`."""
+        from lsfock_gpu.jobs.frequencies import hessian_record
+
+        if result.hessian or result.gradient is None:
+            return result
+        start, mf = time.perf_counter(), self._mf
+        built = [(x, len(x.builds)) for x in mf.lsfock_stores(mf.mol).ledgers]
+        record = hessian_record(mf, self.method, result.gradient)
+        for ledger, count in built:
+            del ledger.builds[count:]  # their time is the Hessian's
+        return replace(result, hessian=record, hessian_seconds=time.perf_counter() - start)
+
     def conclude(self, result: Result) -> Result:
         """Add to the last `solve` what only the final geometry needs."""
         mf, job, xc_before = self._mf, self._job, _xc_seconds(self._mf) or 0.0
@@ -147,10 +174,11 @@ class Calculation:
                 result, stable=judge_stability(mf, False, lambda _: None, self._reporter)
             )
         if job.excited_states:
-            states = excite(mf, job.excited_states, job.tda, job.max_cycles, self._reporter)
-            result = replace(result, excited_states=states)
+            wanted = job.excited_states, job.tda, job.triplets, job.max_cycles
+            result = replace(result, excited_states=excite(mf, *wanted, self._reporter))
         xc_seconds = result.xc_seconds + (_xc_seconds(mf) or 0.0) - xc_before
-        return replace(result, xc_seconds=xc_seconds, **self._work_done())
+        result = replace(result, xc_seconds=xc_seconds, **self._work_done())
+        return self.with_hessian(result) if job.frequencies else result
 
     def _start(self) -> tuple[np.ndarray | None, LastDensity | None]:
         """Open the store. Returns the starting density, and where to keep later ones."""

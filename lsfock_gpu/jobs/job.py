@@ -5,9 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsfock_gpu.analysis.record import HessianRecord
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.fock.ledger import Build, RankStatistics
-from lsfock_gpu.options import ALGORITHMS, STABILITY, check_choice, check_range
+from lsfock_gpu.options import (
+    ALGORITHMS,
+    CONVERGENCE,
+    SOLVENT_MODELS,
+    STABILITY,
+    check_choice,
+    check_range,
+)
 from lsfock_gpu.solvers.excitations import ExcitedState
 from lsfock_gpu.spelling import option
 
@@ -31,6 +39,10 @@ class Job:
     tda: bool = False
     gradient: bool = False
     stability: str = "auto"
+    frequencies: bool = False
+    triplets: bool = False
+    solvent_model: str | None = None
+    convergence: str = "default"
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)
@@ -38,13 +50,25 @@ class Job:
         check_range("conv_tol", self.conv_tol, 1e-14, 1)
         check_range("max_cycles", self.max_cycles, 1, 100_000, whole=True)
         check_range("level_shift", self.level_shift, 0, 100)
+        check_choice("convergence", self.convergence, CONVERGENCE)
+        if self.solvent_model is not None:
+            check_choice("solvent_model", self.solvent_model, SOLVENT_MODELS)
+            if self.solvent is None:
+                raise InputError(
+                    f"{option('solvent_model')} needs a solvent. Add {option('solvent')}."
+                )
         if self.excited_states is not None:
             check_range("excited_states", self.excited_states, 1, 1000, whole=True)
-        elif self.tda:
+        elif self.tda or self.triplets:
             raise InputError(
-                f"{option('tda', True)} applies to excited states. Add {option('excited_states')} "
-                "N."
+                f"{option('tda' if self.tda else 'triplets', True)} applies to excited states. "
+                f"Add {option('excited_states')} N."
             )
+
+    @property
+    def needs_forces(self) -> bool:
+        """Frequencies mean little where those are not zero."""
+        return self.gradient or self.frequencies
 
 
 class Cycle(NamedTuple):
@@ -71,3 +95,5 @@ class Result:
     gradient: np.ndarray | None = None
     gradient_seconds: float = 0.0
     excited_states: list[ExcitedState] | None = None
+    hessian: HessianRecord | None = None
+    hessian_seconds: float = 0.0

@@ -15,15 +15,12 @@ from pyscf import gto, scf
 from lsfock_gpu.errors import DamageError, InputError, LsfockError
 from lsfock_gpu.options import nearest
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.scf.guess import shaped_for
 from lsfock_gpu.spelling import option
 from lsfock_gpu.store import arrays
 from lsfock_gpu.store.files import check_writable, replacing
 
 GUESSES = "minao", "atom", "huckel", "mod_huckel", "hcore", "1e", "sap", "vsap"
-
-
-def _shaped_for(mf: Any, spins: np.ndarray) -> np.ndarray:
-    return spins if isinstance(mf, scf.uhf.UHF | scf.rohf.ROHF) else spins.sum(0)
 
 
 def _checkpoint_molecule(text: bytes) -> gto.Mole:
@@ -72,7 +69,7 @@ def read_guess(mf: Any, guess: str) -> np.ndarray | None:
             raise ValueError("its orbitals do not fit its molecule")
         if old.nao != mf.mol.nao or not gto.same_basis_set(old, mf.mol):
             orbitals = np.array(scf.addons.project_mo_nr2nr(old, list(orbitals), mf.mol))
-        return _shaped_for(
+        return shaped_for(
             mf, np.einsum("sik,sk,sjk->sij", orbitals, occupations, orbitals, optimize=True)
         )
     except Exception as error:  # h5py, json and PySCF each have their own
@@ -80,16 +77,6 @@ def read_guess(mf: Any, guess: str) -> np.ndarray | None:
             f"{guess} is not a PySCF checkpoint with real orbitals ({error}). "
             f"Name a .chk file from {option('output')}."
         ) from error
-
-
-def carried_density(mf: Any, mol: gto.Mole) -> np.ndarray:
-    """Of the solver's occupied orbitals, taken along with the atoms and made orthonormal again."""
-    overlap = mol.intor_symmetric("int1e_ovlp")
-    if np.ndim(mf.mo_occ) == 2:
-        spins = [c[:, n > 0] for c, n in zip(mf.mo_coeff, mf.mo_occ, strict=True)]
-    else:
-        spins = [mf.mo_coeff[:, mf.mo_occ > least] for least in (0, 1)]
-    return _shaped_for(mf, np.array([c @ np.linalg.solve(c.T @ overlap @ c, c.T) for c in spins]))
 
 
 def check_output(path: Path, mol: gto.Mole) -> None:
@@ -101,7 +88,8 @@ def check_output(path: Path, mol: gto.Mole) -> None:
     check_writable(path)
 
 
-def write_output(path: Path, mf: Any) -> None:
+def write_output(path: Path, mf: Any, modes: str = "") -> None:
+    """`modes` are further sections of a Molden file."""
     try:
         with replacing(path) as partial:
             if path.suffix.lower() == ".chk":
@@ -114,7 +102,8 @@ def write_output(path: Path, mf: Any) -> None:
                 molden.from_scf(mf, str(partial))
                 # Other programs know a ghost by its element's symbol and a charge of 0.
                 text = partial.read_text()
-                partial.write_text(re.sub(r"(?m)^GHOST-(\w+)", lambda x: x[1].capitalize(), text))
+                text = re.sub(r"(?m)^GHOST-(\w+)", lambda x: x[1].capitalize(), text)
+                partial.write_text(text + modes)
     except OSError as error:
         raise LsfockError(
             f"cannot write {path}: {error}. Free some space, or name another."
@@ -135,7 +124,7 @@ class LastDensity:
         )
         self._problem = hashlib.sha256(repr(problem).encode()).hexdigest()[:16]
         self.path = folder / f"lsfock-density-{self._problem}.arrays"
-        self._shape = _shaped_for(mf, np.zeros((2, mol.nao, mol.nao), bool)).shape
+        self._shape = shaped_for(mf, np.zeros((2, mol.nao, mol.nao), bool)).shape
 
     def exists(self) -> bool:
         return os.path.exists(self.path)

@@ -11,6 +11,7 @@ from pyscf import gto, lib
 from pyscf.data import elements, nist
 
 from lsfock_gpu.errors import InputError
+from lsfock_gpu.hessians.differences import by_differences
 from lsfock_gpu.methods.lean import Solver
 
 KINDS = "d2", "chg"
@@ -68,6 +69,11 @@ class _WithDispersion(Solver):
 
     Gradients = nuc_grad_method
 
+    def Hessian(self) -> Any:
+        import pyscf.hessian  # noqa: F401  # only this gives PySCF's objects their `Hessian`
+
+        return with_dispersion_hessian(super().Hessian())
+
 
 class _DispersionGradient:
     __name_mixin__ = ""
@@ -76,6 +82,23 @@ class _DispersionGradient:
 
     def get_dispersion(self, *_: Any, **__: Any) -> np.ndarray:
         return pairwise_dispersion(self.mol, self.base._pairwise_kind)[1]
+
+
+class _DispersionHessian:
+    __name_mixin__ = ""
+    mol: gto.Mole
+    base: _WithDispersion
+
+    def get_dispersion(self, *_: Any, **__: Any) -> np.ndarray:
+        kind = self.base._pairwise_kind
+        slopes = by_differences(self.mol, lambda mol: pairwise_dispersion(mol, kind)[1], 1e-4)
+        return slopes.transpose(0, 2, 1, 3)
+
+
+def with_dispersion_hessian(hessian: Any) -> Any:
+    if not isinstance(hessian.base, _WithDispersion) or isinstance(hessian, _DispersionHessian):
+        return hessian
+    return lib.set_class(hessian, (_DispersionHessian, type(hessian)))
 
 
 def with_pairwise_dispersion(mf: Any, kind: str) -> Any:

@@ -1,58 +1,130 @@
-"""A solvent and scalar relativity, by PySCF's own models."""
+"""A solvent and scalar relativity, by PySCF's models."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.text import as_real, quoted
 from lsfock_gpu.options import nearest
+from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.spelling import option
 
 _COMMON_NAMES = {
-    "h2o": "water",
-    "dmso": "dimethylsulfoxide",
-    "dmf": "nndimethylformamide",
-    "thf": "tetrahydrofuran",
-    "dcm": "dichloromethane",
-    "mecn": "acetonitrile",
-    "hexane": "nhexane",
-    "ether": "diethylether",
+    "water": "h2o",
+    "methanol": "meoh ch3oh",
+    "ethanol": "etoh c2h5oh",
+    "2propanol": "ipa iproh isopropanol isopropylalcohol propan2ol",
+    "1propanol": "nproh npropanol propanol",
+    "1butanol": "nbuoh nbutanol butanol",
+    "2methyl2propanol": "tbuoh tbutanol tertbutanol",
+    "1octanol": "octanol noctanol",
+    "222trifluoroethanol": "tfe trifluoroethanol",
+    "12ethanediol": "ethyleneglycol glycol",
+    "acetonitrile": "mecn acn ch3cn",
+    "dimethylsulfoxide": "dmso me2so dimethylsulphoxide",
+    "nndimethylformamide": "dmf dimethylformamide",
+    "nndimethylacetamide": "dma dmac dimethylacetamide",
+    "tetrahydrofuran": "thf",
+    "14dioxane": "dioxane",
+    "diethylether": "ether et2o",
+    "ethylethanoate": "etoac ethylacetate",
+    "aceticacid": "acoh hoac",
+    "acetone": "me2co propanone",
+    "butanone": "mek 2butanone",
+    "dichloromethane": "dcm ch2cl2 methylenechloride",
+    "chloroform": "chcl3 cdcl3 trichloromethane",
+    "carbontetrachloride": "ccl4 tetrachloromethane",
+    "12dichloroethane": "dce dichloroethane",
+    "carbondisulfide": "cs2",
+    "nitromethane": "meno2 ch3no2",
+    "triethylamine": "tea et3n net3",
+    "pyridine": "py",
+    "benzene": "c6h6 phh",
+    "toluene": "phme",
+    "chlorobenzene": "phcl",
+    "odichlorobenzene": "odcb",
+    "npentane": "pentane",
+    "nhexane": "hexane",
+    "heptane": "nheptane",
+    "noctane": "octane",
 }
+_MODELS = {"cpcm": "C-PCM", "iefpcm": "IEF-PCM", "smd": "SMD"}
+_USUAL_OPTICAL = 1.78  # water's
+
+
+class Solvent(NamedTuple):
+    name: str | None  # in PySCF's table
+    static: float
+    optical: float | None
 
 
 def _key(name: str) -> str:
     return re.sub(r"[\s,_-]", "", name.lower())
 
 
-def dielectric_constants(solvent: str) -> tuple[float, float | None]:
-    """The static one and, for a named solvent, the optical one."""
-    if (number := as_real(solvent)) is not None:
-        if number < 1:
-            raise InputError(
-                f"a dielectric constant is 1 or more, not {number:g}. Correct {option('solvent')}."
-            )
-        return number, None
+def solvent_names() -> dict[str, str]:
+    """From each key to the name in PySCF's table."""
     from pyscf.solvent.smd import solvent_db
 
     names = {_key(name): name for name in solvent_db if name}
-    key = _COMMON_NAMES.get(_key(solvent), _key(solvent))
-    if key not in names:
+    return names | {x: names[key] for key, others in _COMMON_NAMES.items() for x in others.split()}
+
+
+def find_solvent(text: str) -> Solvent:
+    """By its name, its dielectric constant, or that and its optical one."""
+    from pyscf.solvent.smd import solvent_db
+
+    numbers = [x for x in map(as_real, text.split(",")) if x is not None]
+    if len(numbers) == len(text.split(",")) <= 2:
+        if not 1 <= numbers[-1] <= numbers[0]:
+            raise InputError(
+                "a dielectric constant is 1 or more, and the optical one is no more than the "
+                f"static one, not {quoted(text)}. Correct {option('solvent')}."
+            )
+        return Solvent(
+            None, numbers[0], numbers[-1] if len(numbers) == 2 or numbers[0] == 1 else None
+        )
+    if (key := _key(text)) not in (names := solvent_names()):
         raise InputError(
-            f"unknown solvent {quoted(solvent)}.{nearest(key, names)} "
+            f"unknown solvent {quoted(text)}.{nearest(key, names)} "
             "Name one such as water or toluene, or give its dielectric constant."
         )
     refractive_index, *_, static = solvent_db[names[key]][:6]
-    return static, refractive_index**2
+    return Solvent(names[key], static, refractive_index**2)
 
 
-def with_solvent(mf: Any, solvent: str) -> Any:
-    from pyscf.solvent import pcm
+def with_solvent(mf: Any, text: str, model: str) -> tuple[Any, str]:
+    """Also the model's name in a report."""
+    from lsfock_gpu.methods.continuum import FastPCM, FastSMD, solvated
 
-    model = pcm.PCM(mf.mol)
-    model.eps, optical = dielectric_constants(solvent)
-    if optical:
-        model.eps_optical = optical
-    return pcm.pcm_for_scf(mf, model)
+    solvent = find_solvent(text)
+    if model == "smd":
+        if solvent.name is None:
+            raise InputError(
+                f"SMD needs a solvent's name, not a number. Correct {option('solvent')}."
+            )
+        return solvated(mf, FastSMD(mf.mol, solvent.name)), f"SMD({solvent.name})"
+    found = FastPCM(mf.mol).set(
+        method=_MODELS[model], eps=solvent.static, eps_optical=solvent.optical
+    )
+    return solvated(mf, found), f"{'IEF-' * (model == 'iefpcm')}PCM({solvent.static:g})"
+
+
+def fast_solvent(mf: Any, reporter: Reporter) -> Any:
+    """The part of the solvent that follows an excitation, its electrons. None in the gas phase."""
+    if not (solvent := getattr(mf, "with_solvent", None)):
+        return None
+    if solvent.eps_optical is None and not solvent.solvent:
+        optical = min(solvent.eps, _USUAL_OPTICAL)
+        reporter.warn(
+            f"excited states need the solvent's optical constant too, and {optical:g} is assumed. "
+            f"Name the solvent, or give both constants, as in {option('solvent', '2.37,2.24')}."
+        )
+    else:
+        optical = solvent.get_eps_optical()
+    fast = solvent.copy().reset()
+    fast.eps = optical
+    return fast
 
 
 def with_x2c(mf: Any) -> Any:

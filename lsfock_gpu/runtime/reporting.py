@@ -19,6 +19,10 @@ class Reporter:
     def progress(self, task: str, fraction: float) -> None:
         """A task starts with fraction 0 and ends with exactly 1."""
 
+    def only(self, task: str) -> AbstractContextManager[object]:
+        """Meanwhile, the progress of other tasks is not shown."""
+        return nullcontext()
+
     def busy(self, task: str) -> AbstractContextManager[object]:
         """Around a long step that cannot tell how far it is."""
         return nullcontext()

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
-from pyscf import gto, lib
+from pyscf import gto, lib, scf
 from pyscf.scf import hf
 
 from lsfock_gpu.methods.lean import is_independent
@@ -62,3 +62,17 @@ def minao_density(mol: gto.Mole) -> np.ndarray | None:
     orbitals = scipy.linalg.cho_solve(factor, gto.intor_cross("int1e_ovlp", mol, minimal))
     dm = (orbitals * occupations) @ orbitals.T
     return lib.tag_array(dm, mo_coeff=orbitals, mo_occ=occupations)
+
+
+def shaped_for(mf: Any, spins: np.ndarray) -> np.ndarray:
+    return spins if isinstance(mf, scf.uhf.UHF | scf.rohf.ROHF) else spins.sum(0)
+
+
+def carried_density(mf: Any, mol: gto.Mole) -> np.ndarray:
+    """Of the solver's occupied orbitals, taken along with the atoms and made orthonormal again."""
+    overlap = mol.intor_symmetric("int1e_ovlp")
+    if np.ndim(mf.mo_occ) == 2:
+        spins = [c[:, n > 0] for c, n in zip(mf.mo_coeff, mf.mo_occ, strict=True)]
+    else:
+        spins = [mf.mo_coeff[:, mf.mo_occ > least] for least in (0, 1)]
+    return shaped_for(mf, np.array([c @ np.linalg.solve(c.T @ overlap @ c, c.T) for c in spins]))

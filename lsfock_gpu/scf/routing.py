@@ -18,6 +18,7 @@ from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry
 from lsfock_gpu.scf.request import FockRequest
 
 _MODEL_WILL_DO = Purpose.SCF_STEP, Purpose.STEERING
+_RESPONSE_NOISE = 0.05  # hartree, in a trial vector that leans on nearly dependent functions
 
 
 class Integrals(NamedTuple):
@@ -67,6 +68,8 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     ledger = stored or registry.direct(geometry, omega, refining)
     cheap = _model(integrals, wanted, stored) if purpose in _MODEL_WILL_DO else None
     is_exact = stored is not None and (refining or not geometry.anchoring.always)
+    if stored and purpose is Purpose.RESPONSE and not is_exact:
+        is_exact = stored.threshold * np.einsum("...ij,...ij", dm, dm).max() < _RESPONSE_NOISE
 
     def blocks(stack: np.ndarray, hermi: int, is_change: bool) -> JK:
         if stored and is_exact:

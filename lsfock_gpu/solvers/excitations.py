@@ -1,22 +1,55 @@
-"""Excited states by PySCF's TDHF and TDDFT solvers."""
+"""The lowest excited states, by linear response or in the Tamm-Dancoff approximation."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import scf
+from pyscf.data import nist
 
 from lsfock_gpu.errors import InputError
+from lsfock_gpu.methods.environment import fast_solvent
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.solvers.lowest import Roots, converge_roots, starts
+from lsfock_gpu.solvers.singles import Response, Singles, coarse_grid, orbitals_of, response_of
+from lsfock_gpu.solvers.subspace import Subspace
 from lsfock_gpu.spelling import option
+
+_RESIDUAL, _ROUGH_RESIDUAL = 1e-4, 1e-3  # an energy's error is about its square over a gap
+_PRODUCT_TOLERANCE = 1e-5
+_LEAST_WEIGHT = 0.05
+NEAR_ZERO = 2e-3  # hartree
+
+
+class Transition(NamedTuple):
+    """Orbitals are counted from 1 within their spin."""
+
+    source: int
+    target: int
+    weight: float
+    spin: str | None
 
 
 class ExcitedState(NamedTuple):
-    energy: float  # hartree above the ground state
+    energy: float  # hartree above the ground state; an imaginary one is negative
     oscillator_strength: float
     converged: bool
+    transitions: list[Transition]
+    spin_squared: float | None  # of an open shell's, from X alone
+    amplitudes: list[np.ndarray]  # X of length 1, as each spin's [empty, filled]
+
+    @property
+    def wavelength(self) -> float | None:
+        """In nm."""
+        return 1e7 / (self.energy * nist.HARTREE2WAVENUMBER) if self.energy > NEAR_ZERO else None
 
 
-def check_excitations(mf: Any, count: int) -> None:
+def check_excitations(mf: Any, count: int, triplets: bool) -> None:
+    if triplets and (mf.mol.spin or isinstance(mf, scf.uhf.UHF)):
+        raise InputError(
+            f"{option('triplets', True)} needs a restricted closed shell. Leave it out: an "
+            "unrestricted method gives states of every spin."
+        )
     if isinstance(mf, scf.rohf.ROHF):
         raise InputError(
             "excited states need a restricted closed-shell or an unrestricted method. "
@@ -30,28 +63,89 @@ def check_excitations(mf: Any, count: int) -> None:
         )
 
 
-def excite(
-    mf: Any, count: int, tda: bool, max_cycles: int, reporter: Reporter
-) -> list[ExcitedState]:
-    """Fewer than `count` if the solver breaks down or finds no more."""
-    import pyscf.tdscf  # noqa: F401
+def _products(singles: Singles, response: Response, tda: bool, vectors: np.ndarray) -> list:
+    """By A, or by A + B and A - B."""
+    a, b = vectors * singles.gaps, np.zeros_like(vectors)
+    for part in singles.stacks(len(vectors)):
+        found = response(singles.densities(singles.split(vectors[part]), False))
+        a[part] += singles.join(singles.elements(found))
+        if not tda:
+            b[part] = singles.join(singles.elements(found.swapaxes(2, 3)))
+    return [a] if tda else [a + b, a - b]
 
-    solver = mf.TDA() if tda else mf.TDDFT() if isinstance(mf, scf.hf.KohnShamDFT) else mf.TDHF()
-    solver.nstates, solver.max_cycle = count, max_cycles
+
+def _transitions(mf: Any, weights: list[np.ndarray]) -> list[Transition]:
+    found, least = [], min(_LEAST_WEIGHT, max(x.max(initial=0) for x in weights))
+    spins = (None,) if len(weights) == 1 else ("alpha", "beta")
+    for spin, own, occupations in zip(spins, weights, np.atleast_2d(mf.mo_occ), strict=True):
+        filled, empty = np.flatnonzero(occupations > 0) + 1, np.flatnonzero(occupations == 0) + 1
+        for a, i in np.argwhere(own >= least):
+            found.append(Transition(int(filled[i]), int(empty[a]), float(own[a, i]), spin))
+    return sorted(found, key=lambda x: -round(x.weight, 4))
+
+
+def _spin_squared(mf: Any, singles: Singles, amplitudes: list[np.ndarray]) -> float:
+    """Of the single excitations with these amplitudes: Maurice and Head-Gordon, IJQC 56, 361."""
+    (alpha, beta), overlap = singles.spins, mf.get_ovlp()
+    filled, empty = alpha.filled.T @ overlap @ beta.filled, alpha.empty.T @ overlap @ beta.empty
+    change = -2 * np.vdot(amplitudes[0], empty @ amplitudes[1] @ filled.T)
+    for own, other, x in ((alpha, beta, amplitudes[0]), (beta, alpha, amplitudes[1])):
+        reach = other.filled.T @ overlap
+        change += np.sum((reach @ own.filled @ x.T) ** 2) - np.sum((reach @ own.empty @ x) ** 2)
+    return float(mf.spin_square()[0] + change)
+
+
+def _states(mf: Any, singles: Singles, space: Subspace, roots: Roots, triplets: bool) -> list:
+    dipoles = singles.join(
+        singles.elements(np.array([mf.mol.intor("int1e_r")] * len(singles.spins)))
+    )
+    states = []
+    for energy, right, left, residual in zip(*roots, strict=True):
+        # With X + Y and X - Y of length 1, this stays finite as a root goes to zero.
+        scale = singles.occupancy * (left @ space.matrices[-1] @ left) / (left @ right) ** 2
+        plus, minus = right @ space.vectors, left @ space.vectors
+        strength = 2 / 3 * scale * np.sum((dipoles @ plus) ** 2) * (energy > 0 and not triplets)
+        x = plus * np.sqrt(abs(left @ space.matrices[-1] @ left) + 1e-12)
+        x += minus * np.sqrt(abs(right @ space.matrices[0] @ right) + 1e-12)
+        vectors = np.array([x / np.linalg.norm(x), plus * minus / (left @ right)])
+        amplitudes, weights = ([own[n] for own in singles.split(vectors)] for n in range(2))
+        spin = _spin_squared(mf, singles, amplitudes) if len(amplitudes) == 2 else None
+        found = float(energy), max(float(strength), 0.0), bool(residual <= _RESIDUAL)
+        states.append(ExcitedState(*found, _transitions(mf, weights), spin, amplitudes))
+    return states
+
+
+def excite(
+    mf: Any, count: int, tda: bool, triplets: bool, max_rounds: int, reporter: Reporter
+) -> list[ExcitedState]:
+    singles = Singles(orbitals_of(mf.mo_energy, mf.mo_coeff, mf.mo_occ), mf.lsfock_team.pool)
+    kind: dict[str, Any] = {"hermi": 0, "with_nlc": False} | (
+        {"singlet": False} if triplets else {}
+    )
     if isinstance(mf, scf.hf.KohnShamDFT) and mf.do_nlc():
         reporter.note(
             "The response of the VV10 term is left out of the excited states, as in PySCF."
         )
-    reporter.note(f"Solving for {count} excited state{'s' * (count > 1)}.")
-    try:
-        solver.kernel()
-        strengths = solver.oscillator_strength()
-    except (RuntimeError, ValueError, IndexError, np.linalg.LinAlgError) as error:
-        reporter.warn(f"the excited-state solver broke down ({error}).")
+    count, solvent = min(count, len(singles.gaps)), None if triplets else fast_solvent(mf, reporter)
+    if not count:
         return []
-    found = zip(solver.e, strengths, np.atleast_1d(solver.converged), strict=False)
-    return [
-        ExcitedState(float(energy), float(strength), bool(converged))
-        for energy, strength, converged in found
-        if np.isfinite([energy, strength]).all()
-    ]
+    task, vectors = (
+        f"Solving for {count} excited state{'s' * (count > 1)}",
+        starts(singles.gaps, count),
+    )
+    stages = [(kind, _RESIDUAL)]
+    if len(vectors) < len(singles.gaps) and (coarse := coarse_grid(mf, 1)):
+        stages.insert(0, (kind | {"grids": coarse}, _ROUGH_RESIDUAL))
+    reporter.progress(task, 0)
+    for done, (own, residual) in enumerate(stages):
+
+        def progress(fraction: float, done: int = done) -> None:
+            reporter.progress(task, (done + fraction) / len(stages))
+
+        response = response_of(mf, _PRODUCT_TOLERANCE, solvent, **own)
+        space = Subspace(len(singles.gaps), partial(_products, singles, response, tda))
+        space.extend(vectors)
+        roots = converge_roots(space, singles.gaps, count, residual, max_rounds, progress)
+        vectors = np.vstack([roots.right, roots.left]) @ space.vectors
+    reporter.progress(task, 1)
+    return _states(mf, singles, space, Roots(*(x[:count] for x in roots)), triplets)

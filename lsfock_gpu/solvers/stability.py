@@ -12,7 +12,9 @@ from scipy.spatial.distance import cdist
 
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.convergence import Callback, descend
-from lsfock_gpu.scf.request import STEERING
+from lsfock_gpu.solvers.lowest import converge_roots, starts
+from lsfock_gpu.solvers.singles import Singles, orbitals_of, response_of
+from lsfock_gpu.solvers.subspace import Subspace
 from lsfock_gpu.spelling import option
 
 _METALS = {*range(21, 31), *range(39, 49), *range(57, 81), *range(89, 113)}
@@ -21,11 +23,11 @@ _NEIGHBOURS = 0.2  # the repulsion of orbitals within about 5 bohr
 _SLOW_CYCLES = 30
 _MOST_DESCENTS = 10
 _ANGLES = 0.05, 0.15, 0.3, 0.5, 0.8, 1.1, 1.5
-_ROOTS = 2
+_RESIDUAL, _ROUNDS, _PRODUCT_TOLERANCE = 1e-3, 80, 1e-5
 
 
 class _Hessian(NamedTuple):
-    product: Callable[[np.ndarray], np.ndarray]
+    products: Callable[[np.ndarray], np.ndarray]  # of rows
     diagonal: np.ndarray
 
 
@@ -67,52 +69,37 @@ def sign_of_risk(mf: Any, second_order: bool) -> str | None:
     return "a small gap" if _has_small_gap(mf) else None
 
 
+def _of_singles(mf: Any, scale: float, solvent: Any, **kind: Any) -> _Hessian:
+    singles = Singles(orbitals_of(mf.mo_energy, mf.mo_coeff, mf.mo_occ), mf.lsfock_team.pool)
+    response = response_of(mf, _PRODUCT_TOLERANCE, solvent, hermi=1, with_nlc=False, **kind)
+    return _Hessian(lambda x: scale * singles.products(response, x, True), scale * singles.gaps)
+
+
 def _internal_hessian(mf: Any) -> _Hessian:
+    if not isinstance(mf, scf.rohf.ROHF):
+        return _of_singles(mf, 2 if _is_unrestricted(mf) else 4, getattr(mf, "with_solvent", None))
     _, product, diagonal = mf.newton().gen_g_hop(mf.mo_coeff, mf.mo_occ)
-    return _Hessian(lambda x: 2 * product(x).real, 2 * diagonal)
+    return _Hessian(lambda rows: np.array([2 * product(x).real for x in rows]), 2 * diagonal)
 
 
 def _triplet_hessian(mf: Any) -> _Hessian:
     """For turning the two spins of a closed shell in opposite ways."""
-    filled, empty = mf.mo_coeff[:, mf.mo_occ > 0], mf.mo_coeff[:, mf.mo_occ == 0]
-    gaps = mf.mo_energy[mf.mo_occ == 0, None] - mf.mo_energy[mf.mo_occ > 0]
-    response = mf.gen_response(singlet=False, hermi=1, with_nlc=False, request=STEERING)
-
-    def product(x: np.ndarray) -> np.ndarray:
-        change = 2 * empty @ x.reshape(gaps.shape) @ filled.T
-        return gaps.ravel() * x + (empty.T @ response(change + change.T) @ filled).ravel()
-
-    return _Hessian(product, gaps.ravel())
+    return _of_singles(mf, 1, None, singlet=False)
 
 
 def _way_down(mf: Any, make_hessian: Callable[[Any], _Hessian]) -> np.ndarray | None:
     """The direction of the most negative curvature, if there is any."""
     solvent = getattr(mf, "with_solvent", None)
     with lib.temporary_env(solvent, equilibrium_solvation=True) if solvent else nullcontext():
-        product, diagonal = make_hessian(mf)
+        products, diagonal = make_hessian(mf)
         if not len(diagonal):
             return None
-        # Random parts reach the directions that break the solution's symmetry.
-        starts = np.random.default_rng(0).normal(size=(min(_ROOTS, len(diagonal)), len(diagonal)))
-        starts /= (diagonal - diagonal.min() + 0.1) ** 2
-
-        def precondition(residual: np.ndarray, value: float, _: Any) -> np.ndarray:
-            return residual / np.maximum(np.abs(diagonal - value), 1e-2)
-
-        _, values, vectors = lib.davidson1(
-            lambda xs: [product(x) for x in xs],
-            list(starts / np.linalg.norm(starts, axis=1)[:, None]),
-            precondition,
-            tol=1e-6,
-            max_cycle=80,
-            max_space=30,
-            max_memory=1e9,  # or it would go to a temporary file
-            nroots=len(starts),
-            verbose=0,
-        )
+        space = Subspace(len(diagonal), lambda rows: [products(rows)])
+        space.extend(starts(diagonal, 1))
+        roots = converge_roots(space, diagonal, 1, _RESIDUAL, _ROUNDS)
     # A grid is not quite isotropic, so turning a degenerate orbital may gain a trifle.
     flat = 2e-4 if isinstance(mf, scf.hf.KohnShamDFT) else 1e-5
-    return vectors[0] if values[0] < -flat else None
+    return roots.right[0] @ space.vectors if roots.values[0] < -flat else None
 
 
 def _turned(mf: Any, direction: np.ndarray) -> Any:

@@ -1,7 +1,8 @@
 """Basis functions and their derivatives on a block of points."""
 
-from functools import cache
-from itertools import combinations_with_replacement
+from functools import cache, reduce
+from itertools import combinations_with_replacement, product
+from operator import add, mul
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,8 @@ from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select, sp
 
 BLOCK = 256  # points
 STRIDE = BLOCK + 16  # between two functions' values: a power of two would crowd the cache's sets
-# The axes of each derivative: the value, three first and six second ones.
-DERIVATIVES = [x for n in range(3) for x in combinations_with_replacement(range(3), n)]
+# The axes of each derivative: the value, three first, six second and ten third ones.
+DERIVATIVES = [x for n in range(4) for x in combinations_with_replacement(range(3), n)]
 
 _UNROLLED = range(3)  # angular momenta; higher ones and Cartesian d go by table
 _MONOMIALS = TRIPLES[: hermite_count(MAX_MOMENTUM)]
@@ -121,29 +122,37 @@ class BlockPoints:
         return [self._points.load(n * BLOCK + first, self.lanes) - offset[n] for n in range(3)]
 
 
+def _radial_terms(axes: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
+    """A derivative of R(r^2) as a sum of radial[n] times the coordinates along some axes."""
+    if not axes:
+        return [(0, ())]
+    terms = []
+    for n, factors in _radial_terms(axes[1:]):
+        terms.append((n + 1, (*factors, axes[0])))
+        terms += [
+            (n, factors[:k] + factors[k + 1 :]) for k, x in enumerate(factors) if x == axes[0]
+        ]
+    return terms
+
+
 def _with_radial(angular: list[Traced], radial: list[Traced], r: list[Traced]) -> list[Traced]:
     """Derivatives of A(r) R(r^2) from those of A, and radial[n] = 2^n R^(n). None is zero."""
 
-    def product(*factors: Traced) -> list[Traced]:
-        if any(x is None for x in factors):
-            return []
-        total = factors[0]
-        for factor in factors[1:]:
-            total = total * factor
-        return [total]
+    @cache
+    def of_radial(axes: tuple[int, ...]) -> Traced:
+        terms = (reduce(mul, (r[x] for x in along), radial[n]) for n, along in _radial_terms(axes))
+        return reduce(add, terms)
 
     values = []
-    for axes, own in zip(DERIVATIVES, angular, strict=False):
-        terms = product(own, radial[0])
-        if len(axes) == 1:
-            terms += product(angular[0], radial[1], r[axes[0]])
-        elif axes:
-            a, b = axes
-            terms += product(angular[1 + a], radial[1], r[b])
-            terms += product(angular[1 + b], radial[1], r[a])
-            terms += product(angular[0], radial[2], r[a], r[b])
-            terms += product(angular[0], radial[1]) * (a == b)
-        values.append(sum(terms[1:], terms[0]))
+    for axes in DERIVATIVES[: len(angular)]:
+        terms = []
+        for shares in product((0, 1), repeat=len(axes)):  # Leibniz's rule
+            of_a, of_r = (
+                tuple(x for x, y in zip(axes, shares, strict=True) if y == n) for n in (0, 1)
+            )
+            if (own := angular[DERIVATIVES.index(of_a)]) is not None:
+                terms.append(own * of_radial(of_r))
+        values.append(reduce(add, terms))
     return values
 
 

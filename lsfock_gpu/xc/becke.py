@@ -1,6 +1,7 @@
 """PySCF's grids, built without its cost of points times atoms squared."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +16,13 @@ from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select, sp
 from lsfock_gpu.xc.blocks import compact_order
 
 _TOLERANCE = 1e-13  # of a weight, for each atom's cell function that is cut short
-_STRATMANN_EDGE = 0.64
+STRATMANN_EDGE = 0.64
 _STRIP = 32  # points; the atoms' grids are padded to it
 _ADJUSTMENTS = None, radi.treutler_atomic_radii_adjust, radi.becke_atomic_radii_adjust
 _POINT_ARRAYS = "coords", "weights", "atm_idx", "quadrature_weights"
 
 
-class _Atoms(NamedTuple):
+class Atoms(NamedTuple):
     """Nearest first, as seen from the atom whose grid is weighed, which is the first."""
 
     number: int
@@ -32,10 +33,10 @@ class _Atoms(NamedTuple):
     adjustment: np.ndarray  # Becke's a
 
 
-def _step(nu: Traced, stratmann: bool) -> Traced:
+def cell_step(nu: Traced, stratmann: bool) -> Traced:
     """The cell function of one pair: 1 at nu = -1 and 0 at nu = 1."""
     if stratmann:
-        x = minimum(maximum(nu * (1 / _STRATMANN_EDGE), -1.0), 1.0)
+        x = minimum(maximum(nu * (1 / STRATMANN_EDGE), -1.0), 1.0)
         square = x * x
         return 0.5 - x * (square * (square * (square * (-5 / 32) + 21 / 32) - 35 / 32) + 35 / 32)
     for _ in range(2):
@@ -66,7 +67,7 @@ def _weigh(
         for turn in span(atoms.number):
             i = select(turn == 0, nearest.value, turn - (turn <= nearest.value).to(np.int64))
             floor = total.value * (_TOLERANCE / maximum(abs(volume), 1e-3))
-            product = _cell(atoms, distances, i, nearest.value, floor)
+            product = cell_product(atoms, distances, i, nearest.value, floor)
             total.value += product
             with when(i == 0):
                 own.value = product
@@ -74,7 +75,9 @@ def _weigh(
         weights.store(first, volume * own.value / maximum(total.value, 1e-300))
 
 
-def _cell(atoms: Traced, distances: Pointer, i: Traced, nearest: Traced, floor: Traced) -> Traced:
+def cell_product(
+    atoms: Traced, distances: Pointer, i: Traced, nearest: Traced, floor: Traced
+) -> Traced:
     """P[i], or 0 once it is below `floor` at every point."""
     lanes, row = len(floor), atoms.order[i] * atoms.number
     own, product = distances.load(i * lanes, lanes), Cell(splat(1, np.float64, lanes))
@@ -85,16 +88,14 @@ def _cell(atoms: Traced, distances: Pointer, i: Traced, nearest: Traced, floor: 
             pair = row + atoms.order[j]
             mu = (own - distances.load(j * lanes, lanes)) * atoms.inverse_distance[pair]
             nu = mu + (1.0 - mu * mu) * atoms.adjustment[pair]
-            product.value *= _step(nu, stratmann)
+            product.value *= cell_step(nu, stratmann)
             continue_if((turn > 3) & (turn % 4 != 0))
             break_if((product.value > floor).lane_bits() == 0)
     return select((product.value > floor).lane_bits() == 0, 0.0, product.value)
 
 
-def _partition(
-    grids: Any, mol: gto.Mole, atomic_grids: dict[str, Any], pool: ThreadPool
-) -> tuple[np.ndarray, ...]:
-    """As `gen_grid.get_partition`."""
+def atoms_as_seen(grids: Any, mol: gto.Mole) -> Callable[[int], Atoms]:
+    """From the atom whose number is given."""
     positions, count = mol.atom_coords(), mol.natm
     apart = cdist(positions, positions)
     adjustment = np.zeros((count, count))
@@ -102,6 +103,18 @@ def _partition(
         adjust = grids.radii_adjust(mol, grids.atomic_radii)
         adjustment += adjust(*np.indices(adjustment.shape), np.zeros_like(adjustment))
     inverse, stratmann = 1 / (apart + np.eye(count)), grids.becke_scheme is gen_grid.stratmann
+    return partial(_seen_from, Atoms(count, stratmann, apart, positions, inverse, adjustment))
+
+
+def _seen_from(distances: Atoms, atom: int) -> Atoms:
+    return distances._replace(order=np.argsort(distances.order[atom]))
+
+
+def _partition(
+    grids: Any, mol: gto.Mole, atomic_grids: dict[str, Any], pool: ThreadPool
+) -> tuple[np.ndarray, ...]:
+    """As `gen_grid.get_partition`."""
+    positions, count, seen_from = mol.atom_coords(), mol.natm, atoms_as_seen(grids, mol)
     orders = {
         symbol: np.pad(compact_order(points, pool, _STRIP), (0, -len(points) % _STRIP), "edge")
         for symbol, (points, _) in atomic_grids.items()
@@ -113,10 +126,7 @@ def _partition(
         distances = aligned(count * _STRIP)
         for atom in numbers:
             (points, volumes), order = own[atom], orders[mol.atom_symbol(atom)]
-            atoms = _Atoms(
-                count, stratmann, np.argsort(apart[atom]), positions, inverse, adjustment
-            )
-            ordered = volumes[order]
+            atoms, ordered = seen_from(atom), volumes[order]
             _weigh(
                 atoms, (points[order] + positions[atom]).T.copy(), len(order), distances, ordered
             )
@@ -146,6 +156,12 @@ def knows_scheme(grids: Any, mol: gto.Mole) -> bool:
         and "get_partition" not in vars(grids)
         and len(np.unique(positions, axis=0)) == len(positions)
     )
+
+
+def can_move(grids: Any, mol: gto.Mole) -> bool:
+    """Whether we can tell how a built grid follows the atoms."""
+    owners = getattr(grids, "atm_idx", None)
+    return knows_scheme(grids, mol) and owners is not None and len(owners) == len(grids.weights)
 
 
 def build_grid(

@@ -14,12 +14,14 @@ COMPONENTS = {"LDA": 1, "GGA": 4, "MGGA": 5}
 _CHUNK = 8192  # points: libxc's arrays stay in the cache
 
 
-def in_chunks(pool: ThreadPool, points: int, work: Callable[[slice], R]) -> list[R]:
+def in_chunks(
+    pool: ThreadPool, points: int, work: Callable[[slice], R], chunk: int = _CHUNK
+) -> list[R]:
     def of_chunk(first: int) -> R:
         lib.num_threads(1)  # for this thread alone
-        return work(slice(first, first + _CHUNK))
+        return work(slice(first, first + chunk))
 
-    return pool.map(of_chunk, range(0, points, _CHUNK))
+    return pool.map(of_chunk, range(0, points, chunk))
 
 
 class Functional(NamedTuple):

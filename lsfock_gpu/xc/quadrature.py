@@ -73,7 +73,9 @@ def _sweep(grid: Traced, job: Traced, tasks: Traced, buffers: Traced, halves: Tr
         on_grid, size = job.on_grid + block * BLOCK, Cell(job.largest)
         with when(job.kind == _MATRIX):
             weights = grid.blocks.weights + block * BLOCK
-            size.value = mean_size(on_grid, job.sets * components, points, weights) / job.sets
+            for n in span(job.sets):
+                found = mean_size(on_grid + n * components * points, components, points, weights)
+                size.value = maximum(size.value, found)
         cutoff, order = job.cutoff / maximum(size.value, 1e-200), (components > 1).to(np.int64)
         functions = BlockFunctions(grid, block, cutoff, order, (0, 1), buffers)
         continue_if(functions.count == 0)
@@ -99,9 +101,17 @@ def _sweep(grid: Traced, job: Traced, tasks: Traced, buffers: Traced, halves: Tr
                             coupling = job.on_grid.load((row + other) * BLOCK + p, lanes)
                             value.value += coupling * rho.load(other * BLOCK + p, lanes)
                         v.store(component * BLOCK + p, value.value)
-                functions.add_matrix(
-                    v, components, cutoff, halves, halves.values + n * square, job.functions
-                )
+                own = Cell(cutoff)
+                with when(job.kind == _MATRIX):
+                    at, weights = (
+                        on_grid + n * components * points,
+                        grid.blocks.weights + block * BLOCK,
+                    )
+                    own.value = job.cutoff / maximum(
+                        mean_size(at, components, points, weights), 1e-200
+                    )
+                half = halves.values + n * square
+                functions.add_matrix(v, components, own.value, halves, half, job.functions)
 
 
 class Quadrature:
@@ -136,6 +146,13 @@ class Quadrature:
     ) -> np.ndarray:
         shape = len(potentials), 1, potentials.shape[1]
         return self._run(pool, _MATRIX, shape, np.zeros((0, 0, 0)), potentials, precision)
+
+    def add_halves(
+        self, pool: ThreadPool, potentials: np.ndarray, precision: Precision, halves: SharedSums
+    ) -> None:
+        """As `matrices`, but added to sums that still lack their transposes."""
+        shape = len(potentials), 1, potentials.shape[1]
+        self._add(pool, _MATRIX, shape, np.zeros((0, 0, 0)), potentials, precision, halves)
 
     def blocked_kernel(self, coupling: np.ndarray) -> np.ndarray:
         """From second derivatives [row, row, point of the whole grid], for `responses`."""
@@ -180,12 +197,25 @@ class Quadrature:
         on_grid: np.ndarray,
         precision: Precision,
     ) -> np.ndarray:
+        sets = 0 if kind == _DENSITY else shape[0]
+        halves = SharedSums((sets, self.functions, self.functions), pool.size)
+        self._add(pool, kind, shape, matrices, on_grid, precision, halves)
+        return plus_transpose(halves.total(pool), 1.0, pool)
+
+    def _add(
+        self,
+        pool: ThreadPool,
+        kind: int,
+        shape: tuple[int, int, int],
+        matrices: np.ndarray,
+        on_grid: np.ndarray,
+        precision: Precision,
+        halves: SharedSums,
+    ) -> None:
         size, largest = self.functions, largest_elements(matrices, pool).max(initial=0)
         matrices = np.require(matrices, precision.dtype, ["C", "W"])
         arrays = matrices.reshape(-1), np.ascontiguousarray(on_grid).reshape(-1)
         job = _Job(kind, *shape, size, float(precision.cutoff), float(largest), *arrays)
-        sets = 0 if kind == _DENSITY else job.sets
-        halves = SharedSums((sets, size, size), pool.size)
 
         def work(tasks: Tasks) -> None:
             own = self._own  # fresh pages would cost a thread more than its blocks do
@@ -194,4 +224,3 @@ class Quadrature:
             _sweep(self.grid, job, tasks, own.buffers, halves.for_thread())
 
         pool.drain(self.block_functions, work)
-        return plus_transpose(halves.total(pool), 1.0, pool)

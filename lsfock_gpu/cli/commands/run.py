@@ -1,6 +1,5 @@
 """`lsfock-gpu run`: one SCF."""
 
-import time
 from argparse import Namespace
 from functools import partial
 
@@ -8,13 +7,13 @@ from pyscf import gto
 
 from lsfock_gpu.cli.inputs import describe_molecule, job_of, molecule_of
 from lsfock_gpu.cli.on_ranks import run_on_ranks
-from lsfock_gpu.cli.summary import print_summary, summarise
+from lsfock_gpu.cli.outputs import Outputs
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.jobs.calculation import Calculation
 from lsfock_gpu.jobs.job import Cycle, Job, Result
-from lsfock_gpu.jobs.orbitals import check_output, write_output
-from lsfock_gpu.molecule.writing import atoms_of
+from lsfock_gpu.jobs.orbitals import check_output
 from lsfock_gpu.scf.registry import StoreRegistry
+from lsfock_gpu.solvers.excitations import NEAR_ZERO
 
 NOT_CONVERGED = 3
 
@@ -58,6 +57,17 @@ def _advice(job: Job, result: Result) -> str:
 def judge_convergence(job: Job, result: Result, terminal: Terminal) -> int:
     """The exit status, with a warning if it is not 0."""
     found = sum(state.converged for state in result.excited_states or ())
+    for n, state in enumerate(result.excited_states or (), 1):
+        if state.energy < -NEAR_ZERO:
+            kind = "negative" if job.tda else "imaginary, and is shown as negative"
+            terminal.warn(
+                f"excited state {n} is {kind}: the SCF solution is unstable that way. Try "
+                "--stability follow with an unrestricted method."
+            )
+        elif state.energy < NEAR_ZERO:
+            terminal.warn(
+                f"excited state {n} is near zero: it is the ground state's degenerate partner."
+            )
     if not result.mf.converged:
         terminal.warn(
             f"the SCF did not converge in {result.mf.cycles} cycles. {_advice(job, result)}"
@@ -78,16 +88,13 @@ def _run(arguments: Namespace, terminal: Terminal, registry: StoreRegistry) -> i
     job, mol = job_of(arguments), molecule_of(arguments, terminal)
     if arguments.output:
         check_output(arguments.output, mol)
-    calculation = Calculation(job, mol, registry, terminal)
+    outputs, calculation = (
+        Outputs(arguments, job, mol, terminal),
+        Calculation(job, mol, registry, terminal),
+    )
     announce(calculation, mol, terminal)
     result = calculation.conclude(calculation.solve(partial(_print_cycle, terminal)))
-    summary = summarise(result, time.perf_counter() - arguments.started)
-    if arguments.json:
-        terminal.json(summary)
-    else:
-        print_summary(summary, [label for label, *_ in atoms_of(mol)], terminal)
-    if arguments.output:
-        write_output(arguments.output, result.mf)
+    outputs.show(result)
     return judge_convergence(job, result, terminal)
 
 

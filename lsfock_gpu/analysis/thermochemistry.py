@@ -1,0 +1,102 @@
+"""An ideal gas of rigid rotors and harmonic oscillators, in atomic units."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pyscf.data import nist
+
+from lsfock_gpu.analysis.record import HessianRecord
+from lsfock_gpu.analysis.symmetry import centred, rotation_axes, symmetry_number
+from lsfock_gpu.analysis.vibrations import Vibrations, masses_of, vibrations_of
+from lsfock_gpu.options import check_range
+
+_BOLTZMANN = nist.BOLTZMANN / nist.HARTREE2J
+_ATMOSPHERE = 101325 * nist.BOHR_SI**3 / nist.HARTREE2J
+# Grimme, Chem. Eur. J. 18, 9955: below this frequency, a mode's entropy turns into that of a free
+# rotor, whose moment of inertia is held below the second number.
+_LOW_MODE = 100 / nist.HARTREE2WAVENUMBER
+_MOST_INERTIA = 1e-44 / (nist.E_MASS * nist.BOHR_SI**2)
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """Each field is the command line's option of that name."""
+
+    temperature: float = 298.15
+    pressure: float = 1.0
+    symmetry_number: int | None = None
+    isotopes: str | None = None
+
+    def __post_init__(self) -> None:
+        check_range("temperature", self.temperature, 1e-3, 1e5)
+        check_range("pressure", self.pressure, 1e-20, 1e7)
+        if self.symmetry_number is not None:
+            check_range("symmetry_number", self.symmetry_number, 1, 1000, whole=True)
+
+
+class Thermochemistry(NamedTuple):
+    temperature: float
+    pressure: float
+    symmetry_number: int
+    zero_point: float
+    enthalpy: float  # this and the free energies include the electronic energy
+    gibbs: float
+    gibbs_quasi_harmonic: float
+    entropy: float
+
+
+class Harmonic(NamedTuple):
+    """All that follows from a Hessian."""
+
+    record: HessianRecord
+    conditions: Conditions
+    vibrations: Vibrations
+    thermochemistry: Thermochemistry
+    rotations: int  # 0 for an atom, 2 if linear, else 3
+
+
+def _rotation_entropy(positions: np.ndarray, masses: np.ndarray, kt: float, axes: int) -> float:
+    """Over k, before the symmetry number."""
+    arms = centred(positions, masses)
+    spread = (arms.T * masses) @ arms
+    moments = np.linalg.eigvalsh(np.trace(spread) * np.eye(3) - spread)[3 - axes :]
+    return float(np.log(2 * moments * kt).sum() + axes + np.log(np.pi) * (axes == 3)) / 2
+
+
+def _low_mode_entropy(quanta: np.ndarray, harmonic: np.ndarray, kt: float) -> np.ndarray:
+    inertia = 1 / (2 * quanta + 1 / _MOST_INERTIA)
+    weights = 1 / (1 + (_LOW_MODE / quanta) ** 4)
+    return weights * harmonic + (1 - weights) * (1 + np.log(2 * np.pi * inertia * kt)) / 2
+
+
+def analyse(record: HessianRecord, conditions: Conditions) -> Harmonic:
+    """Imaginary modes are left out of the sums."""
+    masses, real = masses_of(record.atoms, conditions.isotopes), record.real
+    vibrations, positions = vibrations_of(record, masses), record.positions[real]
+    kt, axes = _BOLTZMANN * conditions.temperature, len(rotation_axes(positions))
+    kinds = np.array([f"{record.atoms[n]}{masses[n]:.0f}" for n in real])
+    symmetry = conditions.symmetry_number or symmetry_number(positions, kinds)
+    masses = masses[real] * nist.AMU2AU
+
+    quanta = vibrations.frequencies[vibrations.frequencies > 0] / nist.HARTREE2WAVENUMBER
+    empty = -np.expm1(-quanta / kt)  # the chance that a mode is in its ground state
+    thermal = quanta * np.exp(-quanta / kt) / empty
+    harmonic = thermal / kt - np.log(empty)
+    volume = kt / (conditions.pressure * _ATMOSPHERE)
+    rigid = 2.5 + np.log((masses.sum() * kt / (2 * np.pi)) ** 1.5 * volume * record.multiplicity)
+    rigid += _rotation_entropy(positions, masses, kt, axes) - np.log(symmetry)
+    enthalpy = record.energy + quanta.sum() / 2 + thermal.sum() + kt * (2.5 + axes / 2)
+    found = Thermochemistry(
+        temperature=conditions.temperature,
+        pressure=conditions.pressure,
+        symmetry_number=symmetry,
+        zero_point=float(quanta.sum() / 2),
+        enthalpy=float(enthalpy),
+        gibbs=float(enthalpy - kt * (rigid + harmonic.sum())),
+        gibbs_quasi_harmonic=float(
+            enthalpy - kt * (rigid + _low_mode_entropy(quanta, harmonic, kt).sum())
+        ),
+        entropy=float(_BOLTZMANN * (rigid + harmonic.sum())),
+    )
+    return Harmonic(record, conditions, vibrations, found, axes)

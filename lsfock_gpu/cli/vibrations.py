@@ -1,0 +1,77 @@
+"""Frequencies and thermochemistry, as JSON and as text."""
+
+from argparse import Namespace
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+from pyscf.data import nist
+
+from lsfock_gpu.analysis.thermochemistry import Conditions, Harmonic
+from lsfock_gpu.analysis.vibrations import moving_atoms
+from lsfock_gpu.cli.terminal import Terminal
+
+KCAL = nist.HARTREE2J * nist.AVOGADRO / 4184
+_STATIONARY = 1e-3  # hartree per bohr, on any atom
+
+
+def given_conditions(arguments: Namespace) -> dict[str, Any]:
+    values = {field.name: getattr(arguments, field.name) for field in fields(Conditions)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def summarise_vibrations(found: Harmonic) -> dict[str, Any]:
+    return {
+        "frequencies": found.vibrations.frequencies.tolist(),
+        "ir_intensities": found.vibrations.intensities.tolist(),
+        "normal_modes": found.vibrations.modes.tolist(),
+        "thermochemistry": found.thermochemistry._asdict(),
+    }
+
+
+def warn_of_vibrations(found: Harmonic, terminal: Terminal, expected: int = 0) -> None:
+    """`expected` is the number of imaginary modes."""
+    record, vibrations = found.record, found.vibrations
+    if (force := np.linalg.norm(record.gradient[record.real], axis=1).max()) > _STATIONARY:
+        terminal.warn(
+            f"the geometry is not stationary: a force is {force:.1e} Eh/bohr. The frequencies and "
+            "free energies mean little. Use optimize --frequencies, with this method and basis."
+        )
+    if (count := int((vibrations.frequencies < 0).sum())) > expected:
+        slight = " So small a one may be noise: try --convergence tight." * (
+            count > vibrations.imaginary
+        )
+        terminal.warn(
+            f"{count} imaginary frequenc{'ies are' if count > 1 else 'y is'} left out of the "
+            f"thermochemistry.{slight}"
+        )
+
+
+def print_vibrations(found: Harmonic, terminal: Terminal) -> None:
+    record, conditions, vibrations, thermal, rotations = found
+    terminal.say("")
+    if len(vibrations.frequencies):
+        modes = enumerate(zip(vibrations.frequencies, vibrations.intensities, strict=True), 1)
+        rows = ((str(n), f"{abs(x):.2f}" + "i" * bool(x < 0), f"{y:.2f}") for n, (x, y) in modes)
+        terminal.table("Frequencies", ("mode", "cm^-1", "IR (km/mol)"), rows)
+    masses = "the commonest isotopes" + f", but {conditions.isotopes}" * bool(conditions.isotopes)
+    shape = {0: "an atom", 2: "linear", 3: "not linear"}[rotations]
+    source = "as given" if conditions.symmetry_number else shape
+    facts = [
+        (f"Imaginary mode {n + 1}", f"moves {moving_atoms(vibrations.modes[n], record.atoms)}")
+        for n in range(vibrations.imaginary)
+    ]
+    facts += [
+        ("Standard state", f"ideal gas at {thermal.temperature:g} K and {thermal.pressure:g} atm"),
+        ("Masses", masses),
+        ("Symmetry number", f"{thermal.symmetry_number} ({source})"),
+        ("Zero-point energy", f"{thermal.zero_point:.6f} Eh"),
+        ("Entropy", f"{thermal.entropy * KCAL * 1000:.3f} cal/(mol K)"),
+    ]
+    totals = {
+        "Enthalpy": thermal.enthalpy,
+        "Free energy": thermal.gibbs,
+        "Free energy, Grimme's": thermal.gibbs_quasi_harmonic,
+    }
+    facts += [(name, f"{x:.6f} Eh (E {x - record.energy:+.6f})") for name, x in totals.items()]
+    terminal.facts(facts)

@@ -1,0 +1,1 @@
+"""Second derivatives at a fixed density, and the Fock matrix's first derivatives."""

@@ -1,0 +1,120 @@
+"""The lowest roots of A, or of the pair A + B and A - B, whatever their symmetry.
+
+A trial vector of a few orbital pairs never leaves their symmetries. So every start has a random
+part, which overlaps every root, and some roots beyond the wanted ones are followed too.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from lsfock_gpu.solvers.subspace import Subspace
+
+_ALL_AT_ONCE = 64  # so small a problem takes the whole space
+_RANDOM_PART = 0.3
+_LEAST_SHIFT = 0.03  # hartree, in the preconditioner
+_ALIKE = 1e-7  # of squared roots that count as degenerate
+_SPARE_RESIDUAL = 3e-3  # a spare root need only show that it will not come down
+_MOST_VECTORS = 30  # for each root that is followed
+
+
+class Roots(NamedTuple):
+    """With one operator, `left` is `right`. With two, a negative value is an imaginary root."""
+
+    values: np.ndarray
+    right: np.ndarray  # [root, trial vector]: X + Y, of length 1
+    left: np.ndarray  # X - Y, likewise
+    residuals: np.ndarray
+
+
+def followed(count: int, size: int) -> int:
+    return min(count + 3 + count // 8, size)
+
+
+def starts(diagonal: np.ndarray, count: int) -> np.ndarray:
+    if len(diagonal) <= max(_ALL_AT_ONCE, 3 * count):
+        return np.eye(len(diagonal))
+    lowest = np.argsort(diagonal, kind="stable")[: max(2 * followed(count, len(diagonal)), 16)]
+    vectors = np.random.default_rng(0).normal(size=(len(lowest), len(diagonal)))
+    vectors /= (diagonal - diagonal.min() + 0.2) ** 3
+    vectors *= _RANDOM_PART / np.linalg.norm(vectors, axis=1)[:, None]
+    vectors[np.arange(len(lowest)), lowest] += 1
+    return vectors
+
+
+def _unit(rows: np.ndarray) -> np.ndarray:
+    return rows / np.linalg.norm(rows, axis=1)[:, None]
+
+
+def _paired_roots(plus: np.ndarray, minus: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Neither matrix need be positive: a reference may be unstable, or free to turn."""
+    squares, columns = scipy.linalg.eig(minus @ plus)
+    order = np.argsort(squares.real, kind="stable")
+    right = _unit(np.where(squares.imag < 0, columns.imag, columns.real).T[order])
+    squares = squares.real[order]
+    for alike in np.split(np.arange(len(order)), np.flatnonzero(np.diff(squares) > _ALIKE) + 1):
+        if len(alike) > 1 and alike[0] < count:
+            rows = np.linalg.qr(right[alike].T)[0].T
+            right[alike] = np.linalg.eigh(rows @ plus @ rows.T)[1].T @ rows
+    left = _unit(np.linalg.inv(right).T[:count])
+    return np.sign(squares[:count]) * np.sqrt(np.abs(squares[:count])), right[:count], left
+
+
+def _roots(space: Subspace, count: int) -> tuple[Roots, list[np.ndarray]]:
+    """Also the residuals of X, and of Y if there is any."""
+    if len(space.matrices) == 1:
+        values, columns = scipy.linalg.eigh(space.matrices[0], subset_by_index=(0, count - 1))
+        right = left = columns.T
+        residuals = [right @ space.products[0] - values[:, None] * right @ space.vectors]
+    else:
+        values, right, left = _paired_roots(*space.matrices, count)
+        overlap, sides = np.einsum("ni,ni->n", right, left), []
+        for own, other, matrix, products in zip(
+            (right, left), (left, right), space.matrices, space.products, strict=True
+        ):
+            factor = np.einsum("ni,ni->n", own @ matrix, own) / overlap
+            sides.append(own @ products - factor[:, None] * other @ space.vectors)
+        residuals = [(sides[0] + sides[1]) / 2, (sides[0] - sides[1]) / 2]
+    return Roots(values, right, left, np.linalg.norm(residuals, axis=(0, 2))), residuals
+
+
+def converge_roots(
+    space: Subspace,
+    diagonal: np.ndarray,
+    count: int,
+    tolerance: float,
+    max_rounds: int,
+    progress: Callable[[float], None] = lambda _: None,
+) -> Roots:
+    """The lowest `count`, and some spare ones. `space` holds the starts."""
+    kept = followed(count, len(space))
+    for rounds in range(max_rounds + 1):
+        roots, residuals = _roots(space, kept)
+        above = np.maximum(roots.values - roots.values[count - 1], 0)
+        wanted = np.where(np.arange(kept) < count, 0, np.minimum(above / 4, _SPARE_RESIDUAL))
+        open_roots = np.flatnonzero(roots.residuals > np.maximum(wanted, tolerance))
+        if not len(open_roots) or rounds == max_rounds:
+            break
+        progress(
+            float(
+                np.clip(
+                    np.log(roots.residuals[:count].max() + 1e-300) / np.log(tolerance), 0.01, 0.99
+                )
+            )
+        )
+        shifts = roots.values[open_roots, None].clip(-np.inf if len(residuals) == 1 else 0)
+        steps = [
+            own[open_roots] / np.maximum(np.abs(diagonal - sign * shifts), _LEAST_SHIFT)
+            for own, sign in zip(residuals, (1, -1), strict=False)
+        ]
+        sizes = np.linalg.norm(steps, axis=(0, 2))[:, None]
+        if len(space) > _MOST_VECTORS * kept:
+            wider = _roots(space, 3 * kept)[0]
+            space.restrict(np.vstack([wider.right, wider.left][: len(residuals)]))
+        if not space.extend(
+            np.vstack([x / sizes for x in steps]), 1e-4 if len(open_roots) < 3 else 0.02
+        ):
+            return _roots(space, kept)[0]
+    return roots

@@ -1,0 +1,50 @@
+"""One growing space of trial vectors that all of a problem's solutions share."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+_DEPENDENT = 1e-6  # of the longest direction: what is shorter is rounding noise
+
+
+class Subspace:
+    """Orthonormal rows, with their products by some symmetric operators."""
+
+    def __init__(self, size: int, multiply: Callable[[np.ndarray], Sequence[np.ndarray]]) -> None:
+        self.vectors, self._multiply = np.zeros((0, size)), multiply
+        self.products: list[np.ndarray] = []
+        self.matrices: list[np.ndarray] = []  # the operators within the space
+
+    def __len__(self) -> int:
+        return len(self.vectors)
+
+    def _new_rows(self, directions: np.ndarray, least: float) -> np.ndarray:
+        directions = directions - (directions @ self.vectors.T) @ self.vectors
+        squares, mixes = np.linalg.eigh(directions @ directions.T)
+        kept = squares > max(least**2, _DEPENDENT**2 * squares.max(initial=0))
+        return (mixes[:, kept] / np.sqrt(squares[kept])).T @ directions
+
+    def extend(self, directions: np.ndarray, least: float = _DEPENDENT) -> int:
+        """By what the directions have beyond the space, if it is longer than `least`.
+
+        Returns the number of new vectors.
+        """
+        new = self._new_rows(self._new_rows(directions, least), 0.5)
+        if len(new):
+            found, old = self._multiply(new), len(self)
+            self.vectors = np.vstack([self.vectors, new])
+            before = self.products or [new[:0]] * len(found)
+            self.products = [np.vstack(x) for x in zip(before, found, strict=True)]
+            matrices = np.zeros((len(found), len(self), len(self)))
+            for n, (matrix, products) in enumerate(zip(matrices, found, strict=True)):
+                matrix[:old, :old] = self.matrices[n] if old else 0
+                matrix[old:] = products @ self.vectors.T
+                matrix[:old, old:] = matrix[old:, :old].T
+            self.matrices = list((matrices + matrices.swapaxes(1, 2)) / 2)
+        return len(new)
+
+    def restrict(self, mixes: np.ndarray) -> None:
+        """To the span of these combinations [n, vector]."""
+        rows = np.linalg.qr(mixes.T)[0].T
+        self.vectors, self.products = rows @ self.vectors, [rows @ x for x in self.products]
+        self.matrices = [rows @ x @ rows.T for x in self.matrices]
