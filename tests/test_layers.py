@@ -28,6 +28,7 @@ hessians
 methods
 scf
 solvers analysis
+geometry
 adapter
 jobs
 cli

@@ -135,7 +135,9 @@ def _electronic_gradient(gradients: Any, orbitals: dict[str, Any], atmlst: Any) 
     given = mf.make_rdm1(orbitals["mo_coeff"], orbitals["mo_occ"])
     dms = np.array(given).reshape(-1, mol.nao, mol.nao)
     dm, matrices = dms.sum(0), None
-    total, *attraction = integral_gradients(mf.lsfock_team, mol, dms, operators_of(mf, mol))
+    total, *attraction = integral_gradients(
+        mf.lsfock_team, mol, dms, operators_of(mf, mol), mf._lsfock.registry.looser**0.7
+    )
     total += _core_gradient(gradients, dm, *attraction)
     energy_weighted = gradients.make_rdm1e(*orbitals.values())
     total -= from_rows(

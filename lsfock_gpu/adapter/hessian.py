@@ -82,6 +82,7 @@ class FastHessian(Base):  # type: ignore[misc, valid-type]
     __name_mixin__ = "Stored"
     _keys = frozenset({"dipole_derivatives"})
     dipole_derivatives: np.ndarray | None = None  # [atom, axis, axis of the dipole]
+    _lsfock_looser = 1.0  # for a Hessian that only steers a search
 
     def _is_changed(self) -> bool:
         """By a script, whose version we then leave to PySCF."""
@@ -142,7 +143,9 @@ class FastHessian(Base):  # type: ignore[misc, valid-type]
             return super().hess_elec(*orbitals.values(), *args, atmlst=atmlst, **kwargs)
         spins, operators = orbitals_of(*orbitals.values()), operators_of(mf, mf.mol)
         found, self.dipole_derivatives = mf.lsfock_lead(
-            lambda: electronic_hessian(mf, spins, operators, moves, mf._reporter())
+            lambda: electronic_hessian(
+                mf, spins, operators, moves, self._lsfock_looser, mf._reporter()
+            )
         )
         return found if atmlst is None else found[np.ix_(atmlst, atmlst)]
 

@@ -134,18 +134,16 @@ class StoredSCF(Solver):
         build = partial(super().get_veff, mol, dm, hermi=hermi)
         return cycles.potential(self, build, mol, dm, dm_last, vhf_last)
 
-    def gen_response(
-        self, *args: Any, request: FockRequest | None = None, **kwargs: Any
-    ) -> Callable[[np.ndarray], np.ndarray]:
-        """Our own solvers pass a `request`. PySCF's have theirs guessed."""
+    def gen_response(self, *args: Any, **kwargs: Any) -> Callable[..., np.ndarray]:
+        """Our own solvers pass a `request` with each density. PySCF's have theirs guessed."""
         import pyscf.scf._response_functions  # noqa: F401
 
         self.lsfock_follow_molecule()
-        demand, carrier = request or backchannels.demand_of_caller(self), self._lsfock.carrier
+        guessed, carrier = backchannels.demand_of_caller(self), self._lsfock.carrier
         inner = super().gen_response(*args, **kwargs)
 
-        def response(dm: np.ndarray) -> np.ndarray:
-            with carrier.carrying(demand, carrier.running):
+        def response(dm: np.ndarray, request: FockRequest = guessed) -> np.ndarray:
+            with carrier.carrying(request, carrier.running):
                 return inner(dm)
 
         return response

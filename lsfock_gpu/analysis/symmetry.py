@@ -62,6 +62,18 @@ def symmetry_operations(
     return list(found.values())
 
 
+def point_group(
+    positions: np.ndarray, kinds: np.ndarray, mismatch: float
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Rotations and reflections. None for atoms in a line."""
+    kinds_of_turn = (True, False) if len(rotation_axes(positions)) == 3 else ()
+    return [
+        x
+        for proper in kinds_of_turn
+        for x in symmetry_operations(positions, kinds, proper, mismatch)
+    ]
+
+
 def symmetry_number(positions: np.ndarray, kinds: np.ndarray) -> int:
     """How many rotations map the molecule onto itself. Atoms of unlike `kinds` do not match."""
     if (axes := len(rotation_axes(positions))) == 3:

@@ -88,7 +88,7 @@ class Outputs:
         if harmonic:
             warn_of_vibrations(harmonic, terminal, imaginary)
             panels.append(spectra.infrared(harmonic))
-            if arguments.hessian and arguments.frequencies:
+            if arguments.hessian:
                 write_record(arguments.hessian, harmonic.record)
         if arguments.output and arguments.output.suffix.lower() != ".xyz":
             modes = molden_sections(harmonic.record, harmonic.vibrations) if harmonic else ""

@@ -23,6 +23,7 @@ from lsfock_gpu.store import format as fmt
 ACROSS = 16  # densities in a group
 FEWEST = 5  # that repay it
 _TOGETHER = 4  # rows, or lanes, that share each load in J
+_ROWS, _SKEW = fmt.TILE + 16, 5  # strides that are no multiples of the cache's ways
 
 
 class Groups(NamedTuple):
@@ -38,7 +39,7 @@ class _Room(NamedTuple):
     """One thread's, in one precision."""
 
     decoded: np.ndarray  # [(k, l), lane]
-    values: np.ndarray  # [row, lane], in order
+    values: np.ndarray  # [lane, row], in order
     d_ij: np.ndarray  # [lane, density]
     rows: np.ndarray  # [function of the panel, slot, density]: its sums for K
     touched: np.ndarray  # [domain]
@@ -51,10 +52,10 @@ class Room(NamedTuple):
 
 
 def new_room(slots: int) -> Room:
-    sizes = fmt.TILE * WIDTH, (fmt.TILE + _TOGETHER) * WIDTH, WIDTH * ACROSS
+    sizes = _ROWS * WIDTH, _ROWS * WIDTH, WIDTH * ACROSS
     double, single = (
         _Room(
-            *(aligned(n, x) for n in (*sizes, 2 * WIDTH * slots * ACROSS)),
+            *(aligned(n, x) for n in (*sizes, 2 * WIDTH * (slots + _SKEW) * ACROSS)),
             np.zeros(slots, np.int64),
         )
         for x in (np.float64, np.float32)
@@ -137,8 +138,9 @@ class _Tile:
         self._present = Pointer.local(np.int64, DOMAIN)  # for each k, a bit for each l
         self._present.set_row(0, 0)
         self._starts = Pointer.local(np.int32, DOMAIN + 1)
-        self._l = Pointer.local(np.int32, fmt.TILE)  # each row's, times ACROSS
-        self._kl = Pointer.local(np.int64, fmt.TILE + _TOGETHER)  # its place in a group
+        self._l = Pointer.local(np.int32, _ROWS)  # each row's, times ACROSS
+        self._decoded = Pointer.local(np.int32, _ROWS)  # its place as it was decoded
+        self._kl = Pointer.local(np.int64, _ROWS)  # its place in a group
 
     def take(self, header: Traced, row: Traced) -> None:
         k, bit = (place := header % fmt.TILE) // DOMAIN, 1 << header % DOMAIN
@@ -156,17 +158,22 @@ class _Tile:
                 break_if(left.value == 0)
                 l = bit_length(left.value & (0 - left.value)) - 1
                 left.value &= left.value - 1
-                row = self.room.decoded.row(k * DOMAIN + l) * halves.row(0).to(self.dtype)
-                self.room.values.set_row(count.value, row)
+                self._decoded[count.value] = WIDTH * (k * DOMAIN + l)
                 self._l[count.value] = l * ACROSS
                 self._kl[count.value] = (
                     (self.a * DOMAIN + k) * self.slots + self.b * DOMAIN + l
                 ) * ACROSS
                 count.value += 1
         self._starts[DOMAIN] = self.count = count.value
-        for n in span(self.count, self.count + _TOGETHER):
-            self.room.values.set_row(n, 0)
-            self._kl[n] = self._kl[0]
+        size = register_lanes(self.dtype)
+        for n in span(self.count, self.count + size):
+            self._decoded[n], self._kl[n] = WIDTH * fmt.TILE, self._kl[0]  # a row of zeros
+        for first in span(0, self.count, size):
+            places = [self.room.decoded + self._decoded[first + n] for n in range(size)]
+            for lane in span(0, WIDTH, size):
+                weights = halves.load(lane, size).to(self.dtype)
+                for n, row in enumerate(transpose([x.load(lane, size) * weights for x in places])):
+                    self.room.values.store((lane + n) * _ROWS + first, row)
 
     def _zeros(self, count: int) -> list[Cell]:
         return [Cell(splat(0, self.dtype, self.width)) for _ in range(count)]
@@ -176,23 +183,23 @@ class _Tile:
         for part in span(0, ACROSS, width):
             with locked(sums, self.a * self.slots + self.b):
                 for n in span(0, self.count, _TOGETHER):
-                    totals, values = self._zeros(_TOGETHER), room.values + n * WIDTH
+                    totals, values = self._zeros(_TOGETHER), room.values + n
                     for lane in span(WIDTH):
                         density = room.d_ij.load(lane * ACROSS + part, width)
                         for k, total in enumerate(totals):
-                            total.value += density * values[k * WIDTH + lane]
+                            total.value += density * values[lane * _ROWS + k]
                     for k, total in enumerate(totals):
                         group.accumulate(self._kl[n + k] + part, total.value)
             for lane in span(0, WIDTH, _TOGETHER):
-                totals, values = self._zeros(_TOGETHER), room.values + lane
+                totals, values = self._zeros(_TOGETHER), room.values + lane * _ROWS
                 for n in span(self.count):
                     density = self.density.load(self._kl[n] + part, width)
                     for k, total in enumerate(totals):
-                        total.value += density * values[n * WIDTH + k]
+                        total.value += density * values[k * _ROWS + n]
                 for k, total in enumerate(totals):
                     j_ij.accumulate((lane + k) * ACROSS + part, total.value)
 
-    def add_exchange(self, slots: Pointer, functions: Pointer) -> None:
+    def add_exchange(self, slots: Pointer, functions: Pointer, order: Pointer) -> None:
         room, width, row = self.room, self.width, self.slots * ACROSS
         at_a, at_b = (x * DOMAIN * ACROSS for x in (self.a, self.b))
         room.touched[self.a] = room.touched[self.b] = 1
@@ -200,17 +207,21 @@ class _Tile:
         for k in span(DOMAIN):
             used[runs.value] = k
             runs.value += (self._present[k] != 0).to(np.int64)
-        for lane in span(WIDTH):
+        for turn in span(WIDTH):
+            values = room.values + (lane := order[turn]) * _ROWS
             for part in span(0, ACROSS, width):
                 d_i, d_j = (self.density + (slots[x + lane] * row + part) for x in (0, WIDTH))
-                k_i, k_j = (room.rows + (functions[x + lane] * row + part) for x in (0, WIDTH))
+                k_i, k_j = (
+                    room.rows + (functions[x + lane] * (row + _SKEW * ACROSS) + part)
+                    for x in (0, WIDTH)
+                )
                 d_il, d_jl, k_il, k_jl = ((x + at_b).pinned() for x in (d_i, d_j, k_i, k_j))
                 for run in span(runs.value):
                     at_k, (ik, jk) = at_a + (k := used[run]) * ACROSS, self._zeros(2)
                     d_ik, d_jk = d_i.load(at_k, width), d_j.load(at_k, width)
                     for n in span(self._starts[k], self._starts[k + 1]):
                         value, l = (
-                            splat(room.values[n * WIDTH + lane], self.dtype, width),
+                            splat(values[n], self.dtype, width),
                             self._l[n],
                         )
                         ik.value += value * d_jl.load(l, width)
@@ -233,6 +244,16 @@ def _distinct(slots: Pointer) -> tuple[Pointer, Pointer, Traced]:
     return numbers, distinct, count.value
 
 
+def _lane_order(slots: Pointer) -> Pointer:
+    """By i and then j, so that one lane leaves rows of D and K in the cache for the next."""
+    order, keys = Pointer.local(np.int64, WIDTH), Pointer.local(np.int64, WIDTH)
+    for lane in span(WIDTH):
+        keys[lane] = (slots[lane] << 36) + (slots[WIDTH + lane] << 5) + lane
+    for lane in span(WIDTH):
+        order[(keys.row(0) < keys[lane]).to(np.int64).total()] = lane
+    return order
+
+
 def _flush_exchange(
     room: Traced, slots: Traced, distinct: Pointer, count: Traced, sums: Traced, group: Pointer
 ) -> None:
@@ -241,7 +262,7 @@ def _flush_exchange(
         room.touched[domain] = 0
         with locked(sums, domain):
             for n in span(count):
-                own = room.rows + (n * slots + domain * DOMAIN) * ACROSS
+                own = room.rows + (n * (slots + _SKEW) + domain * DOMAIN) * ACROSS
                 target = group + (distinct[n] * slots + domain * DOMAIN) * ACROSS
                 for place in span(0, DOMAIN * ACROSS, ACROSS):
                     target.accumulate(place, own.load(place, ACROSS))
@@ -264,7 +285,7 @@ def _add_panel(
     )
     panel, slots = Panel(own, densities, sums), groups.slots
     start, with_j = group * slots * slots * ACROSS, group * ACROSS < densities.coulomb_count
-    numbers, distinct, count = _distinct(own)
+    (numbers, distinct, count), order = _distinct(own), _lane_order(own)
     precisions = (
         (room.double, groups.double + start, 0, densities.first_single),
         (room.single, groups.single + start, densities.first_single, fmt.CLASSES),
@@ -287,7 +308,7 @@ def _add_panel(
                 with when(with_j):
                     tile.add_coulomb(sums.coulomb, sums.coulomb.values + start, room.j_ij)
                 with when(densities.exchange_count > 0):
-                    tile.add_exchange(own, numbers)
+                    tile.add_exchange(own, numbers, order)
     for buffers, *_ in precisions:
         _flush_exchange(
             buffers, slots, distinct, count, sums.exchange, sums.exchange.values + start

@@ -97,6 +97,14 @@ class Cpu:
             return new_stack_buffers()
 
     def contract(self, tiers: SlabTiers, densities: Densities) -> Outcome:
+        if densities.stack > across.ACROSS and tiers.all_cached():
+            # A pass then costs no reading, and one group's matrices may stay in the CPU's cache.
+            firsts = range(0, densities.stack, across.ACROSS)
+            j, k, used, _ = zip(
+                *(self.contract(tiers, densities.some(x, across.ACROSS)) for x in firsts),
+                strict=True,
+            )
+            return Outcome(np.concatenate(j), np.concatenate(k), used[0], 0)
         if densities.stack >= across.FEWEST:
             return self._contract_across(tiers, densities)
         pool = self._factory.pool

@@ -50,6 +50,16 @@ class Densities(NamedTuple):
     first_single: int  # the first class that single precision is enough for
     classes: int  # how many classes any element is large enough for
 
+    def some(self, first: int, most: int) -> "Densities":
+        """A run of them, screened as all are."""
+        part = slice(first, first + most)
+        arrays = {
+            name: getattr(self, name)[part] for name in ("double", "single", "scale", "weight")
+        }
+        counts = ("stack", "coulomb_count", "exchange_count")
+        sizes = {name: len(range(getattr(self, name))[part]) for name in counts}
+        return self._replace(**arrays, **sizes)
+
 
 class Blocking(NamedTuple):
     """Where element [i, j], in PySCF's order, lies among the blocks: at rows[i] + columns[j]."""

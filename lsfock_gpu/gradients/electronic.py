@@ -35,20 +35,20 @@ def from_rows(mol: gto.Mole, derivative: np.ndarray, dm: np.ndarray) -> np.ndarr
 
 
 def _own_part(
-    member: Member, source: Source, dms: np.ndarray, operators: list[Operator]
+    member: Member, source: Source, dms: np.ndarray, operators: list[Operator], looser: float
 ) -> list[np.ndarray]:
     slopes = pair_slopes(source.sites, source.pairs, member.pool)
     repulsion = np.zeros((source.mol.natm, 3))
     if is_within_engine(source.mol):
-        repulsion += coulomb_gradient(member, source, slopes, dms.sum(0), _COULOMB_CUTOFF)
+        repulsion += coulomb_gradient(member, source, slopes, dms.sum(0), _COULOMB_CUTOFF * looser)
         operators = [x._replace(coulomb=0.0) for x in operators if x.exchange]
     if operators:
-        repulsion += repulsion_gradient(member, source, slopes, dms, operators, _CUTOFF)
+        repulsion += repulsion_gradient(member, source, slopes, dms, operators, _CUTOFF * looser)
     return [repulsion, *attraction_gradient(member, source, slopes, dms.sum(0), _CUTOFF / 100)]
 
 
 def integral_gradients(
-    team: Team, mol: gto.Mole, dms: np.ndarray, operators: list[Operator]
+    team: Team, mol: gto.Mole, dms: np.ndarray, operators: list[Operator], looser: float = 1.0
 ) -> IntegralGradients:
     """Of densities [spin, N, N]. The first operator is the molecule's, and alone has Coulomb.
 
@@ -57,4 +57,4 @@ def integral_gradients(
     # Orbitals that lean on nearly dependent functions have large elements in D.
     cutoff = _CUTOFF / max(np.abs(dms.sum(0)).max() / 4, 1) ** 2
     source = Source.arrange(mol, cutoff, cutoff, team.pool)
-    return IntegralGradients(*team.add_up(_own_part, source, dms, operators))
+    return IntegralGradients(*team.add_up(_own_part, source, dms, operators, looser))

@@ -32,7 +32,7 @@ from lsfock_gpu.xc.quadrature import Precision, Quadrature
 
 _MOVING, _FIXED = Precision(np.float32, 1e-9), Precision(np.float64, 1e-10)
 _DENSITY = Precision(np.float64, 1e-11)
-_MATRIX_CUTOFF = 1e-8
+_MATRIX_CUTOFF, _CHANGES = 1e-8, Precision(np.float32, 1e-7)
 _SECOND = 4 + TWO_AXES
 _THIRD = [[DERIVATIVES.index(tuple(sorted((*x, c)))) for c in range(3)] for x in DERIVATIVES[4:10]]
 _POINTS = 16384  # at a time, where the grid is fixed
@@ -252,9 +252,7 @@ def kernel_products(
     found, stack = np.zeros((len(changes),) * 2), changes.reshape(-1, *dms.shape[1:])
     for _, quadrature in grid.parts(member, mol):
         coupling = _derivatives(member.pool, quadrature, functional, dms).coupling
-        rho = quadrature.densities(
-            member.pool, stack, functional.components, Precision(np.float32, _MATRIX_CUTOFF)
-        )
+        rho = quadrature.densities(member.pool, stack, functional.components, _CHANGES)
         work = partial(_coupled, rho.reshape(len(changes), coupling.shape[1], -1), coupling)
         found += np.sum(in_chunks(member.pool, len(coupling), work, BLOCK), axis=0)
     return [found]

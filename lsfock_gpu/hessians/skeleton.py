@@ -51,6 +51,7 @@ class Terms(NamedTuple):
     grid: Grid | None
     # A solvent's: derivative matrices [atom, axis, N, N] of some atoms.
     environment: Callable[[range], np.ndarray] | None
+    looser: float = 1.0  # than the usual cutoffs
 
 
 class Skeleton(NamedTuple):
@@ -75,8 +76,12 @@ def _second_derivatives(
     charges: Electrostatics,
     dms: np.ndarray,
     exchange: list[Operator],
+    looser: float,
 ) -> list[np.ndarray]:
-    return [charges.own_pairs() + exchange_hessian(member, pairs, dms, exchange, _ENERGY_CUTOFF)]
+    return [
+        charges.own_pairs()
+        + exchange_hessian(member, pairs, dms, exchange, _ENERGY_CUTOFF * looser)
+    ]
 
 
 def _of_integrals(
@@ -85,6 +90,7 @@ def _of_integrals(
     charges: Electrostatics,
     dms: np.ndarray,
     exchange: list[Operator],
+    looser: float,
     atoms: range,
 ) -> list[np.ndarray]:
     hessian, halves = charges.derivatives(atoms)
@@ -92,7 +98,9 @@ def _of_integrals(
         add_one_electron_matrices(pairs.source.mol, atoms, halves)
     halves = halves[:, :, None] if len(dms) == 1 else halves[:, :, None].repeat(2, 2)
     if exchange:
-        add_exchange_matrices(member, pairs, dms, exchange, _EXCHANGE_CUTOFF, atoms, halves)
+        add_exchange_matrices(
+            member, pairs, dms, exchange, _EXCHANGE_CUTOFF * looser, atoms, halves
+        )
     return [hessian, halves]
 
 
@@ -123,8 +131,8 @@ def skeleton(
     # Orbitals that lean on nearly dependent functions have large elements in D.
     cutoff = _PAIR_CUTOFF / max(np.abs(dms.sum(0)).max() / 4, 1) ** 2
     pairs = team.keep(movable, Source.arrange(mol, cutoff, cutoff, team.pool))
-    charges = team.keep(_electrostatics, pairs, dms.sum(0), _COULOMB_CUTOFF)
-    (hessian,) = team.add_up(_second_derivatives, pairs, charges, dms, terms.exchange)
+    charges = team.keep(_electrostatics, pairs, dms.sum(0), _COULOMB_CUTOFF * terms.looser**0.5)
+    (hessian,) = team.add_up(_second_derivatives, pairs, charges, dms, terms.exchange, terms.looser)
     weighted = sum(x.occupancy * (x.filled * x.filled_energies) @ x.filled.T for x in spins)
     hessian += one_electron_hessian(mol, dms.sum(0), np.asarray(weighted))
     of_grid, step = np.zeros_like(hessian), atoms_in_a_batch(mol, len(spins))
@@ -132,7 +140,9 @@ def skeleton(
     for first in range(0, mol.natm, step):
         atoms = range(first, min(first + step, mol.natm))
         reporter.progress(task, 0.25 + 0.75 * first / mol.natm)
-        columns, halves = team.add_up(_of_integrals, pairs, charges, dms, terms.exchange, atoms)
+        columns, halves = team.add_up(
+            _of_integrals, pairs, charges, dms, terms.exchange, terms.looser, atoms
+        )
         hessian += columns
         if terms.functional:
             reporter.progress(task, 0.25 + 0.75 * (first + len(atoms) / 2) / mol.natm)

@@ -10,6 +10,7 @@ from pyscf import gto, lib, scf
 
 from lsfock_gpu.adapter.entry import attach
 from lsfock_gpu.adapter.mixin import scf_needs
+from lsfock_gpu.analysis.record import HessianRecord
 from lsfock_gpu.errors import BreakdownError
 from lsfock_gpu.fock.from_store import StoredIntegrals
 from lsfock_gpu.fock.ledger import Ledger
@@ -21,13 +22,14 @@ from lsfock_gpu.methods.mean_field import make_method
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import slow_if_large
 from lsfock_gpu.scf.convergence import converge
-from lsfock_gpu.scf.guess import carried_density
+from lsfock_gpu.scf.extrapolation import Trail
 from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry
 from lsfock_gpu.solvers.excitations import check_excitations, excite
 from lsfock_gpu.solvers.stability import judge_stability, sign_of_risk
 from lsfock_gpu.spelling import option
 
 _FORCES_RESIDUAL = 0.15  # of the usual one: it reaches forces in first order
+_TIGHT = 1e-11
 
 
 class _Cycles:
@@ -62,12 +64,16 @@ class _Cycles:
             self._last.write(state["dm"])
 
 
+def scf_tolerance(job: Job) -> float:
+    return min(job.conv_tol, _TIGHT) if job.convergence == "tight" else job.conv_tol
+
+
 def make_solver(job: Job, mol: gto.Mole, reporter: Reporter) -> tuple[Any, str]:
     """The plain PySCF object, and the method's name in a report."""
-    mf, name = make_method(mol, job.method, job.grid, reporter)
-    mf.conv_tol, mf.max_cycle, mf.level_shift = job.conv_tol, job.max_cycles, job.level_shift
+    mf, name = make_method(mol, job.method, job.grid, reporter, job.convergence == "tight")
+    mf.conv_tol, mf.max_cycle, mf.level_shift = scf_tolerance(job), job.max_cycles, job.level_shift
     if job.needs_forces:
-        mf.conv_tol_grad = _FORCES_RESIDUAL * job.conv_tol**0.5
+        mf.conv_tol_grad = _FORCES_RESIDUAL * mf.conv_tol**0.5
     if job.excited_states:
         check_excitations(mf, job.excited_states, job.triplets)
     if job.x2c:
@@ -104,13 +110,35 @@ class Calculation:
         mf, self.method = make_solver(job, mol, reporter)
         self._guess = read_guess(mf, job.guess) if job.guess else None
         self._mf: Any = attach(mf, registry, job.algorithm, job.refine)
-        self._moved = False
+        self._moved, self._trail, self.gradients = False, Trail(), 0
         self._stability_matters = False
 
-    def move_to(self, mol: gto.Mole) -> None:
-        """The next `solve` starts from the last orbitals, and leaves stability to `conclude`."""
-        self._guess, self._moved = carried_density(self._mf, mol), True
-        self._mf.reset(mol)
+    def move_to(self, mol: gto.Mole, looser: float = 1.0) -> None:
+        """The next `solve` starts from the last densities, and may be `looser` than the job."""
+        mf, tolerance = self._mf, scf_tolerance(self._job)
+        if mf.mo_coeff is not None and mf.converged:
+            self._guess, self._moved = self._trail.guess(mf, mol), True
+        self._registry.looser = looser
+        mf.reset(mol).set(_lsfock_geometry=None, conv_tol=tolerance * looser)
+        mf.conv_tol_grad = _FORCES_RESIDUAL * mf.conv_tol**0.5
+
+    def hessian_cost(self) -> float:
+        """Of a rough one, in gradients. Infinite where it is too dear to steer a search."""
+        from lsfock_gpu.jobs.frequencies import rough_cost
+
+        return rough_cost(self._mf, scf_needs(self._mf).spins)
+
+    def rough_hessian(self, result: Result) -> np.ndarray:
+        """[atom, axis, atom, axis], of the last `solve`."""
+        assert result.gradient is not None
+        return self._hessian(result.gradient, True).hessian
+
+    def _hessian(self, gradient: np.ndarray, rough: bool) -> HessianRecord:
+        from lsfock_gpu.adapter.hessian import lacks_analytic_hessian
+        from lsfock_gpu.jobs.frequencies import hessian_record
+
+        self.gradients += 2 * gradient.size * bool(lacks_analytic_hessian(self._mf))
+        return hessian_record(self._mf, self.method, gradient, rough)
 
     def solve(self, report: Callable[[Cycle], None]) -> Result:
         """The SCF, and the gradient if the job has one."""
@@ -121,7 +149,8 @@ class Calculation:
         cycles, stable = _Cycles(geometry, report, last, xc_before), None
         try:
             second_order = converge(mf, guess, cycles, mf.lsfock_team.pool, self._reporter)
-            if mf.converged and not self._moved and (wanted := self._stability(second_order)):
+            wanted = self._stability(second_order) if mf.converged else None
+            if wanted == "follow" or (wanted and not self._moved):  # `conclude` checks the last
                 self._stability_matters = True
                 stable = judge_stability(mf, wanted == "follow", cycles, self._reporter)
         except np.linalg.LinAlgError as error:
@@ -136,6 +165,7 @@ class Calculation:
         xc_seconds, start = (_xc_seconds(mf) or 0.0) - xc_before, time.perf_counter()
         gradient = forces_of(mf) if job.needs_forces and mf.converged else None
         gradient_seconds = 0.0 if gradient is None else time.perf_counter() - start
+        self.gradients += gradient is not None
         return Result(
             mf=mf.copy().set(_lsfock_geometry=None),
             method=self.method,
@@ -153,23 +183,22 @@ class Calculation:
 
     def with_hessian(self, result: Result) -> Result:
         """Of the last `solve`."""
-        from lsfock_gpu.jobs.frequencies import hessian_record
-
         if result.hessian or result.gradient is None:
             return result
         start, mf = time.perf_counter(), self._mf
         built = [(x, len(x.builds)) for x in mf.lsfock_stores(mf.mol).ledgers]
-        record = hessian_record(mf, self.method, result.gradient)
+        record = self._hessian(result.gradient, False)
         for ledger, count in built:
             del ledger.builds[count:]  # their time is the Hessian's
         return replace(result, hessian=record, hessian_seconds=time.perf_counter() - start)
 
-    def conclude(self, result: Result) -> Result:
+    def conclude(self, result: Result, with_hessian: bool = True) -> Result:
         """Add to the last `solve` what only the final geometry needs."""
         mf, job, xc_before = self._mf, self._job, _xc_seconds(self._mf) or 0.0
         if not mf.converged:
             return result
-        if self._moved and (self._stability_matters or self._stability(result.second_order)):
+        unchecked = self._moved and result.stable is None
+        if unchecked and (self._stability_matters or self._stability(result.second_order)):
             result = replace(
                 result, stable=judge_stability(mf, False, lambda _: None, self._reporter)
             )
@@ -178,7 +207,7 @@ class Calculation:
             result = replace(result, excited_states=excite(mf, *wanted, self._reporter))
         xc_seconds = result.xc_seconds + (_xc_seconds(mf) or 0.0) - xc_before
         result = replace(result, xc_seconds=xc_seconds, **self._work_done())
-        return self.with_hessian(result) if job.frequencies else result
+        return self.with_hessian(result) if job.frequencies and with_hessian else result
 
     def _start(self) -> tuple[np.ndarray | None, LastDensity | None]:
         """Open the store. Returns the starting density, and where to keep later ones."""

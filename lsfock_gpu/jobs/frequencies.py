@@ -15,6 +15,7 @@ from lsfock_gpu.solvers.singles import STACK_BYTES
 from lsfock_gpu.spelling import option
 
 PRODUCTS = 4.5  # for each displacement
+_ROUGH = 30.0
 _ORBITAL_ARRAYS = 10  # of [displacement, orbital, filled orbital], besides the subspace
 
 
@@ -39,9 +40,21 @@ def reserve_memory(mol: gto.Mole, spins: int) -> int:
     return needed
 
 
-def hessian_record(mf: Any, method: str, gradient: np.ndarray) -> HessianRecord:
+def rough_cost(mf: Any, spins: int) -> float:
+    """In SCFs with their gradients."""
+    from lsfock_gpu.adapter.hessian import lacks_analytic_hessian
+
+    slow = lacks_analytic_hessian(mf) or hasattr(mf, "with_solvent")
+    if slow or hessian_bytes(mf.mol, spins) > machine.free_memory() / 3:
+        return np.inf
+    return 1 + mf.mol.natm / 10
+
+
+def hessian_record(
+    mf: Any, method: str, gradient: np.ndarray, rough: bool = False
+) -> HessianRecord:
     """With a grid that moves."""
-    mol, solver = mf.mol, mf.Hessian()
+    mol, solver = mf.mol, mf.Hessian().set(_lsfock_looser=_ROUGH if rough else 1.0)
     if isinstance(mf, scf.hf.KohnShamDFT):
         solver.grid_response = True
     if mol.natm == 1:  # which has nothing to vibrate

@@ -1,112 +1,168 @@
-"""Relax a geometry with geomeTRIC, in its default coordinates and to its default criteria."""
+"""Relax a geometry to a true minimum or to a transition state, and follow that down."""
 
-import logging
-import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
-from pyscf import gto
-from pyscf.data import nist
 
-from lsfock_gpu.errors import BreakdownError, InputError, LsfockError
-from lsfock_gpu.jobs.calculation import Calculation
+from lsfock_gpu.analysis.record import HessianRecord
+from lsfock_gpu.analysis.symmetry import best_turn
+from lsfock_gpu.analysis.vibrations import NOISE, moving_atoms
+from lsfock_gpu.errors import InputError, LsfockError
+from lsfock_gpu.geometry.constraints import Constraints
+from lsfock_gpu.geometry.descent import follow_path, free_modes, has_symmetry
+from lsfock_gpu.geometry.search import Curvature, Goal, meeting, search
 from lsfock_gpu.jobs.job import Result
-from lsfock_gpu.molecule.writing import element_of
+from lsfock_gpu.jobs.walk import Stop, Walk
+from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.spelling import option
 
+_MOST_DESCENTS = 6
+_STEP_OFF, _NUDGE = 0.4, 0.1  # bohr, of the atom that moves most
+_ROUGH_NOISE = 30.0  # cm^-1, of a rough Hessian
+_GAIN = 2e-6  # hartree: less is no descent
 
-class Step(NamedTuple):
-    number: int
+
+class Wishes(NamedTuple):
+    goal: Goal
+    keep_symmetry: bool = False
+    frequencies: bool = False
+
+
+class PathEnd(NamedTuple):
     result: Result
-    displacement: float  # of the atom that moved most, in bohr
+    failure: str | None
+    energies: list[float]  # on the way there
 
 
-class Optimization(NamedTuple):
-    result: Result  # of the last geometry whose SCF converged, or else of the first
-    steps: int
-    failure: str | None  # why it is not a minimum
+def among_real_atoms(constraints: Constraints, walk: Walk) -> Constraints:
+    number = {int(atom): n for n, atom in enumerate(walk.real)}
+    held = ((x._replace(atoms=tuple(number[n] for n in x.atoms)), y) for x, y in constraints.held)
+    return Constraints(frozenset(number[n] for n in constraints.frozen), tuple(held))
 
 
-class _Stop(Exception):
-    """Ends the optimisation. The message says why."""
+def starting_curvature(record: HessianRecord, walk: Walk) -> Curvature:
+    """From a kept Hessian, turned as the molecule now lies."""
+    if record.atoms != walk.labels:
+        raise InputError(
+            f"the Hessian in {option('hessian')} is of other atoms, or of another order of them. "
+            "Name another file."
+        )
+    old, new = (x - x.mean(0) for x in (record.positions[walk.real], walk.positions))
+    turn = best_turn(old, new)
+    hessian = np.einsum("axby,xu,yv->aubv", record.hessian, turn, turn, optimize=True)
+    positions, gradient = old @ turn + walk.positions.mean(0), record.gradient[walk.real] @ turn
+    return Curvature(positions.ravel(), gradient.ravel(), walk.of_real_atoms(hessian))
 
 
-class _Walk:
-    """The energies and gradients that geomeTRIC asks for."""
-
-    def __init__(
-        self, calculation: Calculation, max_steps: int, report: Callable[[Step], None]
-    ) -> None:
-        self._calculation, self._max_steps, self._report = calculation, max_steps, report
-        self.result, self.steps = calculation.solve(lambda _: None), 1
-        self.solver_is_at_result = True
-        if self.result.mf.converged:
-            report(Step(1, self.result, 0.0))
-
-    def __call__(self, coordinates: np.ndarray, *_: Any, **__: Any) -> dict[str, Any]:
-        mol, coordinates = self.result.mf.mol, coordinates.reshape(-1, 3)
-        displacement = float(np.linalg.norm(coordinates - mol.atom_coords(), axis=1).max())
-        if displacement > 1e-12:
-            if self.steps == self._max_steps:
-                raise _Stop(
-                    f"the geometry is not optimised after {self.steps} steps. "
-                    f"Go on from it, or allow more {option('max_steps')}"
-                )
-            self.solver_is_at_result = False
-            self._calculation.move_to(mol.set_geom_(coordinates, unit="bohr", inplace=False))
-            try:
-                result = self._calculation.solve(lambda _: None)
-            except (BreakdownError, InputError) as error:
-                raise _Stop(f"step {self.steps + 1} failed: {str(error).rstrip('.')}") from error
-            if not result.mf.converged:
-                raise _Stop(
-                    f"the SCF of step {self.steps + 1} did not converge. Go on from the last "
-                    f"geometry with more {option('max_cycles')} or a {option('level_shift')}"
-                )
-            self.result, self.steps, self.solver_is_at_result = result, self.steps + 1, True
-            self._report(Step(self.steps, result, displacement))
-        assert self.result.gradient is not None
-        return {"energy": self.result.mf.e_tot, "gradient": self.result.gradient.flatten()}
-
-
-def _run_geometric(mol: gto.Mole, walk: _Walk) -> None:
-    from geometric import engine, internal, molecule, optimize, params
-
-    for name in ("geometric", "geometric.nifty"):
-        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
-    structure = molecule.Molecule()
-    structure.elem = [element_of(mol, atom) for atom in range(mol.natm)]
-    structure.xyzs = [mol.atom_coords() * nist.BOHR]
-    energies = engine.Engine(structure)
-    energies.calc = walk  # its own would make a folder for each calculation
-    system = internal.DelocalizedInternalCoordinates(
-        structure, build=True, connect=False, addcart=False
-    )
-    settings = params.OptParams(maxiter=10**9)
-    start = mol.atom_coords().flatten()
-    optimize.Optimizer(
-        start, structure, system, energies, "", settings, print_info=False
-    ).optimizeGeometry()
-
-
-def optimize(
-    calculation: Calculation, max_steps: int, report: Callable[[Step], None]
-) -> Optimization:
-    walk, failure = _Walk(calculation, max_steps, report), None
-    if not walk.result.mf.converged:
-        return Optimization(walk.result, 0, "the SCF of the first geometry did not converge")
+@contextmanager
+def _stopping_on_failure() -> Iterator[None]:
     try:
-        if walk.result.mf.mol.natm > 1:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                _run_geometric(walk.result.mf.mol, walk)
-    except _Stop as stop:
-        failure = str(stop)
-    except (LsfockError, MemoryError, OSError):
+        yield
+    except (Stop, LsfockError, MemoryError, OSError):
         raise
     except Exception as error:  # geomeTRIC has many kinds
         cause = str(error).strip().partition("\n")[0] or type(error).__name__
-        failure = f"geomeTRIC gave up ({cause}). Check the last geometry, and go on from it"
-    result = calculation.conclude(walk.result) if walk.solver_is_at_result else walk.result
-    return Optimization(result, walk.steps, failure)
+        raise Stop(
+            f"geomeTRIC gave up ({cause}). Check the last geometry, and go on from it"
+        ) from error
+
+
+def _settle(walk: Walk, start: np.ndarray, goal: Goal, known: Curvature | None) -> float:
+    """Returns the energy."""
+    with _stopping_on_failure():
+        search(walk, meeting(goal.constraints, walk.numbers, start), goal, known)
+    return walk(walk.positions, exactly=True)[0]
+
+
+def _scaled(move: np.ndarray, length: float) -> np.ndarray:
+    return move * length / np.linalg.norm(move, axis=1).max()
+
+
+def _nudge(walk: Walk, goal: Goal, reporter: Reporter) -> None:
+    """Where a Hessian would take too long: break the symmetry, and see whether it comes back."""
+    reporter.note("The geometry is symmetric, and may be a saddle. Nudging it to find out.")
+    before, shake = walk.result.mf.e_tot, np.random.default_rng(0).normal(size=walk.positions.shape)
+    shake[sorted(goal.constraints.frozen)] = 0
+    if (
+        shake.any()
+        and _settle(walk, walk.positions + _scaled(shake, _NUDGE), goal, None) < before - 10 * _GAIN
+    ):
+        reporter.note("The symmetric geometry was a saddle point, and has been left.")
+
+
+def _leave_saddles(walk: Walk, wishes: Wishes, reporter: Reporter) -> None:
+    """Go down each imaginary mode, but for the one that a transition state keeps."""
+    goal, kept = wishes.goal, int(wishes.goal.saddle)
+    exactly, before = wishes.frequencies or goal.saddle, np.inf
+    for descents in range(_MOST_DESCENTS + 1):
+        if not exactly and (wishes.keep_symmetry or not has_symmetry(walk.positions, walk.numbers)):
+            return
+        if not exactly and np.isinf(walk.hessian_cost):
+            return _nudge(walk, goal, reporter)
+        known, energy = walk.curvature(exactly), walk.result.mf.e_tot
+        wavenumbers, modes = free_modes(known, walk.masses, goal.constraints)
+        count = int((wavenumbers < -(NOISE if exactly else _ROUGH_NOISE)).sum())
+        if count < kept:
+            raise Stop(
+                "the search ended on a minimum, which is no transition state. Start nearer the "
+                f"barrier, as from the top of a {option('scan')}"
+            )
+        if count == kept or (wishes.keep_symmetry and not kept):
+            return
+        if wishes.keep_symmetry or descents == _MOST_DESCENTS or energy > before - _GAIN:
+            raise Stop(
+                f"the geometry still has {count} imaginary mode{'s' * (count > 1)}, the last of "
+                f"{-wavenumbers[count - 1]:.0f}i cm^-1. Try {option('convergence', 'tight')}, "
+                f"a finer {option('grid')} or a distorted start"
+            )
+        moving = moving_atoms(walk.whole(modes[kept]) - walk.whole(0 * modes[kept]), walk.labels)
+        reporter.note(
+            f"The geometry at {energy:.6f} Eh is a saddle point, with a mode of "
+            f"{-wavenumbers[kept]:.0f}i cm^-1 that moves {moving}. Going down from it."
+        )
+        # Unequal parts of every way down leave no symmetry that another saddle could keep.
+        down = sum(_scaled(x, 0.8**n) for n, x in enumerate(modes[kept:count]))
+        before = energy
+        _settle(walk, walk.positions + _scaled(np.asarray(down), _STEP_OFF), goal, known)
+
+
+def relax(
+    walk: Walk, start: np.ndarray, wishes: Wishes, known: Curvature | None, reporter: Reporter
+) -> str | None:
+    """Returns why the geometry is not what was wished, if it is not."""
+    asked = wishes.goal.constraints
+    goal = wishes.goal._replace(constraints=among_real_atoms(asked, walk))
+    walk.allow_steps()
+    try:
+        _settle(walk, start, goal, known)
+        _leave_saddles(walk, wishes._replace(goal=goal), reporter)
+        failure = None
+    except Stop as stop:
+        failure = str(stop)
+        if not hasattr(walk, "result"):
+            raise InputError(f"no search can start from this geometry: {failure}.") from stop
+    if walk.steps and (unmet := asked.unmet(walk.whole(walk.positions))):
+        return f"the constraint {' and '.join(unmet)} is not met" + f", and {failure}" * bool(
+            failure
+        )
+    return failure
+
+
+def follow_reaction(walk: Walk, wishes: Wishes, reporter: Reporter) -> dict[str, PathEnd]:
+    """Down both ways from the transition state at hand, and on to each minimum."""
+    saddle, energy, ends = walk.curvature(True), walk.result.mf.e_tot, {}
+    mode = free_modes(saddle, walk.masses, Constraints())[1][0]
+    downhill = Wishes(wishes.goal._replace(saddle=False), wishes.keep_symmetry)
+    for name, sign in (("forward", 1), ("backward", -1)):
+        reporter.note(f"Following the reaction path {name}.")
+        walk.allow_steps()
+        first = len(walk.energies)
+        try:
+            end = follow_path(walk, saddle, energy, walk.masses, sign * mode)
+            failure = relax(walk, end, downhill, None, reporter)
+        except Stop as stop:
+            failure = str(stop)
+        ends[name] = PathEnd(walk.result, failure, walk.energies[first:])
+    return ends

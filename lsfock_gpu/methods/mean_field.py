@@ -9,6 +9,7 @@ from pyscf import gto, scf
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.methods import dispersion
 from lsfock_gpu.methods.lean import lean
+from lsfock_gpu.methods.libxc_flags import check_functional, parts_of
 from lsfock_gpu.methods.names import find_functional, key_of, known_names
 from lsfock_gpu.options import misspelt
 from lsfock_gpu.runtime.compatibility import require_kohn_sham_names
@@ -20,6 +21,13 @@ _HARTREE_FOCK = {"rhf": scf.hf.RHF, "uhf": scf.uhf.UHF, "rohf": scf.rohf.ROHF}
 _DOUBLE_HYBRID = re.compile(
     r"b2(gp|k|t|pi|nc)?-?p|dsd|xyg|qidh|(?<!an)dh\b|pbe0-?2|pwpb95|mpw2|wb97[xm].?2"
 )
+
+
+# SCAN's switch and the long power series of these meta-GGAs vary too fast for the usual grid.
+_NEEDS_FINE_GRID = re.compile(
+    r"mgga_.*_(rev|r|rpp|r4)?(scan|m05|m06|m08|m11|mn12|mn15|w?b97m|cf22d)"
+)
+_FINE_GRID = "99,590"
 
 
 def _check_dispersion(mf: Any, name: str) -> None:
@@ -53,8 +61,18 @@ def _set_grid(mf: Any, grid: str) -> None:
     mf.grids.atom_grid = int(match[1]), int(match[2])
 
 
+def _is_coarse(grids: Any) -> bool:
+    return (
+        grids.atom_grid[0] < 90 or grids.atom_grid[1] < 590 if grids.atom_grid else grids.level < 5
+    )
+
+
 def make_method(
-    mol: gto.Mole, name: str, grid: str | None, reporter: Reporter | None = None
+    mol: gto.Mole,
+    name: str,
+    grid: str | None,
+    reporter: Reporter | None = None,
+    tight: bool = False,
 ) -> tuple[Any, str]:
     """The object and its name in a report. A functional may carry the prefix r, u or ro."""
     name = name.strip().lower().replace("ω", "w")
@@ -87,8 +105,7 @@ def make_method(
 
     mf = {"r": dft.rks.RKS, "u": dft.uks.UKS, "ro": dft.roks.ROKS}[prefix](mol, xc=method.xc)
     require_kohn_sham_names(mf)
-    if mf._numint.libxc.needs_laplacian(scf.dispersion.parse_dft(method.xc)[0]):
-        raise InputError(f"PySCF does not support {name}, which needs the Laplacian. Use another.")
+    check_functional(method.xc, name)
     if method.dispersion in dispersion.KINDS:
         mf = dispersion.with_pairwise_dispersion(mf, method.dispersion)
     else:
@@ -107,8 +124,16 @@ def make_method(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _check_dispersion(mf, name)
-    if grid is not None:
-        _set_grid(mf, grid)
+    delicate = any(_NEEDS_FINE_GRID.search(part.name) for part in parts_of(method.xc))
+    if grid is not None or delicate or tight:
+        _set_grid(mf, _FINE_GRID if grid is None else grid)
+    if delicate and reporter and grid is None:
+        reporter.note(f"{core.upper()} needs a fine grid, and gets {_FINE_GRID} points.")
+    elif delicate and reporter and _is_coarse(mf.grids):
+        reporter.warn(
+            f"{core.upper()} needs a fine grid: on this one, energies and forces may be "
+            f"1e-4 or more off. Leave out {option('grid')} to get {_FINE_GRID} points."
+        )
     return lean(mf), f"{prefix.upper()}KS {core.upper()}"
 
 

@@ -16,7 +16,7 @@ def atoms_of(mol: gto.Mole) -> list[tuple[str, float, float, float]]:
     return [(ghosts[n] + element_of(mol, n), x, y, z) for n, (x, y, z) in enumerate(positions)]
 
 
-def xyz_frame(mol: gto.Mole, energy: float) -> str:
-    title = f"charge={mol.charge} multiplicity={mol.spin + 1} energy={energy:.10f}"
+def xyz_frame(mol: gto.Mole, energy: float, more: str = "") -> str:
+    title = f"charge={mol.charge} multiplicity={mol.spin + 1} energy={energy:.10f}{more}"
     rows = (f"{label:2} {x:17.10f} {y:17.10f} {z:17.10f}" for label, x, y, z in atoms_of(mol))
     return "\n".join([str(mol.natm), title, *rows, ""])

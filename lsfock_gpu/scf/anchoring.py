@@ -19,6 +19,7 @@ from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import (
     default_threshold,
     judge_options,
+    needs_no_damping,
     rounding_error,
 )
 from lsfock_gpu.scf.increments import is_far
@@ -79,6 +80,19 @@ def choose_anchoring(
     if always:
         return replace(judged, threshold=COARSE), Anchoring(default, smallest, always)
     return judged, Anchoring(default, smallest, coarser=COARSE)
+
+
+def loosened(
+    given: Options, decided: Options, anchoring: Anchoring, looser: float
+) -> tuple[Options, Anchoring]:
+    """As far as the basis bears it, and the user has left the choice to us."""
+    fine = anchoring.fine
+    while fine * 5 < anchoring.fine * looser and needs_no_damping(100 * fine, anchoring.smallest):
+        fine = float(f"{10 * fine:g}")
+    if given.threshold or given.store or given.screening is not None or fine == anchoring.fine:
+        return decided, anchoring
+    threshold = decided.threshold if anchoring.always else fine
+    return replace(decided, threshold=threshold, screening=fine / 10), anchoring._replace(fine=fine)
 
 
 def may_go_without_store(mol: gto.Mole, given: Options, anchor: str) -> bool:

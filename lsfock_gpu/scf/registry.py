@@ -18,7 +18,13 @@ from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team, WorkOrder
 from lsfock_gpu.scf.accuracy import judge_outcome, rounding_error, squared_size
-from lsfock_gpu.scf.anchoring import Anchoring, choose_anchoring, direct_error, may_go_without_store
+from lsfock_gpu.scf.anchoring import (
+    Anchoring,
+    choose_anchoring,
+    direct_error,
+    loosened,
+    may_go_without_store,
+)
 from lsfock_gpu.scf.model import Damping
 from lsfock_gpu.slabs.specification import check_molecule, identify, snapshot
 from lsfock_gpu.store.folder import ATTENUATED_PREFIX
@@ -127,6 +133,7 @@ class StoreRegistry:
         self._kept_is_ours = False
         self._opening = threading.RLock()  # copies of a solver may run in threads
         self.team = Team(ranks, options.threads)
+        self.looser = 1.0  # than usual, for the next geometries: the long steps of a search
 
     def __reduce__(self) -> tuple:
         return StoreRegistry, (self.options, Ranks(), None, self.anchor)
@@ -142,6 +149,7 @@ class StoreRegistry:
                 return geometry
         memory_budget(mol.nao_nr(), self.options, self.ranks, Reporter(), scf)
         options, anchoring = choose_anchoring(mol, self.options, self.anchor, reporter)
+        options, anchoring = loosened(self.options, options, anchoring, self.looser)
         identity = identify(mol, options.threshold or 0)
         if options.store and self._kept_for not in (None, identity.digest):
             in_use = any(geometry.options.store for geometry in self._geometries)

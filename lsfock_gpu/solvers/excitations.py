@@ -16,7 +16,6 @@ from lsfock_gpu.solvers.subspace import Subspace
 from lsfock_gpu.spelling import option
 
 _RESIDUAL, _ROUGH_RESIDUAL = 1e-4, 1e-3  # an energy's error is about its square over a gap
-_PRODUCT_TOLERANCE = 1e-5
 _LEAST_WEIGHT = 0.05
 NEAR_ZERO = 2e-3  # hartree
 
@@ -63,15 +62,21 @@ def check_excitations(mf: Any, count: int, triplets: bool) -> None:
         )
 
 
-def _products(singles: Singles, response: Response, tda: bool, vectors: np.ndarray) -> list:
+def _products(
+    singles: Singles, response: Response, tda: bool, vectors: np.ndarray, tolerance: float
+) -> list:
     """By A, or by A + B and A - B."""
     a, b = vectors * singles.gaps, np.zeros_like(vectors)
     for part in singles.stacks(len(vectors)):
-        found = response(singles.densities(singles.split(vectors[part]), False))
+        found = response(singles.densities(singles.split(vectors[part]), False), tolerance)
         a[part] += singles.join(singles.elements(found))
         if not tda:
             b[part] = singles.join(singles.elements(found.swapaxes(2, 3)))
     return [a] if tda else [a + b, a - b]
+
+
+def _no_finer(products: Any, finest: float, vectors: np.ndarray, tolerance: float) -> list:
+    return products(vectors, max(tolerance, finest))
 
 
 def _transitions(mf: Any, weights: list[np.ndarray]) -> list[Transition]:
@@ -134,16 +139,20 @@ def excite(
         starts(singles.gaps, count),
     )
     stages = [(kind, _RESIDUAL)]
-    if len(vectors) < len(singles.gaps) and (coarse := coarse_grid(mf, 1)):
-        stages.insert(0, (kind | {"grids": coarse}, _ROUGH_RESIDUAL))
+    if len(vectors) < len(singles.gaps):  # rough products on a coarse grid find the states
+        coarse = coarse_grid(mf, 1)
+        stages.insert(0, (kind | ({"grids": coarse} if coarse else {}), _ROUGH_RESIDUAL))
     reporter.progress(task, 0)
     for done, (own, residual) in enumerate(stages):
 
         def progress(fraction: float, done: int = done) -> None:
             reporter.progress(task, (done + fraction) / len(stages))
 
-        response = response_of(mf, _PRODUCT_TOLERANCE, solvent, **own)
-        space = Subspace(len(singles.gaps), partial(_products, singles, response, tda))
+        products = partial(_products, singles, response_of(mf, solvent, **own), tda)
+        space = Subspace(
+            len(singles.gaps),
+            partial(_no_finer, products, 0.0 if residual == _RESIDUAL else residual),
+        )
         space.extend(vectors)
         roots = converge_roots(space, singles.gaps, count, residual, max_rounds, progress)
         vectors = np.vstack([roots.right, roots.left]) @ space.vectors

@@ -15,7 +15,6 @@ from lsfock_gpu.solvers.singles import Singles, coarse_grid, response_of
 from lsfock_gpu.xc.moving_weights import OwnedPoints
 
 _ERROR = 2e-6  # hartree per square bohr, from the response
-_TOLERANCE = 1e-5  # of its products
 
 
 class SecondDerivatives(NamedTuple):
@@ -40,14 +39,19 @@ def _terms(mf: Any, operators: list[Operator], moves: bool, dm: np.ndarray) -> T
 
 
 def electronic_hessian(
-    mf: Any, spins: list[Orbitals], operators: list[Operator], moves: bool, reporter: Reporter
+    mf: Any,
+    spins: list[Orbitals],
+    operators: list[Operator],
+    moves: bool,
+    looser: float,
+    reporter: Reporter,
 ) -> SecondDerivatives:
     """As PySCF's `hess_elec`. The grid `moves` with the atoms or not. For rank 0, within `lead`."""
     mol, team, size = mf.mol, mf.lsfock_team, 3 * mf.mol.natm
     dms, singles = np.array([x.density for x in spins]), Singles(spins, team.pool)
     terms = _terms(mf, operators, moves, dms.sum(0))
     grid_team = mf._numint.integrator.team_for(terms.functional) if terms.functional else team
-    fixed = skeleton(team, grid_team, mol, spins, terms, reporter)
+    fixed = skeleton(team, grid_team, mol, spins, terms._replace(looser=looser), reporter)
 
     with mol.with_common_origin((0, 0, 0)):
         fields = singles.elements(np.array([mol.intor("int1e_r")] * len(spins)), whole=True)
@@ -63,8 +67,8 @@ def electronic_hessian(
     )
     kind = {"grids": coarse or mf.grids} if isinstance(mf, scf.hf.KohnShamDFT) else {}
     solvent = getattr(mf, "with_solvent", None)
-    response = response_of(mf, _TOLERANCE, solvent, hermi=1, **orbitals, **kind)
-    derivatives, turns = relax(singles, response, given, _ERROR, reporter)
+    response = response_of(mf, solvent, hermi=1, **orbitals, **kind)
+    derivatives, turns = relax(singles, response, given, _ERROR * looser, looser, reporter)
     if coarse:
         # The result is stationary, so the fine grid need only judge the solution.
         changes = np.ascontiguousarray(singles.densities(turns, True, np.float32).swapaxes(0, 1))

@@ -113,8 +113,7 @@ def converge_roots(
         if len(space) > _MOST_VECTORS * kept:
             wider = _roots(space, 3 * kept)[0]
             space.restrict(np.vstack([wider.right, wider.left][: len(residuals)]))
-        if not space.extend(
-            np.vstack([x / sizes for x in steps]), 1e-4 if len(open_roots) < 3 else 0.02
-        ):
+        least, weight = 1e-4 if len(open_roots) < 3 else 0.02, 3 * roots.residuals[:count].max()
+        if not space.extend(np.vstack([x / sizes for x in steps]), least, max(weight, tolerance)):
             return _roots(space, kept)[0]
     return roots

@@ -4,6 +4,7 @@ All share one subspace, in which Galerkin's condition holds. The derivatives are
 and their error is of second order in the residuals.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 from lsfock_gpu.errors import BreakdownError
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.solvers.singles import Response, Singles
-from lsfock_gpu.solvers.subspace import Subspace
+from lsfock_gpu.solvers.subspace import TOLERANCE, Subspace
 from lsfock_gpu.spelling import option
 
 _MOST_ROUNDS = 60
@@ -35,11 +36,16 @@ def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def solve(
-    singles: Singles, response: Response, forces: np.ndarray, error: float, reporter: Reporter
+    singles: Singles,
+    response: Response,
+    forces: np.ndarray,
+    error: float,
+    looser: float,
+    reporter: Reporter,
 ) -> np.ndarray:
     """The x with (A + B) x = forces, so nearly that each x . forces is within about `error`."""
     task, gaps = "Response equations", np.maximum(singles.gaps, _LEAST_GAP)
-    space = Subspace(len(gaps), lambda x: [singles.products(response, x, True)])
+    space = Subspace(len(gaps), partial(singles.products, response))
     mixes, residuals, first = np.zeros((len(forces), 0)), forces, 0.0
     reporter.progress(task, 0)
     for _ in range(_MOST_ROUNDS):
@@ -50,7 +56,9 @@ def solve(
         reporter.progress(
             task, float(np.clip(np.log(first / worst) / np.log(first / error), 0.01, 0.99))
         )
-        if not space.extend(steps[errors > error], 0.1 * np.sqrt(error / gaps.max())):
+        if not space.extend(
+            steps[errors > error], 0.1 * np.sqrt(error / gaps.max()), np.sqrt(worst) / looser
+        ):
             break  # what is left is the noise of the products
         # A degenerate orbital may turn freely, and nothing then pushes it.
         curvatures, modes = np.linalg.eigh(space.matrices[0])
@@ -67,7 +75,12 @@ def solve(
 
 
 def relax(
-    singles: Singles, response: Response, given: Perturbations, error: float, reporter: Reporter
+    singles: Singles,
+    response: Response,
+    given: Perturbations,
+    error: float,
+    looser: float,
+    reporter: Reporter,
 ) -> Relaxed:
     """A change in the overlap turns the filled orbitals among themselves, and that is known."""
     count, weight = len(given.fock[0]), singles.occupancy
@@ -77,7 +90,9 @@ def relax(
         turn[:, :n] = -overlap[:, :n] / 2
     for part in singles.stacks(int(np.flatnonzero(singles.join(turns).any(1)).max(initial=-1)) + 1):
         changes = singles.densities([x[part] for x in turns], True)
-        for own, found in zip(felt, singles.elements(response(changes), True), strict=True):
+        for own, found in zip(
+            felt, singles.elements(response(changes, TOLERANCE * looser), True), strict=True
+        ):
             own[part] = found
     derivatives, forces = np.zeros((count, count)), []
     for spin, fock, overlap, own, n in zip(singles.spins, *given, felt, filled, strict=True):
@@ -86,7 +101,7 @@ def relax(
         derivatives -= weight * (half + half.T)
         forces.append(-(rest + own / 2)[:, n:])
     force = singles.join(forces)
-    found = solve(singles, response, force, error / (2 * weight), reporter)
+    found = solve(singles, response, force, error / (2 * weight), looser, reporter)
     half = found @ force.T
     for turn, own, n in zip(turns, singles.split(found), filled, strict=True):
         turn[:, n:] = own

@@ -13,7 +13,7 @@ from lsfock_gpu.scf.request import FockRequest
 
 STACK_BYTES = 1 << 30  # that the densities of one Fock build take, with all their copies
 _COPIES, _LANES = 12, 16
-Response = Callable[[np.ndarray], np.ndarray]  # of changes [spin, n, N, N]
+Response = Callable[[np.ndarray, float], np.ndarray]  # of changes [spin, n, N, N], to a tolerance
 
 
 def orbitals_of(energies: Any, coefficients: Any, occupations: Any) -> list[Orbitals]:
@@ -25,13 +25,14 @@ def orbitals_of(energies: Any, coefficients: Any, occupations: Any) -> list[Orbi
     ]
 
 
-def response_of(mf: Any, tolerance: float, solvent: Any, **kind: Any) -> Response:
+def response_of(mf: Any, solvent: Any, **kind: Any) -> Response:
     """`kind` is for PySCF's `gen_response`. The `solvent`, if any, follows each change."""
     gas = mf.undo_solvent() if hasattr(mf, "with_solvent") else mf
-    respond = gas.gen_response(request=FockRequest(Purpose.RESPONSE, tolerance), **kind)
+    respond = gas.gen_response(**kind)
 
-    def response(changes: np.ndarray) -> np.ndarray:
-        found = respond(changes) if isinstance(mf, scf.uhf.UHF) else respond(changes[0])[None]
+    def response(changes: np.ndarray, tolerance: float) -> np.ndarray:
+        given = changes if isinstance(mf, scf.uhf.UHF) else changes[0]
+        found = np.reshape(respond(given, FockRequest(Purpose.RESPONSE, tolerance)), changes.shape)
         return found + solvent._B_dot_x(changes.sum(0)) if solvent else np.asarray(found)
 
     return response
@@ -92,10 +93,12 @@ class Singles:
             found.append(np.array(self._pool.map(lambda x, a=left, b=right: a @ (x @ b), own)))
         return found
 
-    def products(self, response: Response, vectors: np.ndarray, symmetric: bool) -> np.ndarray:
-        """By A + B, the Hessian of real rotations, or else by A alone."""
+    def products(
+        self, response: Response, vectors: np.ndarray, tolerance: float
+    ) -> list[np.ndarray]:
+        """By A + B, the Hessian of real rotations."""
         found = vectors * self.gaps
         for part in self.stacks(len(vectors)):
-            changes = self.densities(self.split(vectors[part]), symmetric)
-            found[part] += self.join(self.elements(response(changes)))
-        return found
+            changes = self.densities(self.split(vectors[part]), True)
+            found[part] += self.join(self.elements(response(changes, tolerance)))
+        return [found]

@@ -23,11 +23,11 @@ _NEIGHBOURS = 0.2  # the repulsion of orbitals within about 5 bohr
 _SLOW_CYCLES = 30
 _MOST_DESCENTS = 10
 _ANGLES = 0.05, 0.15, 0.3, 0.5, 0.8, 1.1, 1.5
-_RESIDUAL, _ROUNDS, _PRODUCT_TOLERANCE = 1e-3, 80, 1e-5
+_RESIDUAL, _ROUNDS = 1e-3, 80
 
 
 class _Hessian(NamedTuple):
-    products: Callable[[np.ndarray], np.ndarray]  # of rows
+    products: Callable[[np.ndarray, float], np.ndarray]  # of rows, to a tolerance
     diagonal: np.ndarray
 
 
@@ -71,15 +71,15 @@ def sign_of_risk(mf: Any, second_order: bool) -> str | None:
 
 def _of_singles(mf: Any, scale: float, solvent: Any, **kind: Any) -> _Hessian:
     singles = Singles(orbitals_of(mf.mo_energy, mf.mo_coeff, mf.mo_occ), mf.lsfock_team.pool)
-    response = response_of(mf, _PRODUCT_TOLERANCE, solvent, hermi=1, with_nlc=False, **kind)
-    return _Hessian(lambda x: scale * singles.products(response, x, True), scale * singles.gaps)
+    response = response_of(mf, solvent, hermi=1, with_nlc=False, **kind)
+    return _Hessian(lambda *x: scale * singles.products(response, *x)[0], scale * singles.gaps)
 
 
 def _internal_hessian(mf: Any) -> _Hessian:
     if not isinstance(mf, scf.rohf.ROHF):
         return _of_singles(mf, 2 if _is_unrestricted(mf) else 4, getattr(mf, "with_solvent", None))
     _, product, diagonal = mf.newton().gen_g_hop(mf.mo_coeff, mf.mo_occ)
-    return _Hessian(lambda rows: np.array([2 * product(x).real for x in rows]), 2 * diagonal)
+    return _Hessian(lambda rows, _: np.array([2 * product(x).real for x in rows]), 2 * diagonal)
 
 
 def _triplet_hessian(mf: Any) -> _Hessian:
@@ -94,7 +94,7 @@ def _way_down(mf: Any, make_hessian: Callable[[Any], _Hessian]) -> np.ndarray | 
         products, diagonal = make_hessian(mf)
         if not len(diagonal):
             return None
-        space = Subspace(len(diagonal), lambda rows: [products(rows)])
+        space = Subspace(len(diagonal), lambda *x: [products(*x)])
         space.extend(starts(diagonal, 1))
         roots = converge_roots(space, diagonal, 1, _RESIDUAL, _ROUNDS)
     # A grid is not quite isotropic, so turning a degenerate orbital may gain a trifle.

@@ -5,12 +5,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 _DEPENDENT = 1e-6  # of the longest direction: what is shorter is rounding noise
+TOLERANCE, _ROUGHEST = 1e-5, 3e-3  # of a product
 
 
 class Subspace:
     """Orthonormal rows, with their products by some symmetric operators."""
 
-    def __init__(self, size: int, multiply: Callable[[np.ndarray], Sequence[np.ndarray]]) -> None:
+    def __init__(
+        self, size: int, multiply: Callable[[np.ndarray, float], Sequence[np.ndarray]]
+    ) -> None:
         self.vectors, self._multiply = np.zeros((0, size)), multiply
         self.products: list[np.ndarray] = []
         self.matrices: list[np.ndarray] = []  # the operators within the space
@@ -24,14 +27,15 @@ class Subspace:
         kept = squares > max(least**2, _DEPENDENT**2 * squares.max(initial=0))
         return (mixes[:, kept] / np.sqrt(squares[kept])).T @ directions
 
-    def extend(self, directions: np.ndarray, least: float = _DEPENDENT) -> int:
+    def extend(self, directions: np.ndarray, least: float = _DEPENDENT, weight: float = 1.0) -> int:
         """By what the directions have beyond the space, if it is longer than `least`.
 
+        Their products may be rough if they will have little `weight` in a solution.
         Returns the number of new vectors.
         """
         new = self._new_rows(self._new_rows(directions, least), 0.5)
         if len(new):
-            found, old = self._multiply(new), len(self)
+            found, old = self._multiply(new, min(TOLERANCE / min(weight, 1), _ROUGHEST)), len(self)
             self.vectors = np.vstack([self.vectors, new])
             before = self.products or [new[:0]] * len(found)
             self.products = [np.vstack(x) for x in zip(before, found, strict=True)]

@@ -1,0 +1,88 @@
+"""What a search, a scan or a reaction path adds to a result: keys, text and a figure."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from pyscf.data import nist
+
+from lsfock_gpu.cli import spectra
+from lsfock_gpu.cli.summary import print_vectors
+from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.cli.vibrations import KCAL
+from lsfock_gpu.geometry.constraints import Scan
+from lsfock_gpu.jobs.relaxation import PathEnd
+from lsfock_gpu.jobs.scan import ScanPoint
+from lsfock_gpu.molecule.writing import atoms_of
+
+
+class Findings(NamedTuple):
+    keys: dict[str, Any]
+    panels: list[spectra.Panel]
+    show: Callable[[Terminal], None]
+
+
+def of_search(energies: list[float]) -> Findings:
+    panel = spectra.profile("Energy at each step", "step", range(1, len(energies) + 1), energies)
+    return Findings({}, [panel] * bool(energies), lambda _: None)
+
+
+def of_scan(scan: Scan, points: list[ScanPoint], labels: list[str]) -> Findings:
+    name, energies = f"{scan.coordinate} ({scan.coordinate.unit})", [x.energy for x in points]
+
+    def show(terminal: Terminal) -> None:
+        rows = (
+            (
+                f"{x.value:g}",
+                f"{x.energy:.8f}",
+                f"{(x.energy - min(energies)) * KCAL:.2f}",
+                "NOT OPTIMISED" * bool(x.failure),
+            )
+            for x in points
+        )
+        terminal.table("Relaxed scan", (name, "energy (Eh)", "kcal/mol", ""), rows)
+
+    entries = [
+        {
+            "value": x.value,
+            "energy": x.energy,
+            "geometry": [
+                [y, *z] for y, z in zip(labels, (x.positions * nist.BOHR).tolist(), strict=True)
+            ],
+            "optimized": x.failure is None,
+        }
+        for x in points
+    ]
+    panel = spectra.profile("Relaxed scan", name, [x.value for x in points], energies)
+    return Findings({"scan": entries}, [panel] * bool(points), show)
+
+
+def of_path(saddle: float, ends: dict[str, PathEnd]) -> Findings:
+    entries: dict[str, Any] = {
+        name: {
+            "energy": float(end.result.mf.e_tot),
+            "geometry": atoms_of(end.result.mf.mol),
+            "barrier": saddle - float(end.result.mf.e_tot),
+            "optimized": end.failure is None,
+        }
+        for name, end in ends.items()
+    }
+
+    def show(terminal: Terminal) -> None:
+        for name, end in entries.items():
+            labels, positions = [x[0] for x in end["geometry"]], [x[1:] for x in end["geometry"]]
+            print_vectors(f"The {name} end (Å)", labels, positions, terminal)
+        rows = (
+            (
+                name,
+                f"{x['energy']:.8f}",
+                f"{x['barrier'] * KCAL:.2f}",
+                "NOT OPTIMISED" * (not x["optimized"]),
+            )
+            for name, x in entries.items()
+        )
+        terminal.table("Reaction path", ("end", "energy (Eh)", "barrier (kcal/mol)", ""), rows)
+
+    back, forth = ends["backward"].energies, ends["forward"].energies
+    places, energies = range(-len(back), len(forth) + 1), [*back[::-1], saddle, *forth]
+    panel = spectra.profile("Reaction path", "steps from the transition state", places, energies)
+    return Findings({"irc": entries}, [panel], show)

@@ -1,0 +1,261 @@
+"""A stationary point by geomeTRIC, with Hessians of ours in place of its diagonal guess."""
+
+import logging
+import os
+import warnings
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import scipy.linalg
+from geometric import engine, internal, molecule, optimize, params
+from pyscf.data import elements, nist
+
+from lsfock_gpu.analysis.symmetry import point_group, rigid_motions
+from lsfock_gpu.geometry.constraints import Constraints
+from lsfock_gpu.geometry.tight_binding import TightBinding
+
+X = eval(os.environ.get("X", "{}"))
+_SOFTEST, _SOFTEST_MODEL = 2e-4, X.get("floor", 2e-3)  # curvatures, in internal coordinates
+_RIGID = 0.05  # the curvature that is given to moving the whole molecule
+_RENEWED = X.get("renew", 1.0)  # bohr that an atom moves before the model's Hessian is made again
+_EXACT = 1e-3  # bohr, of a symmetry that is meant
+_SADDLE_STEPS = X.get("ts", 6)  # between Hessians
+
+
+class Surface(Protocol):
+    """Of the real atoms, in atomic units. Positions are [atom, axis]."""
+
+    numbers: np.ndarray  # atomic numbers
+    charge: int
+    unpaired: int
+    hessian_cost: float  # in gradients; infinite if there is no analytic one
+
+    def __call__(self, positions: np.ndarray) -> tuple[float, np.ndarray]: ...
+
+    def hessian(self) -> np.ndarray:
+        """A rough one, [(atom, axis), (atom, axis)], at the last positions."""
+
+
+class Goal(NamedTuple):
+    constraints: Constraints = Constraints()
+    saddle: bool = False
+    tight: bool = False
+
+
+class Curvature(NamedTuple):
+    """A Cartesian Hessian, with the gradient that goes with it."""
+
+    positions: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray
+    is_model: bool = False
+
+
+class _Point(NamedTuple):
+    positions: np.ndarray
+    gradient: np.ndarray
+
+
+def _positive(hessian: np.ndarray, floor: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(hessian)
+    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
+
+
+def _bfgs(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """With Powell's damping, so that a surface that curves down makes it softer, not indefinite."""
+    expected = hessian @ step
+    stiffness, found = step @ expected, step @ change
+    if found < 0.2 * stiffness:
+        change = expected + (change - expected) * 0.8 * stiffness / (stiffness - found)
+    return (
+        hessian
+        + np.outer(change, change) / (step @ change)
+        - np.outer(expected, expected) / stiffness
+    )
+
+
+def bofill(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The update that suits a saddle: J. Comput. Chem. 15, 1."""
+    miss, length = change - hessian @ step, step @ step
+    along, size = miss @ step, miss @ miss + 1e-300
+    across = np.outer(miss, step) / length
+    powell = across + across.T - along * np.outer(step, step) / length**2
+    return (
+        hessian
+        + along * np.outer(miss, miss) / (size * length)
+        + (1 - along**2 / (size * length)) * powell
+    )
+
+
+class _Search(optimize.Optimizer):
+    """Its Hessian is the last whole one, updated by every gradient since."""
+
+    surface: Surface
+    known: Curvature | None
+    model: TightBinding
+
+    def begin(self, surface: Surface, known: Curvature | None) -> None:
+        self.surface, self.known, self._since = surface, known, 0
+        self.model = TightBinding(surface.numbers, surface.charge, surface.unpaired)
+        self._points: list[_Point] = []
+        free = not self.IC.haveConstraints()
+        self._symmetry = point_group(self.X.reshape(-1, 3), surface.numbers, _EXACT) if free else []
+        self._internal: tuple[Any, ...] = None, None, None
+
+    def calcEnergyForce(self) -> None:
+        super().calcEnergyForce()
+        self._since += 1
+        if self._is_hessian_due():
+            self.known, self._since = (
+                Curvature(self.X.copy(), self.gradx, self.surface.hessian()),
+                0,
+            )
+            self._points.clear()
+        if self.known is None or self.known.is_model:
+            moved = np.inf if self.known is None else np.abs(self.X - self.known.positions).max()
+            if moved > _RENEWED and (found := self.model.hessian(self.X)):
+                self.known = Curvature(self.X.copy(), *found, is_model=True)
+        self._points.append(_Point(self.X.copy(), self.gradx.copy()))
+
+    def _is_hessian_due(self) -> bool:
+        """A minimum gets one when its steps have cost twice as much, unless the end is near."""
+        cost, forces = self.surface.hessian_cost, self.calcGradNorm()[1]
+        if self.params.transition and self.known is None:
+            return True
+        if self._points and np.abs(self.X - self._points[-1].positions).max() < 0.01:
+            return False
+        if self.params.transition:
+            return self._since >= max(_SADDLE_STEPS, 2 * cost)
+        return self._since >= X.get("due", 3) + 2 * cost and forces < 3e-3
+
+    def _whole_hessian(self) -> np.ndarray:
+        if self.known is None:
+            return self._guess()
+        system = self.IC, getattr(self.IC, "Vecs", None)
+        if any(x is not y for x, y in zip((self.known, *system), self._internal, strict=False)):
+            positions, gradient, hessian, is_model = self.known
+            rigid = rigid_motions(positions.reshape(-1, 3), np.ones(len(positions) // 3))
+            found = self.IC.calcHess(positions, gradient, hessian + _RIGID * rigid.T @ rigid)
+            if not self.params.transition:
+                found = _positive(found, _SOFTEST_MODEL if is_model else _SOFTEST)
+            self._internal = self.known, *system, found
+        return self._internal[3]
+
+    def _guess(self) -> np.ndarray:
+        """geomeTRIC's, but that holds fragments together so stiffly that weak forces move none."""
+        primitives = getattr(self.IC, "Prims", self.IC)
+        diagonal = primitives.guess_hessian(self.X).diagonal().copy()
+        if len(getattr(primitives, "frags", ())) > 1:
+            names = [type(x).__name__ for x in primitives.Internals]
+            diagonal[[x.startswith(("Translation", "Rotation")) for x in names]] = (
+                2 * _SOFTEST_MODEL
+            )
+        vectors = getattr(self.IC, "Vecs", np.eye(len(diagonal)))
+        return (vectors.T * diagonal) @ vectors
+
+    def rebuild_hessian(self) -> None:
+        hessian = self._whole_hessian()
+        for before, after in list(pairwise(self._points))[-X.get("memory", 30) :]:
+            step = self.IC.calcDiff(after.positions, before.positions)
+            if step @ step < 1e-12:
+                continue
+            old, new = (self.IC.calcGrad(*point) for point in (before, after))
+            hessian = (bofill if self.params.transition else _bfgs)(hessian, step, new - old)
+        self.H = hessian
+
+    def step(self) -> None:
+        self.rebuild_hessian()
+        super().step()
+
+    def newCartesian(self, change: np.ndarray) -> None:
+        """A symmetry of the geometry and its forces is kept: noise would leave it only slowly."""
+        forces, noise = self.gradx.reshape(-1, 3), self.params.Convergence_grms / 3
+        self._symmetry = [
+            (turn, images)
+            for turn, images in self._symmetry
+            if np.abs(forces @ turn - forces[images]).max() < noise
+        ]
+        super().newCartesian(change)
+        if len(self._symmetry) > 1:
+            positions = self.X.reshape(-1, 3)
+            arms = positions - positions.mean(0)
+            mean = np.mean([arms[images] @ turn.T for turn, images in self._symmetry], axis=0)
+            self.X = (mean + positions.mean(0)).ravel()
+
+    def UpdateHessian(self) -> None:
+        """`step` has seen to it."""
+
+
+def _coordinates(structure: Any, constraints: Constraints, start: np.ndarray) -> Any:
+    axes = internal.CartesianX, internal.CartesianY, internal.CartesianZ
+    held = [(axes[x](n, w=1.0), start[n, x]) for n in sorted(constraints.frozen) for x in range(3)]
+    held += [(x.primitive(), value * x.scale) for x, value in constraints.held]
+    given = dict(zip(("constraints", "cvals"), map(list, zip(*held, strict=True)), strict=False))
+    return internal.DelocalizedInternalCoordinates(
+        structure, build=True, connect=False, addcart=False, conmethod=int(bool(held)), **given
+    )
+
+
+def _structure(numbers: np.ndarray, positions: np.ndarray) -> Any:
+    for name in ("geometric", "geometric.nifty"):
+        logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    structure = molecule.Molecule()
+    structure.elem, structure.xyzs = (
+        [elements.ELEMENTS[n] for n in numbers],
+        [positions * nist.BOHR],
+    )
+    return structure
+
+
+def meeting(constraints: Constraints, numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
+    """Near the positions, with the constraints met. Groups turn as a whole, in short steps."""
+    misses = np.array([x.miss(positions, value) for x, value in constraints.held])
+    if np.abs(misses).max(initial=0) < 1e-8:
+        return positions
+    bonded = _structure(numbers, positions)  # the bonds of the start hold throughout
+    for left in np.linspace(1, 0, int(np.abs(misses).max() / 0.15) + 2)[1:]:
+        held = [
+            (x, y + left * z / x.scale) for (x, y), z in zip(constraints.held, misses, strict=True)
+        ]
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            system = _coordinates(bonded, constraints._replace(held=tuple(held)), positions)
+            system.build_dlc(positions.ravel())
+            positions = system.applyConstraints(positions.ravel().copy()).reshape(-1, 3)
+    return positions
+
+
+def search(surface: Surface, start: np.ndarray, goal: Goal, known: Curvature | None) -> None:
+    """Leaves the surface at the stationary point. The surface limits the steps, by an exception."""
+    if len(start) < 2 or not scipy.linalg.null_space(goal.constraints.normals(start)).size:
+        surface(start)
+        return
+
+    def calculate(coordinates: np.ndarray, *_: Any, **__: Any) -> dict[str, Any]:
+        energy, gradient = surface(coordinates.reshape(-1, 3))
+        return {"energy": energy, "gradient": gradient.flatten()}
+
+    structure = _structure(surface.numbers, start)
+    energies = engine.Engine(structure)
+    energies.calc = calculate  # its own would make a folder for each calculation
+    radii = (
+        {"trust": X.get("tt", 0.05), "tmax": X.get("tm", 0.1)}
+        if goal.saddle
+        else {"trust": X.get("trust", 0.2), "tmax": 0.3}
+    )
+    settings = params.OptParams(
+        maxiter=10**9,
+        transition=goal.saddle,
+        hessian="never",
+        convergence_set="GAU_TIGHT" if goal.tight else "GAU",
+        enforce=0.1 * bool(goal.constraints),
+        subfrctor=int(not goal.constraints.frozen),
+        **radii,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        system = _coordinates(structure, goal.constraints, start)
+        walker = _Search(start.flatten(), structure, system, energies, "", settings, False)
+        walker.begin(surface, known)
+        walker.optimizeGeometry()
