@@ -3,10 +3,10 @@
 _as_flags = False
 
 
-def use_flags() -> None:
+def use_flags(wanted: bool = True) -> None:
     """For the command line, which has its process to itself."""
     global _as_flags
-    _as_flags = True
+    _as_flags = wanted
 
 
 def option(name: str, value: object = None) -> str:

@@ -31,7 +31,7 @@ solvers analysis
 geometry
 adapter
 jobs
-cli
+cli ase
 __main__ moved
 """.strip().splitlines()
 HEIGHT = {name: height for height, line in enumerate(LAYERS) for name in line.split()}

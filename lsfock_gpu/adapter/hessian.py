@@ -82,6 +82,7 @@ class FastHessian(Base):  # type: ignore[misc, valid-type]
     __name_mixin__ = "Stored"
     _keys = frozenset({"dipole_derivatives"})
     dipole_derivatives: np.ndarray | None = None  # [atom, axis, axis of the dipole]
+    atmlst: Any
     _lsfock_looser = 1.0  # for a Hessian that only steers a search
 
     def _is_changed(self) -> bool:

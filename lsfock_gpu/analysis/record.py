@@ -59,7 +59,8 @@ def _parsed(content: dict[str, Any]) -> HessianRecord:
             raise ValueError(f"its {name} does not fit its atoms")
         if not (np.abs(array) < _LARGEST).all():
             raise ValueError(f"its {name} is out of range")
-    record = HessianRecord(**values | {"energy": float(values["energy"])})
+    values["energy"] = float(values["energy"])
+    record = HessianRecord(**values)
     if not len(record.real) or not 0 < record.multiplicity < 1000:
         raise ValueError("it has no atoms, or no multiplicity")
     if len(np.unique(record.positions[record.real].round(2), axis=0)) < len(record.real):

@@ -47,7 +47,7 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "dipole": mf.dip_moment(verbose=0).tolist(),
         "stable": result.stable,
         "gradient": None if result.gradient is None else result.gradient.tolist(),
-        "excited_states": states and [_summarise_state(state) for state in states],
+        "excited_states": None if states is None else list(map(_summarise_state, states)),
         "threshold": result.threshold,
         "anchors": result.anchors,
         "device": parts[0].device,

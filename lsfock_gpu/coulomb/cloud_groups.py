@@ -64,7 +64,7 @@ def group_clouds(
     columns: int,
 ) -> CloudGroups:
     """`charges` is [(cloud, set), hermite]. Groups with no target are left out."""
-    sets, wanted = targets.shape[1], (targets >= 0).any((1, 2))
+    sets, wanted = targets.shape[1], targets.max((1, 2)) >= 0
     chosen = np.lexsort((-strength, group))
     chosen = chosen[wanted[group[chosen]]]
     charges = charges[(sets * chosen[:, None] + np.arange(sets)).ravel()]
@@ -176,8 +176,8 @@ def group_potentials(
     rows = WIDTH * hermite_count(source.tables.class_order.max() + layout.raised)
 
     def work(tasks: Tasks) -> None:
-        sums = (aligned(clouds.sets * rows, x) for x in (np.float32, np.float64))
-        room = _Room(*sums, aligned(clouds.columns * rows))
+        single, double = (aligned(clouds.sets * rows, x) for x in (np.float32, np.float64))
+        room = _Room(single, double, aligned(clouds.columns * rows))
         _add_batches(source.tables, source.new_work(), tasks, job, room)
 
     member.pool.drain(batch_sizes(source)[ours], work)

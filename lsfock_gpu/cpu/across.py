@@ -52,12 +52,9 @@ class Room(NamedTuple):
 
 
 def new_room(slots: int) -> Room:
-    sizes = _ROWS * WIDTH, _ROWS * WIDTH, WIDTH * ACROSS
+    sizes = _ROWS * WIDTH, _ROWS * WIDTH, WIDTH * ACROSS, 2 * WIDTH * (slots + _SKEW) * ACROSS
     double, single = (
-        _Room(
-            *(aligned(n, x) for n in (*sizes, 2 * WIDTH * (slots + _SKEW) * ACROSS)),
-            np.zeros(slots, np.int64),
-        )
+        _Room._make([*(aligned(n, x) for n in sizes), np.zeros(slots, np.int64)])
         for x in (np.float64, np.float32)
     )
     return Room(double, single, aligned(WIDTH * ACROSS))
@@ -68,7 +65,7 @@ class _Turn(NamedTuple):
 
     blocked: np.ndarray
     across: np.ndarray
-    count: int
+    stack: int
     domains: int
 
 
@@ -78,7 +75,7 @@ def _squares(job: Traced, tasks: Traced) -> Iterator[tuple[list[Pointer], list[P
     for task in taken(tasks):
         group, i = task // slots, task % slots
         for first in span(group * ACROSS, (group + 1) * ACROSS, 4):
-            present = [first + n < job.count for n in range(4)]
+            present = [first + n < job.stack for n in range(4)]
             for j in span(0, slots, 4):
                 place = (i // DOMAIN * job.domains + j // DOMAIN) * fmt.TILE
                 place += i % DOMAIN * DOMAIN + j % DOMAIN
@@ -284,7 +281,8 @@ def _add_panel(
         Cell(0),
     )
     panel, slots = Panel(own, densities, sums), groups.slots
-    start, with_j = group * slots * slots * ACROSS, group * ACROSS < densities.coulomb_count
+    start = group * slots * slots * ACROSS
+    with_j: Traced = group * ACROSS < densities.coulomb_count
     (numbers, distinct, count), order = _distinct(own), _lane_order(own)
     precisions = (
         (room.double, groups.double + start, 0, densities.first_single),
@@ -313,7 +311,7 @@ def _add_panel(
         _flush_exchange(
             buffers, slots, distinct, count, sums.exchange, sums.exchange.values + start
         )
-    for lane in span(WIDTH * with_j.to(np.int64)):
+    for lane in span(select(with_j, WIDTH, 0)):
         i, j = own[lane], own[WIDTH + lane]
         with locked(sums.coulomb, i // DOMAIN * slots + j // DOMAIN):
             sums.coulomb.values.accumulate(

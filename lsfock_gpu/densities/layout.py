@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -58,7 +58,8 @@ class Densities(NamedTuple):
         }
         counts = ("stack", "coulomb_count", "exchange_count")
         sizes = {name: len(range(getattr(self, name))[part]) for name in counts}
-        return self._replace(**arrays, **sizes)
+        changed: dict[str, Any] = {**arrays, **sizes}
+        return self._replace(**changed)
 
 
 class Blocking(NamedTuple):

@@ -1,7 +1,6 @@
 """A stationary point by geomeTRIC, with Hessians of ours in place of its diagonal guess."""
 
 import logging
-import os
 import warnings
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -15,12 +14,12 @@ from lsfock_gpu.analysis.symmetry import point_group, rigid_motions
 from lsfock_gpu.geometry.constraints import Constraints
 from lsfock_gpu.geometry.tight_binding import TightBinding
 
-X = eval(os.environ.get("X", "{}"))
-_SOFTEST, _SOFTEST_MODEL = 2e-4, X.get("floor", 2e-3)  # curvatures, in internal coordinates
+_SOFTEST, _SOFTEST_MODEL = 2e-4, 2e-3  # curvatures, in internal coordinates
 _RIGID = 0.05  # the curvature that is given to moving the whole molecule
-_RENEWED = X.get("renew", 1.0)  # bohr that an atom moves before the model's Hessian is made again
+_RENEWED = 1.0  # bohr that an atom moves before the model's Hessian is made again
+_MEMORY = 30  # steps that update a Hessian
 _EXACT = 1e-3  # bohr, of a symmetry that is meant
-_SADDLE_STEPS = X.get("ts", 6)  # between Hessians
+_SADDLE_STEPS = 6  # between Hessians
 
 
 class Surface(Protocol):
@@ -91,6 +90,7 @@ def bofill(hessian: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndar
 class _Search(optimize.Optimizer):
     """Its Hessian is the last whole one, updated by every gradient since."""
 
+    X: np.ndarray
     surface: Surface
     known: Curvature | None
     model: TightBinding
@@ -127,7 +127,7 @@ class _Search(optimize.Optimizer):
             return False
         if self.params.transition:
             return self._since >= max(_SADDLE_STEPS, 2 * cost)
-        return self._since >= X.get("due", 3) + 2 * cost and forces < 3e-3
+        return self._since >= 3 + 2 * cost and forces < 3e-3
 
     def _whole_hessian(self) -> np.ndarray:
         if self.known is None:
@@ -144,7 +144,7 @@ class _Search(optimize.Optimizer):
 
     def _guess(self) -> np.ndarray:
         """geomeTRIC's, but that holds fragments together so stiffly that weak forces move none."""
-        primitives = getattr(self.IC, "Prims", self.IC)
+        primitives: Any = getattr(self.IC, "Prims", self.IC)
         diagonal = primitives.guess_hessian(self.X).diagonal().copy()
         if len(getattr(primitives, "frags", ())) > 1:
             names = [type(x).__name__ for x in primitives.Internals]
@@ -156,7 +156,7 @@ class _Search(optimize.Optimizer):
 
     def rebuild_hessian(self) -> None:
         hessian = self._whole_hessian()
-        for before, after in list(pairwise(self._points))[-X.get("memory", 30) :]:
+        for before, after in list(pairwise(self._points))[-_MEMORY:]:
             step = self.IC.calcDiff(after.positions, before.positions)
             if step @ step < 1e-12:
                 continue
@@ -239,11 +239,7 @@ def search(surface: Surface, start: np.ndarray, goal: Goal, known: Curvature | N
     structure = _structure(surface.numbers, start)
     energies = engine.Engine(structure)
     energies.calc = calculate  # its own would make a folder for each calculation
-    radii = (
-        {"trust": X.get("tt", 0.05), "tmax": X.get("tm", 0.1)}
-        if goal.saddle
-        else {"trust": X.get("trust", 0.2), "tmax": 0.3}
-    )
+    radii = {"trust": 0.05, "tmax": 0.1} if goal.saddle else {"trust": 0.2, "tmax": 0.3}
     settings = params.OptParams(
         maxiter=10**9,
         transition=goal.saddle,

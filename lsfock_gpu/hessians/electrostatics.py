@@ -6,6 +6,7 @@ moving its sites apart changes its coefficients E.
 """
 
 from functools import cached_property
+from operator import methodcaller
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -179,8 +180,8 @@ class Electrostatics:
             some, flat = atoms[first : first + most], halves[first : first + most]
             own, flat = slice(3 * some.start, 3 * some.stop), flat.reshape(3 * len(some), -1)
             for is_nuclear, clouds in enumerate(self._moved_clouds(some)):
-                potentials = self._potentials(layout, clouds)
-                felt, matrices = pool.map(lambda x, v=potentials: x @ v, (charges, expansion))
+                times = methodcaller("dot", self._potentials(layout, clouds))
+                felt, matrices = pool.map(times, (charges, expansion))
                 hessian[:, own] += felt
                 hessian[own] += felt.T * is_nuclear
                 flat += matrices.T

@@ -18,6 +18,7 @@ from lsfock_gpu.fock.opening import for_rank
 from lsfock_gpu.jobs.job import Cycle, Job, Result
 from lsfock_gpu.jobs.orbitals import LastDensity, read_guess
 from lsfock_gpu.methods.environment import with_solvent, with_x2c
+from lsfock_gpu.methods.libxc_flags import check_functional
 from lsfock_gpu.methods.mean_field import make_method
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.accuracy import slow_if_large
@@ -72,8 +73,11 @@ def make_solver(job: Job, mol: gto.Mole, reporter: Reporter) -> tuple[Any, str]:
     """The plain PySCF object, and the method's name in a report."""
     mf, name = make_method(mol, job.method, job.grid, reporter, job.convergence == "tight")
     mf.conv_tol, mf.max_cycle, mf.level_shift = scf_tolerance(job), job.max_cycles, job.level_shift
+    mf.chkfile = None
     if job.needs_forces:
         mf.conv_tol_grad = _FORCES_RESIDUAL * mf.conv_tol**0.5
+    if isinstance(mf, scf.hf.KohnShamDFT) and (job.frequencies or job.excited_states):
+        check_functional(mf.xc, job.method.lower(), with_response=True)
     if job.excited_states:
         check_excitations(mf, job.excited_states, job.triplets)
     if job.x2c:
@@ -110,6 +114,8 @@ class Calculation:
         mf, self.method = make_solver(job, mol, reporter)
         self._guess = read_guess(mf, job.guess) if job.guess else None
         self._mf: Any = attach(mf, registry, job.algorithm, job.refine)
+        if hasattr(solvent := getattr(mf, "with_solvent", None), "pool"):
+            solvent.pool = registry.team.pool  # type: ignore[union-attr]
         self._moved, self._trail, self.gradients = False, Trail(), 0
         self._stability_matters = False
 
@@ -121,6 +127,14 @@ class Calculation:
         self._registry.looser = looser
         mf.reset(mol).set(_lsfock_geometry=None, conv_tol=tolerance * looser)
         mf.conv_tol_grad = _FORCES_RESIDUAL * mf.conv_tol**0.5
+
+    def lead(self, work: Callable[[], Result]) -> Result:
+        """Within this, the libraries keep to our number of threads."""
+        return self._registry.lead(work)
+
+    def forces(self) -> np.ndarray:
+        """The gradient of the last `solve`."""
+        return forces_of(self._mf)
 
     def hessian_cost(self) -> float:
         """Of a rough one, in gradients. Infinite where it is too dear to steer a search."""

@@ -45,7 +45,7 @@ _COMMON_NAMES = {
     "odichlorobenzene": "odcb",
     "npentane": "pentane",
     "nhexane": "hexane",
-    "heptane": "nheptane",
+    "nheptane": "heptane",
     "noctane": "octane",
 }
 _MODELS = {"cpcm": "C-PCM", "iefpcm": "IEF-PCM", "smd": "SMD"}
@@ -95,7 +95,9 @@ def find_solvent(text: str) -> Solvent:
 
 def with_solvent(mf: Any, text: str, model: str) -> tuple[Any, str]:
     """Also the model's name in a report."""
-    from lsfock_gpu.methods.continuum import FastPCM, FastSMD, solvated
+    from pyscf.solvent import pcm, smd
+
+    from lsfock_gpu.methods.continuum import solvated
 
     solvent = find_solvent(text)
     if model == "smd":
@@ -103,8 +105,8 @@ def with_solvent(mf: Any, text: str, model: str) -> tuple[Any, str]:
             raise InputError(
                 f"SMD needs a solvent's name, not a number. Correct {option('solvent')}."
             )
-        return solvated(mf, FastSMD(mf.mol, solvent.name)), f"SMD({solvent.name})"
-    found = FastPCM(mf.mol).set(
+        return solvated(mf, smd.SMD(mf.mol, solvent.name)), f"SMD({solvent.name})"
+    found = pcm.PCM(mf.mol).set(
         method=_MODELS[model], eps=solvent.static, eps_optical=solvent.optical
     )
     return solvated(mf, found), f"{'IEF-' * (model == 'iefpcm')}PCM({solvent.static:g})"
@@ -122,9 +124,7 @@ def fast_solvent(mf: Any, reporter: Reporter) -> Any:
         )
     else:
         optical = solvent.get_eps_optical()
-    fast = solvent.copy().reset()
-    fast.eps = optical
-    return fast
+    return solvent.copy().set(eps=optical).reset()
 
 
 def with_x2c(mf: Any) -> Any:

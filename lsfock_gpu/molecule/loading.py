@@ -22,6 +22,8 @@ from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.spelling import option
 
 _RELATIVISTIC = re.compile(r"dkh?\d?(?![a-z])|x2c|zora|dyall|ano[-_ ]?r(?!oos)|sarc|^ano$", re.I)
+_UNCONTRACTED = re.compile(r"(?<![a-z])(unc|ugbs)", re.I)
+_LAST_LIGHT = 18  # up to argon, relativity hardly moves the valence
 _SMILES = re.compile(r"(?:[BCNOPSFI]|Cl|Br|[cnos]|\[[^\]]+\]|[\d()=#@/\\+-])+")
 
 
@@ -109,7 +111,26 @@ def _charge_and_spin(
 
 
 def load_molecule(wanted: Specification, reporter: Reporter) -> gto.Mole:
-    geometry = read_geometry(wanted.molecule, wanted.unit)
+    return build_molecule(read_geometry(wanted.molecule, wanted.unit), wanted, reporter)
+
+
+def _judge_relativity(wanted: Specification, elements_used: list[str], reporter: Reporter) -> None:
+    relativistic = _RELATIVISTIC.search(name := wanted.basis.rpartition("/")[2])
+    if wanted.x2c is False and relativistic:
+        reporter.warn(
+            f"the basis {wanted.basis} is made for a relativistic Hamiltonian ({relativistic[0]}). "
+            f"Add {option('x2c', True)}, or use a non-relativistic basis."
+        )
+    heavy = [x for x in elements_used if elements.charge(x) > _LAST_LIGHT]
+    if wanted.x2c and heavy and not relativistic and not _UNCONTRACTED.search(name):
+        reporter.warn(
+            f"the basis {wanted.basis} was contracted without relativity, and does not fit "
+            f"{option('x2c', True)} for {', '.join(heavy)}. Use x2c-svpall or x2c-tzvpall, or "
+            "put unc- before its name."
+        )
+
+
+def build_molecule(geometry: Geometry, wanted: Specification, reporter: Reporter) -> gto.Mole:
     for note in geometry.notes:
         reporter.note(note)
     for warning in geometry.warnings:
@@ -120,14 +141,7 @@ def load_molecule(wanted: Specification, reporter: Reporter) -> gto.Mole:
     basis, ecp, cartesian = choose_basis(
         wanted.basis, wanted.ecp, present, sorted(set(real)), reporter
     )
-    if wanted.x2c is False and (
-        relativistic := _RELATIVISTIC.search(wanted.basis.rpartition("/")[2])
-    ):
-        reporter.warn(
-            f"the basis {wanted.basis} is made for a relativistic Hamiltonian ({relativistic[0]}). "
-            f"Add {option('x2c', True)}, or use a non-relativistic basis."
-        )
-
+    _judge_relativity(wanted, sorted(set(real) - set(ecp)), reporter)
     protons = sum(elements.charge(x) - (ecp[x][0] if x in ecp else 0) for x in real)
     charge, spin = _charge_and_spin(wanted, geometry, protons, reporter)
     mol = gto.Mole(

@@ -33,6 +33,7 @@ def _terms(mf: Any, operators: list[Operator], moves: bool, dm: np.ndarray) -> T
     if solvent := getattr(mf, "with_solvent", None):
         from pyscf.solvent.hessian.pcm import analytical_grad_vmat
 
+        getattr(solvent, "solved_for", lambda _: None)(dm)
         whole = np.asarray(analytical_grad_vmat(solvent, dm))
         terms = terms._replace(environment=lambda atoms: whole[atoms])
     return terms

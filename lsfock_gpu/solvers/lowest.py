@@ -69,7 +69,7 @@ def _roots(space: Subspace, count: int) -> tuple[Roots, list[np.ndarray]]:
         right = left = columns.T
         residuals = [right @ space.products[0] - values[:, None] * right @ space.vectors]
     else:
-        values, right, left = _paired_roots(*space.matrices, count)
+        values, right, left = _paired_roots(space.matrices[0], space.matrices[1], count)
         overlap, sides = np.einsum("ni,ni->n", right, left), []
         for own, other, matrix, products in zip(
             (right, left), (left, right), space.matrices, space.products, strict=True

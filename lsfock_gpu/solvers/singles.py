@@ -1,6 +1,7 @@
 """Rotations of filled orbitals into empty ones, and the potential's response to them."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,10 @@ def coarse_grid(mf: Any, level: int) -> Any:
     return coarse if 2.5 * len(coarse.weights) < len(mf.grids.weights) else None
 
 
+def _between(left: np.ndarray, right: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return left @ (matrix @ right)
+
+
 class Singles:
     """A vector is each spin's [empty, filled], end to end."""
 
@@ -90,7 +95,7 @@ class Singles:
         found = []
         for spin, own in zip(self.spins, matrices, strict=True):
             left, right = (spin.all if whole else spin.empty).T, spin.filled
-            found.append(np.array(self._pool.map(lambda x, a=left, b=right: a @ (x @ b), own)))
+            found.append(np.array(self._pool.map(partial(_between, left, right), own)))
         return found
 
     def products(

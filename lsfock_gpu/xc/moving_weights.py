@@ -37,7 +37,7 @@ class OwnedPoints(NamedTuple):
 
 
 class _Job(NamedTuple):
-    count: int
+    number: int
     points: np.ndarray  # [axis, point]
     energies: np.ndarray  # with their weights
     room: np.ndarray  # [distance, P, or an axis of the direction or of L'; atom, lane]
@@ -83,7 +83,7 @@ class _Strip:
         self.energy, self.nearest, least = job.energies.load(first, LANES), Cell(0), Cell(np.inf)
         for n in span(atoms.number):
             centre = atoms.position + 3 * atoms.order[n]
-            apart = [centre[x] - job.points.load(x * job.count + first, LANES) for x in range(3)]
+            apart = [centre[x] - job.points.load(x * job.number + first, LANES) for x in range(3)]
             distance = sum((x * x for x in apart), splat(1e-40, np.float64, LANES)).apply("sqrt")
             self.row(0, n).store(0, distance)
             inverse = 1.0 / distance
@@ -160,7 +160,7 @@ class _Strip:
 
 def _sweep(atoms: Traced, job: Traced, twice: bool) -> Traced:
     used = Cell(0)
-    for first in span(0, job.count, LANES):
+    for first in span(0, job.number, LANES):
         continue_if(abs(job.energies.load(first, LANES)).reduce("fmax") < _TOLERANCE)
         strip, mean, start = _Strip(atoms, job, first), used.value, used.value + LANES
         inverse, used.value = 1.0 / strip.total(), start
@@ -172,7 +172,7 @@ def _sweep(atoms: Traced, job: Traced, twice: bool) -> Traced:
             for n in span(atoms.number):
                 for axis in range(3):
                     row, slope = 3 * atoms.order[n] + axis, strip.row(5 + axis, n).load(0, LANES)
-                    job.slopes.accumulate(row * job.count + first, factor * slope)
+                    job.slopes.accumulate(row * job.number + first, factor * slope)
                     if twice:
                         columns = job.columns + row * job.most_columns
                         columns.store(used.value, slope)
@@ -209,14 +209,15 @@ class WeightDerivatives:
     def slopes(self, atoms: Atoms, points: np.ndarray, energies: np.ndarray) -> np.ndarray:
         """w' / w as [atom, axis, point], of points [axis, point]; 0 for the atom that owns them."""
         slopes = np.zeros((3 * atoms.number, len(energies)))
-        given = len(energies), *map(np.ascontiguousarray, (points, energies)), self._room, slopes
-        job = _Job(*given, len(self._factors), self._columns, self._factors, self.hessian)
+        points, energies = np.ascontiguousarray(points), np.ascontiguousarray(energies)
+        columns = len(self._factors), self._columns, self._factors
+        job = _Job(len(energies), points, energies, self._room, slopes, *columns, self.hessian)
         if self.hessian.size:
-            columns = self._columns[:, : (used := _twice(atoms, job))]
-            self.hessian += (columns * self._factors[:used]) @ columns.T
+            found = self._columns[:, : (used := _twice(atoms, job))]
+            self.hessian += (found * self._factors[:used]) @ found.T
             self.hessian += (slopes * energies) @ slopes.T
         else:
             _once(atoms, job)
-        slopes = slopes.reshape(atoms.number, 3, -1)
-        slopes[atoms.order[0]] = 0
-        return slopes
+        by_atom = slopes.reshape(atoms.number, 3, -1)
+        by_atom[atoms.order[0]] = 0
+        return by_atom
