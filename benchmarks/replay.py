@@ -21,6 +21,7 @@ from pathlib import Path
 from typing import Any
 
 LIBRARY_SPEED_UP = 8  # the most that BLAS, LAPACK and OpenMP are assumed to gain
+_OURS: set[int] = set()  # the pool's threads, which Python forgets before the system does
 
 _HANDLER = """
 @held = global [2 x i64] zeroinitializer
@@ -70,6 +71,7 @@ def _watch_the_pool(stretches: list[dict]) -> None:
 
         def timed(tasks: Any) -> Any:
             start = time.thread_time()
+            _OURS.add(threading.get_native_id())
             result = work(tasks)
             seen.append(tasks), busy.append(time.thread_time() - start)
             return result
@@ -94,7 +96,7 @@ def _library_seconds() -> float:
     """Of the threads that Python did not start."""
     import psutil
 
-    ours = {thread.native_id for thread in threading.enumerate()}
+    ours = _OURS | {thread.native_id for thread in threading.enumerate()}
     return sum(x.user_time + x.system_time for x in psutil.Process().threads() if x.id not in ours)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from pyscf.scf import ghf, hf, uhf
 
+from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.runtime.compatibility import require_solver_names
 from lsfock_gpu.slabs.specification import check_molecule
@@ -63,3 +64,7 @@ def check_solver(mf: Any) -> None:
                     f"apply() cannot use {cls.__name__}, which has its own get_jk. "
                     "Call a FockBuilder's jk from that method instead."
                 )
+        if is_patched(solver, "get_jk"):
+            raise InputError(
+                "apply() cannot use the get_jk that has been put on PySCF's class. Remove it."
+            )

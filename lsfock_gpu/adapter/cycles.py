@@ -34,7 +34,8 @@ def run_scf(mf: "StoredSCF", solve: Callable[..., Any], *args: Any, **kwargs: An
         if not is_fitted(mf):
             mf.lsfock_stores(mf.mol)  # any refusal comes before the guess
         history = History(mf.conv_tol, patient)
-        with mf._lsfock.carrier.carrying(FockRequest(), history):
+        # With no cycle, the result is the guess's energy, which no model may stand in for.
+        with mf._lsfock.carrier.carrying(FockRequest(), history if mf.max_cycle > 0 else None):
             solve(*args, **kwargs)
         if history.grid.stood_in:
             solve(mf.make_rdm1())  # a loose tolerance was met on the coarse grid

@@ -7,6 +7,7 @@ import numpy as np
 from pyscf import gto, lib
 from pyscf.scf import hf
 
+from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.gradients.block import Operator
 from lsfock_gpu.gradients.electronic import from_rows, integral_gradients
 
@@ -22,7 +23,7 @@ def _is_stock(gradients: Any, *names: str) -> bool:
     """Whether these methods are PySCF's plain ones, which ours may stand in for."""
     classes = [cls for cls in type(gradients).__mro__ if cls is not FastGradients]
     owners = (next((cls for cls in classes if name in vars(cls)), object) for name in names)
-    return not vars(gradients).keys() & set(names) and all(x.__module__ in _STOCK for x in owners)
+    return not is_patched(gradients, *names) and all(x.__module__ in _STOCK for x in owners)
 
 
 def operators_of(mf: Any, mol: gto.Mole) -> list[Operator]:

@@ -5,6 +5,7 @@ from typing import Any
 from pyscf.dft import gen_grid
 
 from lsfock_gpu.adapter.copying import shared_view
+from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.xc.becke import build_grid, knows_scheme
 
@@ -19,7 +20,7 @@ class FastGrids(gen_grid.Grids):
         self, mol: Any = None, with_non0tab: bool = False, sort_grids: bool = True, **kwargs: Any
     ) -> "FastGrids":
         mol = self.mol if mol is None else mol
-        if not knows_scheme(self, mol):
+        if not is_ours(self) or not knows_scheme(self, mol):
             return super().build(mol, with_non0tab, sort_grids, **kwargs)
         team = getattr(self, "_team", None) or Team()  # a copy has none
         # Built aside, since a copy of the solver in another thread may be reading this one.
@@ -31,7 +32,7 @@ class FastGrids(gen_grid.Grids):
 
 
 def is_ours(grids: Any) -> bool:
-    return type(grids) in (gen_grid.Grids, FastGrids)
+    return type(grids) in (gen_grid.Grids, FastGrids) and not is_patched(grids, "get_partition")
 
 
 def fast_grids(grids: Any, team: Team) -> Any:

@@ -10,6 +10,7 @@ from pyscf.hessian.rhf import HessianBase
 from pyscf.scf import hf, rohf
 
 from lsfock_gpu.adapter.forces import has_our_quadrature, operators_of
+from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.errors import BreakdownError
 from lsfock_gpu.hessians.differences import by_differences
 from lsfock_gpu.integrals.source import is_within_engine
@@ -27,7 +28,7 @@ _PARTS = "hess_elec", "partial_hess_elec", "make_h1", "solve_mo1", "get_hcore", 
 def _is_plain_core(mf: Any) -> bool:
     owners = (cls for cls in type(mf).__mro__ if "get_hcore" in vars(cls))
     own = (cls for cls in owners if not cls.__module__.startswith("lsfock_gpu."))
-    return "get_hcore" not in vars(mf) and next(own) is hf.SCF and not mf.mol._pseudo
+    return not is_patched(mf, "get_hcore") and next(own) is hf.SCF and not mf.mol._pseudo
 
 
 def lacks_analytic_hessian(mf: Any) -> str | None:
@@ -87,9 +88,7 @@ class FastHessian(Base):  # type: ignore[misc, valid-type]
 
     def _is_changed(self) -> bool:
         """By a script, whose version we then leave to PySCF."""
-        owners = (cls for cls in type(self).__mro__ if vars(cls).keys() & set(_PARTS))
-        ours = all(cls.__module__.startswith(("pyscf.", "lsfock_gpu.")) for cls in owners)
-        return not ours or bool(vars(self).keys() & set(_PARTS))
+        return is_patched(self, *_PARTS)
 
     def kernel(
         self, mo_energy: Any = None, mo_coeff: Any = None, mo_occ: Any = None, atmlst: Any = None

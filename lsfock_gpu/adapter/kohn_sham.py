@@ -3,13 +3,15 @@
 from typing import Any
 
 import numpy as np
-from pyscf.dft import numint
+from pyscf.dft import libxc, numint
 from pyscf.scf import ghf, uhf
 
 from lsfock_gpu.adapter.carrier import Carrier
 from lsfock_gpu.adapter.copying import shared_view
 from lsfock_gpu.adapter.grids import FastGrids, fast_grids
 from lsfock_gpu.adapter.numint import FastNumInt
+from lsfock_gpu.adapter.patches import is_patched
+from lsfock_gpu.methods.libxc_flags import check_functional
 from lsfock_gpu.runtime.compatibility import require_kohn_sham_names
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.xc.becke import count_points
@@ -42,7 +44,11 @@ def build_grids(mf: Any, mol: Any, dm: Any) -> None:
     """Before PySCF does, which would add a mask that only its own quadrature needs."""
     if type(mf._numint) is not FastNumInt:
         return
+    if isinstance(mf.xc, str) and mf._numint.libxc is libxc and "eval_xc" not in vars(mf._numint):
+        check_functional(mf.xc, mf.xc.lower())
     _use_our_grids(mf)
+    if is_patched(mf, "initialize_grids"):
+        return
     ndim = getattr(dm, "ndim", 0)
     total = dm if ndim == 2 else np.sum(dm, 0) if ndim == 3 and isinstance(mf, uhf.UHF) else None
     for grids in (mf.grids, mf.nlcgrids)[: 1 + bool(mf.do_nlc())]:

@@ -12,21 +12,24 @@ from pyscf.scf import diis, ghf, hf, uhf
 
 from lsfock_gpu.adapter import backchannels, cycles, in_core
 from lsfock_gpu.adapter.admission import inner_solver, is_fitted
-from lsfock_gpu.adapter.attachment import Attachment
+from lsfock_gpu.adapter.attachment import Attachment, PyscfLog
 from lsfock_gpu.adapter.copying import blank_object, describe_class, redirected
 from lsfock_gpu.adapter.cycles import quadrature
+from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.fock.budget import ScfNeeds
 from lsfock_gpu.fock.from_store import JK
 from lsfock_gpu.fock.ledger import Ledger
 from lsfock_gpu.integrals.attraction import core_hamiltonian
 from lsfock_gpu.methods.lean import Solver
 from lsfock_gpu.methods.mean_field import exchange_share
+from lsfock_gpu.options import Options
+from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.scf.accuracy import slow_if_large
 from lsfock_gpu.scf.diis import FastDIIS
 from lsfock_gpu.scf.guess import made_orthonormal, minao_density
-from lsfock_gpu.scf.registry import GeometryStores, fingerprint
+from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry, fingerprint
 from lsfock_gpu.scf.request import FockRequest
 from lsfock_gpu.scf.routing import Integrals, Wanted, build_jk
 from lsfock_gpu.scf.traces import electronic_energy
@@ -47,6 +50,13 @@ class StoredSCF(Solver):
     _lsfock_fingerprint: tuple  # of the molecule that the grids and the solvent are for
     _lsfock_eri_due = False  # plain PySCF would have made `_eri`
     _lsfock_eri_digest: tuple | None = None  # of an array known to be exact
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        """Only for `type(mf)(mol)`, which gets the default options."""
+        super().__init__(*args, **kwargs)
+        registry, log = StoreRegistry(Options(), Ranks()), PyscfLog(logger.new_logger(self))
+        self._lsfock_fingerprint = fingerprint(self.mol)
+        self.__dict__.update(vars(wrap(self, Attachment(registry, "difference", False, log))))
 
     # For the rest of this package, and for jobs.
 
@@ -140,7 +150,8 @@ class StoredSCF(Solver):
 
         self.lsfock_follow_molecule()
         guessed, carrier = backchannels.demand_of_caller(self), self._lsfock.carrier
-        inner = super().gen_response(*args, **kwargs)
+        with carrier.carrying(guessed, carrier.running):
+            inner = super().gen_response(*args, **kwargs)
 
         def response(dm: np.ndarray, request: FockRequest = guessed) -> np.ndarray:
             with carrier.carrying(request, carrier.running):
@@ -158,6 +169,7 @@ class StoredSCF(Solver):
     def get_hcore(self, mol: gto.Mole | None = None) -> np.ndarray:
         plain, mol = super().get_hcore, self.mol if mol is None else mol
         ours = mol.nao_nr() > _OURS_FROM and plain.__func__ is hf.SCF.get_hcore
+        ours = ours and not is_patched(self, "get_hcore")
         if not ours or mol._pseudo or mol.omega:
             return plain(mol)
         return core_hamiltonian(mol, self.lsfock_team.pool)
@@ -165,6 +177,7 @@ class StoredSCF(Solver):
     def init_guess_by_minao(self, mol: gto.Mole | None = None, *args: Any, **kwargs: Any) -> Any:
         plain, mol = super().init_guess_by_minao, self.mol if mol is None else mol
         ours = mol.nao_nr() > _OURS_FROM and plain.__func__ is hf.SCF.init_guess_by_minao
+        ours = ours and not is_patched(self, "init_guess_by_minao")
         dm = minao_density(mol) if ours else None
         return plain(mol, *args, **kwargs) if dm is None else dm
 
@@ -222,6 +235,8 @@ class StoredSCF(Solver):
 
     @property
     def _eri(self) -> np.ndarray | None:
+        if is_fitted(inner_solver(self)):
+            return None  # or MP2 would take exact integrals in place of the fitted ones
         if backchannels.reader_wants_integrals():
             self.lsfock_follow_molecule()
             in_core.make_if_due(self)

@@ -11,7 +11,9 @@ from pyscf.dft import numint
 
 from lsfock_gpu.adapter.carrier import Carrier
 from lsfock_gpu.adapter.copying import shared_view
+from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.densities.parts import plus_transpose
+from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.xc.functional import COMPONENTS, Functional
 from lsfock_gpu.xc.increments import GridHistory
@@ -19,6 +21,13 @@ from lsfock_gpu.xc.integrator import Integrator
 
 # With one of these replaced, PySCF's loops would not compute what ours do.
 _INNER = {"block_loop", "eval_ao", "eval_rho", "eval_rho1", "eval_rho2", "_gen_rho_evaluator"}
+_REPLACED = "nr_rks", "nr_uks", "nr_nlc_vxc", "nr_rks_fxc", "nr_uks_fxc", "cache_xc_kernel"
+_LEAST_WEIGHT = 1e-3  # that a point counts with, where its density is asked for
+
+
+class _Points:
+    def __init__(self, coords: np.ndarray, weights: np.ndarray) -> None:
+        self.coords, self.weights = coords, weights
 
 
 def _ours(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -71,7 +80,7 @@ class FastNumInt(numint.NumInt):
         return plus_transpose(dms.reshape(-1, *dms.shape[-2:]), 0.5, self.integrator.team.pool)
 
     def covers(self, xc_code: Any) -> bool:
-        return not vars(self).keys() & _INNER and self._xc_type(xc_code) in COMPONENTS
+        return not is_patched(self, *_INNER, *_REPLACED) and self._xc_type(xc_code) in COMPONENTS
 
     def functional(self, xc_code: Any) -> Functional:
         return Functional(lib.view(self, numint.NumInt), xc_code, self._xc_type(xc_code))
@@ -154,6 +163,9 @@ class FastNumInt(numint.NumInt):
 
     def _kernel(self, mol: Any, grids: Any, xc_code: Any, dms: Any, spin: int) -> tuple[Any, ...]:
         functional, dms = self.functional(xc_code), self._symmetric(dms)
+        if self.carrier.request.purpose is Purpose.EXACT:  # for a script, which may read any point
+            weights = np.abs(grids.weights).clip(_LEAST_WEIGHT)
+            grids = _Points(grids.coords, weights)
         rho = self.integrator.densities(mol, grids, dms, functional.components)
         if spin and len(rho) == 1:
             rho = np.repeat(rho / 2, 2, axis=0)

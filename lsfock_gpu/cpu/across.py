@@ -284,12 +284,12 @@ def _add_panel(
     start = group * slots * slots * ACROSS
     with_j: Traced = group * ACROSS < densities.coulomb_count
     (numbers, distinct, count), order = _distinct(own), _lane_order(own)
-    precisions = (
+    precisions: tuple[tuple[Traced, ...], ...] = (
         (room.double, groups.double + start, 0, densities.first_single),
         (room.single, groups.single + start, densities.first_single, fmt.CLASSES),
     )
     for buffers, density, first, end in precisions:
-        for lane in span(WIDTH * (first < end).to(np.int64)):
+        for lane in span(select(end > first, WIDTH, 0)):
             element = (own[lane] * slots + own[WIDTH + lane]) * ACROSS
             buffers.d_ij.store(lane * ACROSS, density.load(element, ACROSS))
     for t in span(slab.tiles):

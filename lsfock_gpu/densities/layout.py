@@ -144,6 +144,8 @@ def largest_elements(matrices: np.ndarray, pool: ThreadPool) -> np.ndarray:
 def screening_for(contraction: Pass, screening: float, largest: float) -> float:
     if contraction.is_change:
         screening = min(screening, _SHARE_OF_CHANGE * largest)
+    if contraction.tolerance and not contraction.is_change:
+        return SHARE_OF_TOLERANCE * contraction.tolerance  # a tight solver needs less than usual
     return max(screening, SHARE_OF_TOLERANCE * contraction.tolerance)
 
 
@@ -168,6 +170,9 @@ def prepare(
     screening = screening_for(contraction, screening, largest.max())
     # A small change needs no more: its errors in single precision are below the screening's.
     all_single = is_change and largest.max() * 2.0**-24 < min(screening, step)
+    # A coarse store's later classes hold integrals so large that a tight solver would feel that.
+    noises = step * 2.0 ** (np.array(fmt.MOST_WIDTH) - 25)
+    too_noisy = int((noises > 0.01 * tolerance).sum()) * bool(tolerance)
     limits = np.maximum(
         screening / step / 2.0 ** (np.array(fmt.MOST_WIDTH) - 1), np.finfo(float).tiny
     )
@@ -183,6 +188,6 @@ def prepare(
         peaks=np.ascontiguousarray(by_row.max(0).transpose(0, 2, 1) * with_k),
         between=by_row[:coulomb_count].max((0, 3), initial=0.0),
         limits=limits,
-        first_single=0 if all_single or tolerance >= SINGLE_TOLERANCE else 1,
+        first_single=0 if all_single or tolerance >= SINGLE_TOLERANCE else max(1, too_noisy),
         classes=int((limits <= by_row.max()).sum()),
     )

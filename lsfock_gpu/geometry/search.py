@@ -17,6 +17,7 @@ from lsfock_gpu.geometry.tight_binding import TightBinding
 _SOFTEST, _SOFTEST_MODEL = 2e-4, 2e-3  # curvatures, in internal coordinates
 _RIGID = 0.05  # the curvature that is given to moving the whole molecule
 _RENEWED = 1.0  # bohr that an atom moves before the model's Hessian is made again
+_STRAINED = 0.1  # the force from which the first step is shorter
 _MEMORY = 30  # steps that update a Hessian
 _EXACT = 1e-3  # bohr, of a symmetry that is meant
 _SADDLE_STEPS = 6  # between Hessians
@@ -106,6 +107,8 @@ class _Search(optimize.Optimizer):
     def calcEnergyForce(self) -> None:
         super().calcEnergyForce()
         self._since += 1
+        if not self._points and self.calcGradNorm()[1] > _STRAINED:
+            self.trust /= 2
         if self._is_hessian_due():
             self.known, self._since = (
                 Curvature(self.X.copy(), self.gradx, self.surface.hessian()),

@@ -13,6 +13,7 @@ from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
 from lsfock_gpu.fock.forecast import forecast
 from lsfock_gpu.fock.opening import plan_store
 from lsfock_gpu.jobs.calculation import make_solver
+from lsfock_gpu.jobs.frequencies import PRODUCTS
 from lsfock_gpu.jobs.job import Job
 from lsfock_gpu.methods.mean_field import exchange_share
 from lsfock_gpu.options import Options
@@ -30,12 +31,17 @@ _UNSHARED = 0.008  # of a pass: setting up its threads, Python, and its last tas
 _START_UP_SECONDS = 1.5
 _START_UP_BYTES = 300_000_000  # Python, numba and PySCF
 # Over the making of a store: a fine one, a coarse one, and the one that a pure functional skips.
-_ANCHORS_COST, _GRADIENT_COST, _DIRECT_COST = (0.0, 1.5, 0.4), (1.0, 1.3, 0.4), (0.0, 0.75, 0.1)
+_ANCHORS_COST, _GRADIENT_COST = (0.0, 1.5, 0.4), (1.0, 1.3, 0.4)
+_DERIVATIVES_COST, _DIRECT_COST = (3.5, 5.0, 2.5), 0.1  # of a Hessian; a J by the engine
 _FITTED_COST = 0.015  # likewise: a fitted J
-_GRID_GRADIENT_COST = 7.0  # over an SCF's XC matrix
-_PRODUCTS = 14  # for each excited state in the Tamm-Dancoff approximation; twice that without it
+_GRID_GRADIENT_COST, _GRID_HESSIAN_COST, _COARSE_GRID_COST = (
+    7.0,
+    1.5,
+    0.15,
+)  # over an SCF's XC matrix
+_PRODUCTS = 8  # for each excited state in the Tamm-Dancoff approximation; twice that without it
 _SPARE_STATES = 3  # that the solver carries along
-_PRODUCT_COST = 1.1  # of J and K for a trial vector, over one density's
+_PRODUCT_COST = 0.45  # of J and K for a trial vector, over one density's
 
 
 class Seconds(NamedTuple):
@@ -44,6 +50,7 @@ class Seconds(NamedTuple):
     xc: float
     gradient: float
     excited_states: float
+    hessian: float
     total: float
 
 
@@ -124,11 +131,22 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     build = max(stores * spins * predicted.build_seconds / gain, reading) + recomputed * making
     build += fitted * _FITTED_COST * making
     grid, products = _grid_seconds(mf, spins, pool), _products(job)
-    gradient = job.gradient * (_GRADIENT_COST[kind] * making + _GRID_GRADIENT_COST * grid)
-    excited = products * (_PRODUCT_COST * build + grid + _DIRECT_COST[kind] * making)
+    gradient = job.needs_forces * (_GRADIENT_COST[kind] * making + _GRID_GRADIENT_COST * grid)
+    product = _PRODUCT_COST * build + _COARSE_GRID_COST * grid + pure * _DIRECT_COST * making
+    excited, displacements = products * product * (1 + (not pure)), 3 * mol.natm * job.frequencies
+    hessian = displacements * (PRODUCTS * product + _GRID_HESSIAN_COST * grid)
+    hessian += job.frequencies * _DERIVATIVES_COST[kind] * making
     store = making * (1 - recomputed) * (not pure)
     cycles = BUILDS * (build + grid + spins * _dense_seconds(mol.nao))
-    total = _START_UP_SECONDS + store + _ANCHORS_COST[kind] * making + cycles + gradient + excited
+    total = (
+        _START_UP_SECONDS
+        + store
+        + _ANCHORS_COST[kind] * making
+        + cycles
+        + gradient
+        + excited
+        + hessian
+    )
     # The solver keeps each trial vector and its product.
     subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
     return Estimate(
@@ -143,5 +161,5 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
         disk_room=room,
         memory_bytes=int(_START_UP_BYTES + budget.needed + cached + subspace),
         threads=budget.threads,
-        seconds=Seconds(store, build, BUILDS * grid, gradient, excited, total),
+        seconds=Seconds(store, build, BUILDS * grid, gradient, excited, hessian, total),
     )

@@ -47,7 +47,7 @@ def rough_cost(mf: Any, spins: int) -> float:
     slow = lacks_analytic_hessian(mf) or hasattr(mf, "with_solvent")
     if slow or hessian_bytes(mf.mol, spins) > machine.free_memory() / 3:
         return np.inf
-    return 1 + mf.mol.natm / 10
+    return 1 + mf.mol.nao / 50
 
 
 def hessian_record(

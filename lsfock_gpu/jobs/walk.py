@@ -15,9 +15,9 @@ from lsfock_gpu.jobs.job import Result
 from lsfock_gpu.molecule.writing import atoms_of
 from lsfock_gpu.spelling import option
 
-# For a step of at least so many bohr, how much looser the integrals and the SCF may be. No step
-# that long can be the last.
-_LOOSER = (0.04, 1000.0), (0.012, 100.0), (0.005, 10.0)
+# How much looser the integrals and the SCF may be, for a step of at least so many bohr from forces
+# at least so strong. No such step can be the last, and its energy's change is far above the noise.
+_LOOSER = (1000.0, 0.04, 1e-2), (100.0, 0.012, 1.5e-3), (10.0, 0.005, 3e-4)
 _LOOSER_FROM = 150  # functions; fewer would gain nothing
 
 
@@ -93,7 +93,8 @@ class Walk:
                     f"Go on from it, or allow more {option('max_steps')}"
                 )
             exactly |= self.mol.nao < _LOOSER_FROM or self.steps + 1 == self._last_step
-            fitting = (x for least, x in _LOOSER if (moved if self.steps else least) >= least)
+            length, force = (moved, np.abs(self.gradient).max()) if self.steps else (1.0, 1.0)
+            fitting = (x for x, *least in _LOOSER if length >= least[0] and force >= least[1])
             self.result = self._solve(positions, 1.0 if exactly else next(fitting, 1.0))
             self.positions, self.steps, self.is_at_result = positions.copy(), self.steps + 1, True
             self.energies.append(float(self.result.mf.e_tot))

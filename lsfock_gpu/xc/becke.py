@@ -169,9 +169,11 @@ def build_grid(
 ) -> gen_grid.Grids:
     """A built copy of PySCF's grid object."""
     built = lib.view(settings, gen_grid.Grids)
+    built.verbose = 0  # or PySCF would remark on the next line
     built.get_partition = lambda mol, atomic, *_, **__: _partition(settings, mol, atomic, pool)
     built.build(mol, False, False, **keywords)
     del built.get_partition
+    built.verbose = settings.verbose
     if sort:
         order = _box_order(mol, built.coords[built.atm_idx >= 0])
         for name in _POINT_ARRAYS:

@@ -11,6 +11,7 @@ from lsfock_gpu.runtime.threads import ThreadPool
 R = TypeVar("R")
 
 COMPONENTS = {"LDA": 1, "GGA": 4, "MGGA": 5}
+_LEAST_DENSITY = 1e-30
 _CHUNK = 8192  # points: libxc's arrays stay in the cache
 
 
@@ -35,6 +36,9 @@ class Functional(NamedTuple):
 
     def derivatives(self, rho: np.ndarray, order: int) -> list[np.ndarray]:
         """As `eval_xc_eff`, for densities [spin, component, point]."""
+        if "eval_xc" in vars(self.numint):  # a script's own may not bear what screening leaves
+            rho = rho.copy()
+            rho[:, ::4] = rho[:, ::4].clip(_LEAST_DENSITY)
         spin, own = len(rho) - 1, rho[:, 0] if self.family == "LDA" else rho
         own = np.ascontiguousarray(own if spin else own[0])
         return self.numint.eval_xc_eff(self.name, own, deriv=order, xctype=self.family, spin=spin)

@@ -17,6 +17,7 @@ def _time_row(found: Estimate) -> str:
     )
     text += f" and {time_text(seconds.xc / BUILDS)} on the DFT grid" * bool(seconds.xc)
     later = {"gradient": seconds.gradient, "excited states": seconds.excited_states}
+    later["Hessian"] = seconds.hessian
     return text + "".join(f"; {name} {time_text(x)}" for name, x in later.items() if x)
 
 
