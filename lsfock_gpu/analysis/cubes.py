@@ -18,6 +18,7 @@ from lsfock_gpu.xc.quadrature import Precision, Quadrature
 _STEPS = 0.15, 0.3  # bohr: the finest, and the coarsest that an orbital can bear
 _POINTS, _MOST_POINTS = 1_000_000, 16_000_000
 _POTENTIAL_CUTOFF = 3e-7
+_FEW_TERMS = 5e9  # of a point with a primitive pair: so few need no interpolation
 _SMOOTH = 3.0  # bohr from any nucleus, beyond which the potential is interpolated
 _COARSE, _STENCIL = 0.6, 6  # the step of its nodes, at most; how many along an axis
 
@@ -77,6 +78,8 @@ class Sampler:
         def exact(points: np.ndarray) -> np.ndarray:
             return nuclear_potential(mol, points) - field.potential(dm, points)
 
+        if np.prod(box.shape) * len(field.source.pairs.primitives) < _FEW_TERMS:
+            return exact(box.points())
         every = max(int(_COARSE / box.step + 0.01), 1)
         weights = [_interpolation(count, every) for count in box.shape]
         shape, step = tuple(x.shape[1] for x in weights), every * box.step

@@ -17,6 +17,7 @@ from lsfock_gpu.store import format as fmt
 # Screening a change more coarsely than this would put a floor under the SCF's gradient.
 _SHARE_OF_CHANGE = 1e-5
 SHARE_OF_TOLERANCE = 1e-3  # leaves a quarter of the tolerance as noise in a product
+_NOISE = 1e4  # over the tolerance squared: what single precision may add to a tight product
 SINGLE_TOLERANCE = 1e-6  # the least that single precision serves
 
 
@@ -170,9 +171,9 @@ def prepare(
     screening = screening_for(contraction, screening, largest.max())
     # A small change needs no more: its errors in single precision are below the screening's.
     all_single = is_change and largest.max() * 2.0**-24 < min(screening, step)
-    # A coarse store's later classes hold integrals so large that a tight solver would feel that.
+    # PySCF's Davidson solver collapses on noise far below its tolerance.
     noises = step * 2.0 ** (np.array(fmt.MOST_WIDTH) - 25)
-    too_noisy = int((noises > 0.01 * tolerance).sum()) * bool(tolerance)
+    too_noisy = int((noises > _NOISE * tolerance**2).sum()) * bool(tolerance)
     limits = np.maximum(
         screening / step / 2.0 ** (np.array(fmt.MOST_WIDTH) - 1), np.finfo(float).tiny
     )

@@ -2,7 +2,9 @@
 
 import numpy as np
 import scipy.linalg
-from pyscf.data import nist
+from pyscf.data import nist, radii
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
 from lsfock_gpu.analysis.symmetry import point_group, rigid_motions, rotation_axes
 from lsfock_gpu.geometry.constraints import Constraints
@@ -18,6 +20,12 @@ def has_symmetry(positions: np.ndarray, numbers: np.ndarray) -> bool:
     if len(rotation_axes(positions)) < 3:
         return len(positions) > 2
     return len(point_group(positions, numbers, _SYMMETRIC)) > 1 + (len(positions) == 3)
+
+
+def fragments(positions: np.ndarray, numbers: np.ndarray, reach: float) -> int:
+    """How many groups of atoms there are that lie within `reach` covalent radii of each other."""
+    sizes = radii.COVALENT[numbers.clip(max=96)]
+    return connected_components(cdist(positions, positions) < reach * (sizes[:, None] + sizes))[0]
 
 
 def free_modes(
@@ -55,17 +63,18 @@ def _steepest_step(gradient: np.ndarray, hessian: np.ndarray, length: float) -> 
 
 
 def follow_path(
-    surface: Surface, saddle: Curvature, energy: float, masses: np.ndarray, mode: np.ndarray
+    surface: Surface, saddle: Curvature, masses: np.ndarray, mode: np.ndarray
 ) -> np.ndarray:
     """Down from a saddle along `mode`, until the path levels off. Returns where."""
     roots = np.repeat(np.sqrt(masses), 3)
     place, gradient = saddle.positions.ravel() * roots, saddle.gradient.ravel() / roots
     hessian, steepest, length = saddle.hessian / np.outer(roots, roots), 0.0, _PATH_STEP
     step = mode.ravel() * roots * length / np.linalg.norm(mode.ravel() * roots)
-    for number in range(_MOST_PATH_STEPS):
+    energy = np.inf
+    for _ in range(_MOST_PATH_STEPS):
         lower, forces = surface(((place + step) / roots).reshape(-1, 3))
         hessian = bofill(hessian, step, forces.ravel() / roots - gradient)
-        if lower < energy or number == 0:
+        if lower < energy:
             place, gradient, energy = place + step, forces.ravel() / roots, lower
             length = min(1.15 * length, 4 * _PATH_STEP)
         else:

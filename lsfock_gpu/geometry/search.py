@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import scipy.linalg
 from geometric import engine, internal, molecule, optimize, params
-from pyscf.data import elements, nist
+from pyscf.data import elements, nist, radii
 
 from lsfock_gpu.analysis.symmetry import point_group, rigid_motions
 from lsfock_gpu.geometry.constraints import Constraints
@@ -18,6 +18,9 @@ _SOFTEST, _SOFTEST_MODEL = 2e-4, 2e-3  # curvatures, in internal coordinates
 _RIGID = 0.05  # the curvature that is given to moving the whole molecule
 _RENEWED = 1.0  # bohr that an atom moves before the model's Hessian is made again
 _STRAINED = 0.1  # the force from which the first step is shorter
+_STIFFNESS = {"Distance": 1.0, "Angle": 0.3, "LinearAngle": 0.1, "OutOfPlane": 0.05}
+_MOVE, _MOST_MOVES = 0.15, 200  # towards a constraint's value, in bohr or radians
+_UNBONDED = 1.5  # covalent radii
 _MEMORY = 30  # steps that update a Hessian
 _EXACT = 1e-3  # bohr, of a symmetry that is meant
 _SADDLE_STEPS = 6  # between Hessians
@@ -149,11 +152,14 @@ class _Search(optimize.Optimizer):
         """geomeTRIC's, but that holds fragments together so stiffly that weak forces move none."""
         primitives: Any = getattr(self.IC, "Prims", self.IC)
         diagonal = primitives.guess_hessian(self.X).diagonal().copy()
-        if len(getattr(primitives, "frags", ())) > 1:
-            names = [type(x).__name__ for x in primitives.Internals]
-            diagonal[[x.startswith(("Translation", "Rotation")) for x in names]] = (
-                2 * _SOFTEST_MODEL
-            )
+        sizes, positions = radii.COVALENT[self.surface.numbers.clip(max=96)], self.X.reshape(-1, 3)
+        several = len(getattr(primitives, "frags", ())) > 1
+        for n, x in enumerate(primitives.Internals):
+            if isinstance(x, internal.Distance):
+                weak = x.value(positions) > _UNBONDED * (sizes[x.a] + sizes[x.b])
+            else:
+                weak = several and type(x).__name__.startswith(("Trans", "Rot", "Cartesian"))
+            diagonal[n] = _SOFTEST_MODEL if weak else diagonal[n]
         vectors = getattr(self.IC, "Vecs", np.eye(len(diagonal)))
         return (vectors.T * diagonal) @ vectors
 
@@ -212,21 +218,26 @@ def _structure(numbers: np.ndarray, positions: np.ndarray) -> Any:
 
 
 def meeting(constraints: Constraints, numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """Near the positions, with the constraints met. Groups turn as a whole, in short steps."""
-    misses = np.array([x.miss(positions, value) for x, value in constraints.held])
-    if np.abs(misses).max(initial=0) < 1e-8:
+    """Near the positions, with the constraints met. Bonds and angles resist, so groups turn."""
+    if not constraints.unmet(positions):
         return positions
-    bonded = _structure(numbers, positions)  # the bonds of the start hold throughout
-    for left in np.linspace(1, 0, int(np.abs(misses).max() / 0.15) + 2)[1:]:
-        held = [
-            (x, y + left * z / x.scale) for (x, y), z in zip(constraints.held, misses, strict=True)
-        ]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            system = _coordinates(bonded, constraints._replace(held=tuple(held)), positions)
-            system.build_dlc(positions.ravel())
-            positions = system.applyConstraints(positions.ravel().copy()).reshape(-1, 3)
-    return positions
+    system = internal.PrimitiveInternalCoordinates(_structure(numbers, positions))
+    stiffness = np.array([_STIFFNESS.get(type(x).__name__, 0.0) for x in system.Internals])
+    moved = positions.flatten()
+    for _ in range(_MOST_MOVES):
+        now, slopes = moved.reshape(-1, 3), system.wilsonB(moved)
+        misses = np.array([x.miss(now, value) for x, value in constraints.held])
+        wanted = np.append(np.zeros(3 * len(constraints.frozen)), misses)
+        wanted *= -min(1.0, _MOVE / (np.abs(misses).max() + 1e-300))
+        normals, strain = constraints.normals(now), system.calcDiff(moved, positions.ravel())
+        metric = (slopes.T * (stiffness + 1e-4)) @ slopes + 1e-6 * np.eye(len(moved))
+        matrix = np.block([[metric, normals.T], [normals, np.zeros((len(normals),) * 2)]])
+        step = np.linalg.lstsq(matrix, np.append(-slopes.T @ (stiffness * strain), wanted))[0]
+        step = step[: len(moved)] * min(1.0, 0.5 / np.abs(step[: len(moved)]).max(initial=1e-300))
+        moved = moved + step
+        if np.abs(misses).max() < 1e-5 and np.abs(step).max() < 1e-2:
+            break
+    return moved.reshape(-1, 3)
 
 
 def search(surface: Surface, start: np.ndarray, goal: Goal, known: Curvature | None) -> None:
@@ -242,7 +253,7 @@ def search(surface: Surface, start: np.ndarray, goal: Goal, known: Curvature | N
     structure = _structure(surface.numbers, start)
     energies = engine.Engine(structure)
     energies.calc = calculate  # its own would make a folder for each calculation
-    radii = {"trust": 0.05, "tmax": 0.1} if goal.saddle else {"trust": 0.2, "tmax": 0.3}
+    lengths = {"trust": 0.05, "tmax": 0.1} if goal.saddle else {"trust": 0.2, "tmax": 0.3}
     settings = params.OptParams(
         maxiter=10**9,
         transition=goal.saddle,
@@ -250,7 +261,7 @@ def search(surface: Surface, start: np.ndarray, goal: Goal, known: Curvature | N
         convergence_set="GAU_TIGHT" if goal.tight else "GAU",
         enforce=0.1 * bool(goal.constraints),
         subfrctor=int(not goal.constraints.frozen),
-        **radii,
+        **lengths,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

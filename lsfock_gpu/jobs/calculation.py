@@ -31,6 +31,7 @@ from lsfock_gpu.spelling import option
 
 _FORCES_RESIDUAL = 0.15  # of the usual one: it reaches forces in first order
 _TIGHT = 1e-11
+_LOOSE_GRIDS = {1000.0: 1, 100.0: 2}  # the level that goes with so much looser a step
 
 
 class _Cycles:
@@ -116,6 +117,8 @@ class Calculation:
         self._mf: Any = attach(mf, registry, job.algorithm, job.refine)
         if hasattr(solvent := getattr(mf, "with_solvent", None), "pool"):
             solvent.pool = registry.team.pool  # type: ignore[union-attr]
+        grids = getattr(mf, "grids", None)
+        self._grid = grids and {"level": grids.level, "atom_grid": grids.atom_grid}
         self._moved, self._trail, self.gradients = False, Trail(), 0
         self._stability_matters = False
 
@@ -125,6 +128,12 @@ class Calculation:
         if mf.mo_coeff is not None and mf.converged:
             self._guess, self._moved = self._trail.guess(mf, mol), True
         self._registry.looser = looser
+        if self._grid:
+            level = _LOOSE_GRIDS.get(looser, 9) + (mf._numint._xc_type(mf.xc) == "MGGA")
+            finer = self._grid["level"] > level or (
+                self._grid["atom_grid"] and level < 9 and not self._job.grid
+            )
+            mf.grids.set(**({"level": level, "atom_grid": {}} if finer else self._grid))
         mf.reset(mol).set(_lsfock_geometry=None, conv_tol=tolerance * looser)
         mf.conv_tol_grad = _FORCES_RESIDUAL * mf.conv_tol**0.5
 

@@ -11,7 +11,7 @@ from lsfock_gpu.analysis.symmetry import best_turn
 from lsfock_gpu.analysis.vibrations import NOISE, moving_atoms
 from lsfock_gpu.errors import InputError, LsfockError
 from lsfock_gpu.geometry.constraints import Constraints
-from lsfock_gpu.geometry.descent import follow_path, free_modes, has_symmetry
+from lsfock_gpu.geometry.descent import follow_path, fragments, free_modes, has_symmetry
 from lsfock_gpu.geometry.search import Curvature, Goal, meeting, search
 from lsfock_gpu.jobs.job import Result
 from lsfock_gpu.jobs.walk import Stop, Walk
@@ -73,7 +73,8 @@ def _settle(walk: Walk, start: np.ndarray, goal: Goal, known: Curvature | None) 
     """Returns the energy."""
     with _stopping_on_failure():
         search(walk, meeting(goal.constraints, walk.numbers, start), goal, known)
-    return walk(walk.positions, exactly=True)[0]
+    walk(walk.positions, exactly=True)
+    return float(walk.result.mf.e_tot)
 
 
 def _scaled(move: np.ndarray, length: float) -> np.ndarray:
@@ -143,6 +144,10 @@ def relax(
         failure = str(stop)
         if not hasattr(walk, "result"):
             raise InputError(f"no search can start from this geometry: {failure}.") from stop
+    if not (asked or goal.saddle) and fragments(walk.positions, walk.numbers, 1.8) > fragments(
+        start, walk.numbers, 1.3
+    ):
+        reporter.warn("the molecule has come apart. Check the method, charge and multiplicity.")
     if walk.steps and (unmet := asked.unmet(walk.whole(walk.positions))):
         return f"the constraint {' and '.join(unmet)} is not met" + f", and {failure}" * bool(
             failure
@@ -152,7 +157,7 @@ def relax(
 
 def follow_reaction(walk: Walk, wishes: Wishes, reporter: Reporter) -> dict[str, PathEnd]:
     """Down both ways from the transition state at hand, and on to each minimum."""
-    saddle, energy, ends = walk.curvature(True), walk.result.mf.e_tot, {}
+    saddle, ends = walk.curvature(True), {}
     mode = free_modes(saddle, walk.masses, Constraints())[1][0]
     downhill = Wishes(wishes.goal._replace(saddle=False), wishes.keep_symmetry)
     for name, sign in (("forward", 1), ("backward", -1)):
@@ -160,7 +165,7 @@ def follow_reaction(walk: Walk, wishes: Wishes, reporter: Reporter) -> dict[str,
         walk.allow_steps()
         first = len(walk.energies)
         try:
-            end = follow_path(walk, saddle, energy, walk.masses, sign * mode)
+            end = follow_path(walk, saddle, walk.masses, sign * mode)
             failure = relax(walk, end, downhill, None, reporter)
         except Stop as stop:
             failure = str(stop)

@@ -16,7 +16,7 @@ from lsfock_gpu.molecule.writing import atoms_of
 from lsfock_gpu.spelling import option
 
 # How much looser the integrals and the SCF may be, for a step of at least so many bohr from forces
-# at least so strong. No such step can be the last, and its energy's change is far above the noise.
+# at least so strong. No such step can be the last.
 _LOOSER = (1000.0, 0.04, 1e-2), (100.0, 0.012, 1.5e-3), (10.0, 0.005, 3e-4)
 _LOOSER_FROM = 150  # functions; fewer would gain nothing
 
@@ -53,6 +53,7 @@ class Walk:
         self.positions, self.hessian_cost = mol.atom_coords()[self.real], calculation.hessian_cost()
         self.steps, self.is_at_result, self._max_steps, self._looser = 0, False, max_steps, 1.0
         self.energies: list[float] = []
+        self._offset = 0.0
         self.allow_steps()
 
     def allow_steps(self) -> None:
@@ -95,12 +96,20 @@ class Walk:
             exactly |= self.mol.nao < _LOOSER_FROM or self.steps + 1 == self._last_step
             length, force = (moved, np.abs(self.gradient).max()) if self.steps else (1.0, 1.0)
             fitting = (x for x, *least in _LOOSER if length >= least[0] and force >= least[1])
+            before = (self._energy(), self.gradient, self._looser) if self.steps else None
             self.result = self._solve(positions, 1.0 if exactly else next(fitting, 1.0))
+            if before and before[2] != self._looser:
+                # Another grid has another zero, so the forces tell this step's change.
+                change = np.vdot(before[1] + self.gradient, positions - self.positions) / 2
+                self._offset += before[0] + change - self._energy()
             self.positions, self.steps, self.is_at_result = positions.copy(), self.steps + 1, True
             self.energies.append(float(self.result.mf.e_tot))
             force = float(np.linalg.norm(self.gradient, axis=1).max())
             self._report(Step(self.steps, self.result, moved * (self.steps > 1), force))
-        return float(self.result.mf.e_tot), self.gradient
+        return self._energy(), self.gradient
+
+    def _energy(self) -> float:
+        return float(self.result.mf.e_tot + self._offset)
 
     @property
     def gradient(self) -> np.ndarray:

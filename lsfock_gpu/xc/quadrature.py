@@ -22,7 +22,7 @@ from lsfock_gpu.xc.basis_values import BLOCK, Shells, shells_of, strip_lanes
 from lsfock_gpu.xc.blocks import Blocks, ShellLists, compact_order, list_shells, make_blocks
 from lsfock_gpu.xc.products import BlockFunctions, new_buffers
 
-_LEAST_WEIGHT = 1e-16
+_LEAST_WEIGHT, _VANISHED = 1e-16, 50.0
 _RUN = 8  # blocks that a rank takes at a time
 _DENSITY, _MATRIX, _RESPONSE = 1, 2, 3
 
@@ -120,12 +120,18 @@ class Quadrature:
     ) -> None:
         self.functions, self.grid_size = int(mol.nao_nr()), len(weights)
         self._own = threading.local()
+        shells = shells_of(mol)
+        # Points that no function reaches would make a block too wide for single precision.
+        reach = np.sqrt(_VANISHED / shells.exponent.min())
+        low, high = shells.centre.min(0) - reach, shells.centre.max(0) + reach
         places = np.flatnonzero(np.abs(weights) > _LEAST_WEIGHT)
+        if len(places) and (coordinates.min() < low.max() or coordinates.max() > high.min()):
+            places = places[((coordinates > low) & (coordinates < high)).all(1)[places]]
         places = places[compact_order(coordinates[places], member.pool)]
         if member.size > 1:
             places = places[np.arange(len(places)) // (_RUN * BLOCK) % member.size == member.rank]
         self.places = places  # of our points in the whole grid
-        shells, blocks = shells_of(mol), make_blocks(coordinates[places].T, weights[places])
+        blocks = make_blocks(coordinates[places].T, weights[places])
         lists = list_shells(shells, blocks, member.pool)
         self.grid, self.weights = Grid(shells, blocks, lists), blocks.weights
         sizes = np.diff(shells.first_function)[lists.shell]

@@ -154,7 +154,7 @@ def test_a_scripts_functional_gets_no_negative_density():
     same(lambda wrap: wrap(make("water:2").RKS().define_xc_(slater, "LDA")).kernel(), 1e-7)
 
 
-@pytest.mark.parametrize("xc", ["gga_x_lb", "camy-b3lyp"])
+@pytest.mark.parametrize("xc", ["gga_x_lb", "hyb_gga_xc_camy_b3lyp"])
 def test_a_functional_that_we_would_get_wrong_is_refused(xc):
     with pytest.raises(LsfockError, match="cannot be used"):
         apply(make().RKS(xc=xc)).kernel()

@@ -143,6 +143,19 @@ def test_cubes(name):
     assert Path("new/cubes/lumo+1-beta.cube").exists() == bool(mf.mol.spin)
 
 
+def _interpolate():
+    from lsfock_gpu.analysis import cubes
+
+    cubes._FEW_TERMS = 0
+
+
+def test_a_large_molecules_potential_is_interpolated():
+    words = "run", saved(METHANOL), "--basis", "def2-svp", "--cube", "esp"
+    assert run(*words, prepare=_interpolate).status == 0
+    points, values, *_ = read("esp.cube")
+    assert values == pytest.approx(potential(reference("methanol"), points), rel=1e-4, abs=3e-4)
+
+
 def test_natural_transition_orbitals():
     assert computed("methanol", "--excited-states", 2, "--tda", "--cube", "nto:2").status == 0
     mf = reference("methanol")

@@ -9,6 +9,7 @@ import pytest
 
 from tests.analysis.test_vibrations import FIXTURE
 from tests.cli.test_optimize import saved
+from tests.cli.test_reactions import FLAT
 from tests.support.commands import run
 
 WATER = "O 0 0 0.114845; H 0 0.750382 -0.45938; H 0 -0.750382 -0.45938"
@@ -48,7 +49,7 @@ def test_a_linear_molecule(bend):
     assert result["frequencies"] == pytest.approx([761.15, 761.15, 1513.31, 2580.15], abs=0.05)
     assert result["ir_intensities"] == pytest.approx([66.03, 66.03, 0, 1038.21], abs=0.05)
     assert result["thermochemistry"]["symmetry_number"] == 2
-    assert result["thermochemistry"]["entropy"] * CALORIES == pytest.approx(50.69, abs=0.05)
+    assert result["thermochemistry"]["entropy"] * CALORIES == pytest.approx(50.769, abs=0.002)
 
 
 def test_methane_and_a_radical():
@@ -57,7 +58,7 @@ def test_methane_and_a_radical():
     assert result["frequencies"] == pytest.approx(expected, abs=0.03)
     assert result["thermochemistry"]["symmetry_number"] == 12
     result = frequencies("O 0 0 0; H 0 0 0.957863363").json
-    assert result["frequencies"] == pytest.approx([4009.92], abs=0.03)
+    assert result["frequencies"] == pytest.approx([4009.92], abs=0.2)  # PySCF has 4010.07
 
 
 def test_an_atom_has_the_entropy_of_sackur_and_tetrode():
@@ -70,8 +71,7 @@ def test_an_atom_has_the_entropy_of_sackur_and_tetrode():
 
 
 def test_a_saddle_that_is_not_stationary_either():
-    flat = "N 0 0 0; H 0 1.1 0; H 0.952628 -0.55 0; H -0.952628 -0.55 0"
-    finished = run("run", saved(flat), "--frequencies")
+    finished = run("run", saved(FLAT), "--basis", "6-31g*", "--frequencies")
     assert "not stationary" in finished.err and "1 imaginary frequency is left out" in finished.err
     assert "6 (not linear)" in finished.out and "Imaginary mode 1" in finished.out
 

@@ -9,6 +9,7 @@ from ase import Atoms
 
 from tests.cli.test_optimize import WATER, frames, saved
 from tests.support.commands import finish, read_until, run, start
+from tests.support.molecules import make
 
 FLAT = "N 0 0 0; H 0 1 0; H 0.866025 -0.5 0; H -0.866025 -0.5 0"
 LINEAR = "O 0 0 0; H 0 0 0.95; H 0 0 -0.95"
@@ -76,8 +77,11 @@ def test_so_it_does_with_no_model_hessian():
 
 @pytest.mark.parametrize("stability", ["auto", "follow"])
 def test_a_solution_is_followed_at_every_geometry(stability):
-    result = optimize("F 0 0 0; F 0 0 1.2", "--method", "uhf", "--stability", stability).json
-    assert result["energy"] == pytest.approx(-198.657999, abs=2e-6) and result["stable"]
+    """At the restricted minimum it is at -198.657999, and goes on down: this F2 is not bound."""
+    finished = optimize("F 0 0 0; F 0 0 1.2", "--method", "uhf", "--stability", stability)
+    atom = make("F 0 0 0", spin=1).UHF().kernel()
+    assert finished.json["energy"] == pytest.approx(2 * atom, abs=5e-4) and finished.json["stable"]
+    assert "come apart" in finished.err
 
 
 def test_a_ghost_stays():

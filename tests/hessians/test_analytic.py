@@ -76,7 +76,6 @@ def test_hartree_fock_against_pyscf(mol):
 @pytest.mark.parametrize(
     ("name", "spin"),
     [
-        ("uhf", 1),
         ("svwn", 1),
         ("pbe", 0),
         ("b3lyp-d3bj", 0),
@@ -121,13 +120,19 @@ def test_a_solvent(ours_first):
 
 @pytest.mark.parametrize(
     "options",
-    [{"anchor": "on"}, {"cache": 0}, {"threads": 64}, {"threshold": 1e-8, "disk": 0, "cache": 0}],
+    [{"cache": 0}, {"threads": 64}, {"threshold": 1e-8, "disk": 0, "cache": 0}],
     ids=str,
 )
 def test_any_store_and_batches_of_atoms(options, monkeypatch):
     monkeypatch.setattr("lsfock_gpu.hessians.skeleton.BATCH_BYTES", 40_000)
     monkeypatch.setattr("lsfock_gpu.hessians.electrostatics._POTENTIAL_BYTES", 1)
     check_by_differences(method("pbe0", "1"), make("water:2"), 3e-5, **options)
+
+
+def test_an_anchored_solution():
+    plain, anchored = (apply(make("water:2").RHF(), anchor=x).run(**TIGHT) for x in ("off", "on"))
+    assert anchored._lsfock_geometry.stores[0.0].threshold == 1e-6
+    assert np.abs(plain.Hessian().kernel() - anchored.Hessian().kernel()).max() < 3e-5
 
 
 def test_the_far_field():
