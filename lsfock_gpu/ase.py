@@ -21,7 +21,7 @@ try:
     from ase.calculators.calculator import Calculator, SCFError, all_changes
 except ImportError as error:
     raise ImportError(
-        "lsfock_gpu.ase needs ASE. Run pip install '.[ase]' in the checkout."
+        "the calculator needs ASE. Run pip install '.[ase]' in the checkout."
     ) from error
 
 __all__ = ["Lsfock"]

@@ -70,10 +70,10 @@ class StoredIntegrals(Ledger):
         rounded: bool = True,
     ) -> None:
         start, ranks = time.perf_counter(), team.ranks
+        opened = open_store(mol, options, team, reporter, scf, rounded)
         super().__init__(int(mol.nao_nr()))
         self._ranks, self._reporter = ranks, reporter
         self._one_pass = threading.Lock()  # a pass takes all the threads, or the whole card
-        opened = open_store(mol, options, team, reporter, scf, rounded)
         self.tiers, self.device, self.kept, self.reused, self._resources = opened
         self.factory = self.tiers.factory
         self.threshold = self.factory.threshold

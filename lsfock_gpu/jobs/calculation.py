@@ -115,9 +115,10 @@ class Calculation:
         mf, self.method = make_solver(job, mol, reporter)
         self._guess = read_guess(mf, job.guess) if job.guess else None
         self._mf: Any = attach(mf, registry, job.algorithm, job.refine)
-        if hasattr(solvent := getattr(mf, "with_solvent", None), "pool"):
-            solvent.pool = registry.team.pool  # type: ignore[union-attr]
-        grids = getattr(mf, "grids", None)
+        # Asking PySCF for a missing attribute imports all of it.
+        if hasattr(solvent := vars(mf).get("with_solvent"), "pool"):
+            solvent.pool = registry.team.pool
+        grids = vars(mf).get("grids")
         self._grid = grids and {"level": grids.level, "atom_grid": grids.atom_grid}
         self._moved, self._trail, self.gradients = False, Trail(), 0
         self._stability_matters = False

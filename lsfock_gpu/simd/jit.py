@@ -98,7 +98,12 @@ def _load_without_imports(compiled: Any) -> None:
             try:
                 return cache._load_overload(*args)
             except Exception:
-                return usual(*args)
+                with suppress(Exception):
+                    return usual(*args)
+            # Damaged, or it names a module that has moved: compile again.
+            with suppress(OSError):
+                cache.flush()
+            return None
 
         cache.load_overload = load
 

@@ -13,7 +13,7 @@ from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, either, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select, splat
-from lsfock_gpu.xc.blocks import compact_order
+from lsfock_gpu.xc.point_blocks import compact_order
 
 _TOLERANCE = 1e-13  # of a weight, for each atom's cell function that is cut short
 STRATMANN_EDGE = 0.64

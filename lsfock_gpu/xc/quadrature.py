@@ -19,7 +19,7 @@ from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.sharing import SharedSums, taken
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, select, splat
 from lsfock_gpu.xc.basis_values import BLOCK, Shells, shells_of, strip_lanes
-from lsfock_gpu.xc.blocks import Blocks, ShellLists, compact_order, list_shells, make_blocks
+from lsfock_gpu.xc.point_blocks import Blocks, ShellLists, compact_order, list_shells, make_blocks
 from lsfock_gpu.xc.products import BlockFunctions, new_buffers
 
 _LEAST_WEIGHT, _VANISHED = 1e-16, 50.0

@@ -13,7 +13,7 @@ from lsfock_gpu.simd.jit import kernel, register_lanes
 from lsfock_gpu.simd.sharing import SharedSums, locked, taken
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, select, splat
 from lsfock_gpu.xc.basis_values import BLOCK
-from lsfock_gpu.xc.blocks import Blocks, compact_order, make_blocks
+from lsfock_gpu.xc.point_blocks import Blocks, compact_order, make_blocks
 
 _LEAST_DENSITY = 1e-8  # as in PySCF
 _X, _Y, _Z, _OMEGA, _KAPPA, _CHARGE, _FIELDS = range(7)

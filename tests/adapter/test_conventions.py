@@ -112,7 +112,7 @@ def test_a_range_separated_store_is_kept_beside_the_first():
 
 
 def test_functionals_and_spin_states_share_one_store():
-    mf = apply(dft.RKS(make(), xc="pbe")).run()
+    mf = apply(dft.RKS(make(), xc="pbe0")).run()
     first = stores(mf)[0]
     mf.run(xc="b3lyp")
     assert stores(mf.to_uks().run())[0] is first and stores(mf.to_hf().run())[0] is first

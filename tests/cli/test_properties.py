@@ -37,7 +37,7 @@ def test_excited_states(method, options):
 
 def test_the_table_of_states():
     lines = run("run", "water:1", "--excited-states", 1).out.splitlines()
-    _, electron_volts, nanometres, _ = next(x for x in lines if x.split()[:1] == ["1"]).split()
+    _, electron_volts, nanometres, *_ = next(x for x in lines if x.split()[:1] == ["1"]).split()
     assert float(electron_volts) * float(nanometres) == pytest.approx(1239.84, abs=0.6)
 
 

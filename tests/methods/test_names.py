@@ -140,4 +140,5 @@ def test_dispersion_reaches_the_forces(name):
     own = pairwise_dispersion(mol, "chg")[1]
     if name != "wb97x-d":
         own = bare.copy().set(disp="d3zero:wb97x").Gradients().get_dispersion()
-    assert np.abs(forces - bare.run().Gradients().kernel() - own).max() < 0.1 * np.abs(own).max()
+    others = bare.run().Gradients().set(grid_response=True).kernel()
+    assert np.abs(forces - others - own).max() < 0.1 * np.abs(own).max()

@@ -66,3 +66,12 @@ def test_a_bare_tuple_is_refused():
 
     with pytest.raises(TypeError, match="named tuples"):
         kernel(lambda pair: pair[0])((1, 2))
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+def test_a_damaged_cache_is_compiled_again(ending):
+    Path("job.py").write_text(KERNEL.replace("from lsfock_gpu.middle import FACTOR", "FACTOR = 2"))
+    assert script("job.py", NUMBA_CACHE_DIR="cache") == ["2", "0"]
+    (path,) = Path("cache").rglob(f"*.{ending}")
+    path.write_bytes(path.read_bytes()[:-20])
+    assert [script("job.py", NUMBA_CACHE_DIR="cache") for _ in "12"] == [["2", "0"], ["2", "1"]]
