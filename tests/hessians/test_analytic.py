@@ -21,17 +21,21 @@ def pyscf_barred():
 
 
 def check_by_differences(solver_of, mol, within, bar=pyscf_barred, **options):
-    """Along one random direction, which meets every element."""
+    """Along one random direction, which meets every element.
 
-    def solved(moved, dm=None):
-        mf = apply(solver_of(moved), **options).run(dm, **TIGHT)
+    The options are the Hessian's alone: differences would magnify a coarse store's rounding.
+    """
+
+    def solved(moved, dm=None, **chosen):
+        mf = apply(solver_of(moved), **chosen).run(dm, **TIGHT)
         assert mf.converged
         return mf
 
     def with_moving_grid(derivatives):
         return derivatives.set(grid_response=True) if hasattr(mf, "grids") else derivatives
 
-    mf, direction = solved(mol), np.random.default_rng(0).normal(size=(mol.natm, 3))
+    mf = solved(mol, **options)
+    direction = np.random.default_rng(0).normal(size=(mol.natm, 3))
     direction, ends = direction / np.linalg.norm(direction), []
     for step in (2e-3, -2e-3):
         moved = mol.set_geom_(mol.atom_coords() + step * direction, unit="bohr", inplace=False)
