@@ -127,7 +127,7 @@ def find_functional(name: str) -> Method | None:
         raise InputError(
             f"{name} lacks the dispersion term that belongs to {part}. Use another method."
         )
-    if "," not in core and not exact and not any("_X" in part for part in parts):
+    if "," not in core and not exact and not any(re.search("_X|_K_", x) for x in parts):
         raise InputError(
             f"{name} is a correlation functional alone. Name an exchange one too, as in b88,{core}."
         )
