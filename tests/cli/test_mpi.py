@@ -1,5 +1,6 @@
 """Real mpiexec jobs."""
 
+import json
 import os
 import re
 import shutil
@@ -135,6 +136,13 @@ def test_ranks_share_the_grid_and_the_response():
     assert shared["energy"] == pytest.approx(alone["energy"], abs=1e-9)
     energies = [[x["energy"] for x in result["excited_states"]] for result in (shared, alone)]
     assert energies[0] == pytest.approx(energies[1], abs=1e-6)
+
+
+def test_ranks_share_the_hessian():
+    words = "run", "water:2", "--method", "pbe0", "--grid", 1, "--frequencies", "--hessian"
+    assert job(2, *words, "shared.json").status == run(*words, "alone.json").status == 0
+    shared, alone = (json.loads(Path(f"{x}.json").read_text()) for x in ("shared", "alone"))
+    assert np.abs(np.subtract(shared["hessian"], alone["hessian"])).max() < 1e-5
 
 
 def test_ranks_share_the_gradient():
