@@ -61,22 +61,28 @@ def _caller() -> str:
 
 def _watch_the_pool(stretches: list[dict]) -> None:
     from lsfock_gpu.runtime.threads import UNPOOLED, ThreadPool
+    from lsfock_gpu.simd.crew import BUSY, JOINED
 
     drain, ticks, ThreadPool.timed = ThreadPool.drain, _sample_the_gil(), True
 
-    def watched(pool: Any, costs: Any, work: Callable) -> list:
+    def watched(pool: Any, costs: Any, work: Callable, once: bool = False) -> list:
         if pool is UNPOOLED or threading.current_thread().name == "lsfock":  # or within a task
-            return drain(pool, costs, work)
+            return drain(pool, costs, work, once)
         seen, busy, before = [], [], list(ticks)
 
         def timed(tasks: Any) -> Any:
-            start = time.thread_time()
-            _OURS.add(threading.get_native_id())
+            start, counts = time.thread_time(), tasks.crew.board[[BUSY, JOINED]]
             result = work(tasks)
-            seen.append(tasks), busy.append(time.thread_time() - start)
+            nanoseconds, joined = (tasks.crew.board[[BUSY, JOINED]] - counts).tolist()
+            # The Python that leads up to a launch is left to the serial part.
+            busy.extend(
+                [nanoseconds / 1e9 / joined] * joined if joined else [time.thread_time() - start]
+            )
+            seen.append(tasks)
             return result
 
-        results = drain(pool, costs, timed)
+        results = drain(pool, costs, timed, once)
+        _OURS.update(thread.native_id for thread in pool._threads)
         tasks = seen[0].seconds.tolist()
         stretches.append(
             {
@@ -84,7 +90,7 @@ def _watch_the_pool(stretches: list[dict]) -> None:
                 "tasks": tasks,
                 "set_up": max(sum(busy) - sum(tasks), 0) / len(busy),
                 "threads": len(busy),
-                "ticks": [now - then for now, then in zip(ticks, before, strict=True)],
+                "ticks": [0, 0] if once else [x - y for x, y in zip(ticks, before, strict=True)],
             }
         )
         return results

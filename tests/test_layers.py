@@ -13,7 +13,8 @@ from tests.support.commands import ROOT
 # From the bottom up. Packages on one line do not import each other.
 LAYERS = """
 errors spelling
-runtime simd
+simd
+runtime
 options
 integrals store molecule
 densities

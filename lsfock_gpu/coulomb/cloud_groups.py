@@ -31,7 +31,8 @@ from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, either, span
-from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Private, private_zeros
 from lsfock_gpu.simd.rows import Rows, combine
 from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced
@@ -98,9 +99,9 @@ class _Job(NamedTuple):
 class _Room(NamedTuple):
     """One thread's rows, for one bra primitive."""
 
-    single: np.ndarray  # [set, hermite], of one group
-    double: np.ndarray
-    columns: np.ndarray  # [column, hermite]
+    single: Private  # [set, hermite], of one group
+    double: Private
+    columns: Private  # [column, hermite]
 
 
 def _add_cloud(clouds: Traced, q: Traced, r: Pointer, hermites: Traced, sums: Pointer) -> None:
@@ -176,9 +177,9 @@ def group_potentials(
     rows = WIDTH * hermite_count(source.tables.class_order.max() + layout.raised)
 
     def work(tasks: Tasks) -> None:
-        single, double = (aligned(clouds.sets * rows, x) for x in (np.float32, np.float64))
-        room = _Room(single, double, aligned(clouds.columns * rows))
-        _add_batches(source.tables, source.new_work(), tasks, job, room)
+        single, double = (private_zeros(clouds.sets * rows, x) for x in (np.float32, np.float64))
+        room = _Room(single, double, private_zeros(clouds.columns * rows))
+        _add_batches(source.tables, source.work, tasks, job, room)
 
-    member.pool.drain(batch_sizes(source)[ours], work)
+    member.pool.launch(batch_sizes(source)[ours], work)
     return job.potentials

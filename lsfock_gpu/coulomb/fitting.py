@@ -18,9 +18,9 @@ from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count, self_re
 from lsfock_gpu.integrals.sites import contraction_coefficients, starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import span, when
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Copies
 from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import Traced
 
@@ -102,7 +102,7 @@ class _Job(NamedTuple):
     clouds: Clouds
     batches: np.ndarray
     norms: np.ndarray
-    of_clouds: np.ndarray  # their charges, or one thread's sums of their potentials
+    of_clouds: np.ndarray | Copies  # their charges, or one thread's sums of their potentials
     of_pairs: np.ndarray  # potentials
 
 
@@ -140,13 +140,14 @@ def potentials_at_clouds(
     charges = charges_of(source, dm[None], member.pool)
     ours, nothing = np.arange(member.rank, source.batches, member.size), np.zeros(clouds.number)
 
-    def work(tasks: Tasks) -> np.ndarray:
-        wanted, sums = Wanted(charges, charges.layout, cutoff, 0.0), np.zeros(clouds.first[-1])
-        job = _Job(wanted, clouds, ours, nothing, sums, nothing)
-        _to_clouds(source.tables, source.new_work(), tasks, job, new_room(source, charges.layout))
-        return sums
-
-    return np.sum(member.pool.drain(batch_sizes(source)[ours], work), axis=0)
+    sums, room = np.zeros((member.pool.size, clouds.first[-1])), new_room(source, charges.layout)
+    wanted = Wanted(charges, charges.layout, cutoff, 0.0)
+    job = _Job(wanted, clouds, ours, nothing, Copies.of(sums), nothing)
+    member.pool.launch(
+        batch_sizes(source)[ours],
+        lambda tasks: _to_clouds(source.tables, source.work, tasks, job, room),
+    )
+    return sums.sum(0)
 
 
 def matrix_of_clouds(
@@ -162,11 +163,9 @@ def matrix_of_clouds(
     job = _Job(
         Wanted(empty, layout, cutoff, 0.0), clouds, ours, *fitted[::-1], np.zeros(layout.size)
     )
-    member.pool.drain(
+    member.pool.launch(
         batch_sizes(source)[ours],
-        lambda tasks: _to_pairs(
-            source.tables, source.new_work(), tasks, job, new_room(source, layout)
-        ),
+        lambda tasks: _to_pairs(source.tables, source.work, tasks, job, new_room(source, layout)),
     )
     half = np.zeros((1, *(len(source.sites.functions),) * 2))
     add_matrices(source, job.of_pairs, np.ones(1), member.pool, half)

@@ -163,7 +163,7 @@ def charges_of(source: Source, dms: np.ndarray, pool: ThreadPool) -> Charges:
     out, order = Charges.zeros(source, Layout.of(source, len(dms))), source.tables.class_order.max()
     repulsion = _Repulsion(int(hermite_count(order)), self_repulsion(int(order)))
     given, dms = (source.tables, Functions.of(source)), np.require(dms, np.float64, ["C", "W"])
-    pool.drain(batch_sizes(source), lambda tasks: _contract(*given, tasks, dms, repulsion, out))
+    pool.launch(batch_sizes(source), lambda tasks: _contract(*given, tasks, dms, repulsion, out))
     return out
 
 
@@ -173,4 +173,4 @@ def add_matrices(
     """Add each J, times its scale, to `halves`, of which J = 2 (half + half^T)."""
     job = _Expansion(Layout.of(source, len(halves)), potentials, scales, halves)
     given = source.tables, Functions.of(source)
-    pool.drain(batch_sizes(source), lambda tasks: _expand(*given, tasks, job))
+    pool.launch(batch_sizes(source), lambda tasks: _expand(*given, tasks, job))

@@ -25,7 +25,7 @@ from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, ORDERS, hermite_count
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.simd.control import Cell, continue_if, either, span, when
-from lsfock_gpu.simd.jit import aligned
+from lsfock_gpu.simd.private import Private, private, private_zeros
 from lsfock_gpu.simd.rows import groups, strips
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat
 
@@ -41,9 +41,9 @@ class Wanted(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    charges: np.ndarray  # [bra primitive, matrix, hermite, lane], times c (-1)^h
-    potentials: np.ndarray  # likewise, without that factor
-    at_cloud: np.ndarray  # [matrix, hermite, lane]
+    charges: Private  # [bra primitive, matrix, hermite, lane], times c (-1)^h
+    potentials: Private  # likewise, without that factor
+    at_cloud: Private  # [matrix, hermite, lane]
 
 
 class Room(NamedTuple):
@@ -51,8 +51,8 @@ class Room(NamedTuple):
 
     single: _Rows
     double: _Rows
-    norms: np.ndarray  # [bra primitive]: the largest over the lanes
-    tails: np.ndarray  # [lane]
+    norms: Private  # [bra primitive]: the largest over the lanes
+    tails: Private  # [lane]
 
 
 def new_room(source: Source, layout: Layout) -> Room:
@@ -60,10 +60,10 @@ def new_room(source: Source, layout: Layout) -> Room:
     hermites = layout.matrices * hermite_count(2 * ENGINE_MOMENTUM + layout.raised)
 
     def new_rows(dtype: Any) -> _Rows:
-        return _Rows(*(aligned(WIDTH * n, dtype) for n in (rows, rows, hermites)))
+        return _Rows(*(private_zeros(WIDTH * n, dtype) for n in (rows, rows, hermites)))
 
-    norms = np.zeros(source.pairs.depth.max())
-    return Room(new_rows(np.float32), new_rows(np.float64), norms, aligned(WIDTH))
+    norms = private(source.pairs.depth.max())
+    return Room(new_rows(np.float32), new_rows(np.float64), norms, private(WIDTH))
 
 
 class Cloud(NamedTuple):

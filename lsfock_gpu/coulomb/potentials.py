@@ -14,6 +14,7 @@ from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Private, private_zeros
 from lsfock_gpu.simd.sharing import SharedSums, Sums, is_stopped, locked, taken
 from lsfock_gpu.simd.values import Traced, maximum, select
 
@@ -30,7 +31,7 @@ class _Job(NamedTuple):
 
 
 class _Sums(NamedTuple):
-    of_kets: np.ndarray  # one thread's, for one batch
+    of_kets: Private  # one thread's, for one batch
     shared: Sums  # a part is a batch
 
 
@@ -98,8 +99,8 @@ def near_potentials(
     job = _Job(*runs, source.batch_extents, tails, Wanted(charges, layout, cutoff, cutoff / energy))
 
     def work(tasks: Tasks) -> None:
-        sums = _Sums(np.zeros(layout.matrices * sizes.max()), shared.for_thread())
-        _add_batches(tables, source.new_work(), tasks, job, new_room(source, layout), sums)
+        sums = _Sums(private_zeros(layout.matrices * sizes.max()), shared.for_kernel())
+        _add_batches(tables, source.work, tasks, job, new_room(source, layout), sums)
 
-    member.pool.drain(costs, work)
+    member.pool.launch(costs, work)
     return shared.total(member.pool)

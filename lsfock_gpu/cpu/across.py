@@ -16,6 +16,7 @@ from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
+from lsfock_gpu.simd.private import Private, private_zeros
 from lsfock_gpu.simd.sharing import locked, taken
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, bit_length, select, splat, transpose
 from lsfock_gpu.store import format as fmt
@@ -38,26 +39,26 @@ class Groups(NamedTuple):
 class _Room(NamedTuple):
     """One thread's, in one precision."""
 
-    decoded: np.ndarray  # [(k, l), lane]
-    values: np.ndarray  # [lane, row], in order
-    d_ij: np.ndarray  # [lane, density]
-    rows: np.ndarray  # [function of the panel, slot, density]: its sums for K
-    touched: np.ndarray  # [domain]
+    decoded: Private  # [(k, l), lane]
+    values: Private  # [lane, row], in order
+    d_ij: Private  # [lane, density]
+    rows: Private  # [function of the panel, slot, density]: its sums for K
+    touched: Private  # [domain]
 
 
 class Room(NamedTuple):
     double: _Room
     single: _Room
-    j_ij: np.ndarray
+    j_ij: Private
 
 
 def new_room(slots: int) -> Room:
     sizes = _ROWS * WIDTH, _ROWS * WIDTH, WIDTH * ACROSS, 2 * WIDTH * (slots + _SKEW) * ACROSS
     double, single = (
-        _Room._make([*(aligned(n, x) for n in sizes), np.zeros(slots, np.int64)])
+        _Room._make([*(private_zeros(n, x) for n in sizes), private_zeros(slots, np.int64)])
         for x in (np.float64, np.float32)
     )
-    return Room(double, single, aligned(WIDTH * ACROSS))
+    return Room(double, single, private_zeros(WIDTH * ACROSS))
 
 
 class _Turn(NamedTuple):
@@ -112,7 +113,7 @@ def grouped(densities: Densities, pool: ThreadPool) -> Groups:
     def laid(blocked: np.ndarray, wanted: bool) -> np.ndarray:
         across = aligned(int(np.prod(shape)) * wanted, blocked.dtype)
         job = _Turn(blocked, across, densities.stack, densities.domains)
-        pool.drain(shape[0] * shape[1] * wanted, lambda tasks: _lay_across(job, tasks))
+        pool.launch(shape[0] * shape[1] * wanted, lambda tasks: _lay_across(job, tasks))
         return across
 
     double = laid(densities.double, densities.first_single > 0)
@@ -122,7 +123,7 @@ def grouped(densities: Densities, pool: ThreadPool) -> Groups:
 def ungrouped(densities: Densities, sums: np.ndarray, count: int, pool: ThreadPool) -> np.ndarray:
     blocked = np.empty((count, *densities.double.shape[1:]))
     job = _Turn(blocked, sums.reshape(-1), count, densities.domains)
-    pool.drain(len(sums) * sums.shape[1], lambda tasks: _lay_back(job, tasks))
+    pool.launch(len(sums) * sums.shape[1], lambda tasks: _lay_back(job, tasks))
     return blocked
 
 

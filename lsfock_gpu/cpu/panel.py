@@ -8,7 +8,7 @@ import numpy as np
 from lsfock_gpu.densities.layout import Densities
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
-from lsfock_gpu.simd.jit import aligned
+from lsfock_gpu.simd.private import Private, private, private_zeros
 from lsfock_gpu.simd.sharing import SharedSums, Sums, locked
 from lsfock_gpu.simd.values import (
     REGISTER_BYTES,
@@ -33,10 +33,10 @@ _HELD_ROWS = 16384  # most panels have fewer
 
 
 class PanelBuffers(NamedTuple):
-    near: np.ndarray  # [slot, NEAR_ROWS, lane], of one density
-    gathered: np.ndarray  # [domain]: whether `near` holds it
-    d_ij: np.ndarray  # [density, lane]
-    products: np.ndarray  # [row, one register]: v D[i,j], not yet summed over the lanes
+    near: Private  # [slot, NEAR_ROWS, lane], of one density
+    gathered: Private  # [domain]: whether `near` holds it
+    d_ij: Private  # [density, lane]
+    products: Private  # [row, one register]: v D[i,j], not yet summed over the lanes
 
 
 class PanelSums(NamedTuple):
@@ -46,14 +46,14 @@ class PanelSums(NamedTuple):
     exchange: Sums  # a part is the columns of a domain
     double: PanelBuffers
     single: PanelBuffers
-    j_ij: np.ndarray
-    reach: np.ndarray  # [domain]: the panel's largest |D| with it, or -1 if not yet known
+    j_ij: Private
+    reach: Private  # [domain]: the panel's largest |D| with it, or -1 if not yet known
 
 
 class DecodedRows(NamedTuple):
-    values: np.ndarray  # [row, lane]
-    headers: np.ndarray
-    ends: np.ndarray  # 0, then where each decoded tile's rows end
+    values: Private  # [row, lane]
+    headers: Private
+    ends: Private  # 0, then where each decoded tile's rows end
 
 
 class StackBuffers(NamedTuple):
@@ -61,8 +61,8 @@ class StackBuffers(NamedTuple):
 
     double: DecodedRows
     single: DecodedRows
-    first_domain: np.ndarray  # of each tile
-    second_domain: np.ndarray
+    first_domain: Private  # of each tile
+    second_domain: Private
     enough: int  # rows are contracted once so many are decoded
 
 
@@ -73,11 +73,13 @@ def stack_buffer_bytes() -> int:
 def new_stack_buffers() -> StackBuffers:
     rows = _HELD_ROWS + MOST_ROWS
     double, single = (
-        DecodedRows(aligned(rows * WIDTH, x), np.zeros(rows, np.uint16), np.zeros(rows, np.int64))
+        DecodedRows(
+            private(rows * WIDTH, x), private(rows, np.uint16), private_zeros(rows, np.int64)
+        )
         for x in (np.float64, np.float32)
     )
-    first_domain, second_domain = np.zeros((2, rows), np.int64)
-    return StackBuffers(double, single, first_domain, second_domain, _HELD_ROWS)
+    domains = private(rows, np.int64)
+    return StackBuffers(double, single, domains, domains, _HELD_ROWS)
 
 
 def shared_sums(densities: Densities, threads: int) -> tuple[SharedSums, SharedSums]:
@@ -91,16 +93,16 @@ def new_sums(densities: Densities, coulomb: SharedSums, exchange: SharedSums) ->
     domains = densities.domains
     double, single = (
         PanelBuffers(
-            near=aligned(domains * DOMAIN * NEAR_ROWS * WIDTH, dtype),
-            gathered=np.zeros(domains, np.uint8),
-            d_ij=aligned(densities.stack * WIDTH, dtype),
-            products=aligned(MOST_ROWS * REGISTER_BYTES // np.dtype(dtype).itemsize, dtype),
+            near=private(domains * DOMAIN * NEAR_ROWS * WIDTH, dtype),
+            gathered=private_zeros(domains, np.uint8),
+            d_ij=private(densities.stack * WIDTH, dtype),
+            products=private(MOST_ROWS * REGISTER_BYTES // np.dtype(dtype).itemsize, dtype),
         )
         for dtype in (np.float64, np.float32)
     )
-    j_ij = aligned(densities.stack * WIDTH)
+    j_ij = private(densities.stack * WIDTH)
     return PanelSums(
-        coulomb.for_thread(), exchange.for_thread(), double, single, j_ij, np.zeros(domains)
+        coulomb.for_kernel(), exchange.for_kernel(), double, single, j_ij, private(domains)
     )
 
 

@@ -21,6 +21,7 @@ from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Copies, private
 from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select
 
@@ -313,17 +314,17 @@ class FarCoulomb:
 
         def on_batches(function: Traced, *arguments: np.ndarray) -> None:
             given = self._source.tables, self._leaves
-            pool.drain(self._batch_costs, lambda tasks: function(*given, tasks, *arguments))
+            pool.launch(self._batch_costs, lambda tasks: function(*given, tasks, *arguments))
 
         def move(function: Traced, moves: _Moves, every: int = 1, first: int = 0) -> None:
             sizes = np.diff(moves.starts)
             ours = np.arange(first, len(sizes), every)
 
             def work(tasks: Tasks) -> None:
-                room = np.empty(sizes.max(initial=0), np.int64)
+                room = private(sizes.max(initial=0), np.int64)
                 function(moves, tasks._replace(order=ours[tasks.order]), room)
 
-            pool.drain(sizes[ours], work)
+            pool.launch(sizes[ours], work)
 
         def along(links: np.ndarray, orders: np.ndarray, values: np.ndarray) -> _Moves:
             starts = np.append(np.arange(0, len(links), _LINKS), len(links))
@@ -335,12 +336,10 @@ class FarCoulomb:
         across = _Moves(self._pairs, orders, starts, tree.sphere, multipoles, potentials)
         sizes = _Nodes(tree.sphere, self._strongest, tree.over_nodes(np.add, charges))
 
-        def choose(tasks: Tasks) -> np.ndarray:
-            highest = np.full((2, nodes), -1, np.int8)
-            _choose_orders(across, tasks, sizes, cutoff, highest[0], highest[1])
-            return highest
-
-        as_target, as_source = np.max(pool.drain(len(starts) - 1, choose), axis=0)
+        highest = np.full((2, pool.size, nodes), -1, np.int8)
+        given = sizes, cutoff, *map(Copies.of, highest)
+        pool.launch(len(starts) - 1, lambda tasks: _choose_orders(across, tasks, *given))
+        as_target, as_source = highest.max(1)
         for children, parents in (links.T for links in self._links):
             for needed in (as_target, as_source):
                 needed[children] = np.maximum(needed[children], needed[parents])

@@ -9,11 +9,10 @@ from lsfock_gpu.cpu.device import contract_slab
 from lsfock_gpu.cpu.panel import new_sums, shared_sums
 from lsfock_gpu.densities.layout import Pass, prepare
 from lsfock_gpu.slabs.factory import SlabFactory
-from lsfock_gpu.slabs.plan import survey_batch
+from lsfock_gpu.slabs.plan import survey
 from lsfock_gpu.store import format as fmt
 
 _SAMPLES = 96
-_SHARE = 0.04  # of the store that is made, at most
 _SAMPLE_BYTES = 4e6  # of one sample's upper estimate, at most
 
 
@@ -24,18 +23,23 @@ class Forecast(NamedTuple):
     build_seconds: float  # likewise: one unscreened J and K from memory; 0 if not timed
 
 
-def forecast(factory: SlabFactory, time_build: bool = False) -> Forecast:
-    """Slabs are drawn in proportion to their upper estimates, which the samples then scale."""
+def forecast(factory: SlabFactory, time_build: bool = False, share: float = 0.04) -> Forecast:
+    """Slabs are drawn in proportion to their upper estimates, which the samples then scale.
+
+    At most this `share` of the store is made.
+    """
     plan, source, random = factory.plan, factory.packer.source, np.random.default_rng(0)
     total = plan.most_bytes.sum()
     draws = (np.arange(_SAMPLES) + 0.5) * total / _SAMPLES
     numbers, repeats = np.unique(
         np.searchsorted(plan.most_bytes.cumsum(), draws), return_counts=True
     )
-    aim, work, samples = min(_SHARE * total / _SAMPLES, _SAMPLE_BYTES), source.new_work(), []
+    aim, samples = min(share * total / _SAMPLES, _SAMPLE_BYTES), []
+    found = survey(source, np.unique(plan.batch[numbers]), factory.threshold, factory.pool)
+    tiles, sizes, costs = found.tile, found.size, found.cost
     for number, repeat in zip(numbers, repeats, strict=True):
-        tiles, _, sizes, costs = survey_batch(source, work, plan.batch[number], factory.threshold)
-        own = np.flatnonzero(np.isin(tiles, factory.tiles(number)))
+        own = np.arange(*np.searchsorted(found.batch, plan.batch[number] + np.arange(2)))
+        own = own[(tiles[own] >= plan.first_tile[number]) & (tiles[own] < plan.end_tile[number])]
         if len(own):
             count = np.clip(round(len(own) * aim * repeat / sizes[own].sum()), 1, len(own))
             chosen = np.sort(random.choice(own, count, replace=False))

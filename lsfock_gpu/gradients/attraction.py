@@ -15,7 +15,8 @@ from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, span
-from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Copies, Private, private_zeros
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, splat
 
 
@@ -30,11 +31,11 @@ class _Buffers(NamedTuple):
 
     lanes: LaneBuffers
     sums: BraSums
-    density: np.ndarray
-    potential: np.ndarray
-    coulomb: np.ndarray
-    of_sites: np.ndarray
-    of_nuclei: np.ndarray
+    density: Private
+    potential: Private
+    coulomb: Private
+    of_sites: Copies
+    of_nuclei: Copies
 
 
 @kernel
@@ -97,14 +98,14 @@ def attraction_gradient(
         source.tables._replace(omega=0.0),
     )
 
-    def work(jobs: BatchJobs) -> tuple[np.ndarray, np.ndarray]:
-        density, potential, coulomb = (aligned(WIDTH * hermite_count(MAX_ORDER)) for _ in range(3))
-        out = np.zeros((len(source.sites.size), 3)), np.zeros((given.nuclei.number, 3))
-        lanes, sums = direct.new_lane_buffers(source, densities), new_bra_sums(source, np.float64)
-        buffers = _Buffers(lanes, sums, density, potential, coulomb, *out)
-        _add_batches(tables, source.new_work(), jobs, given, buffers)
-        return out
+    counts = len(source.sites.size), given.nuclei.number
+    of_sites, of_nuclei = (np.zeros((member.pool.size, n, 3)) for n in counts)
 
-    found = direct.share_batches(member, source, cutoff, work, with_kets=False)
-    of_sites, of_nuclei = zip(*found, strict=True)
-    return by_atom(source, np.sum(of_sites, axis=0)), np.sum(of_nuclei, axis=0)
+    def work(jobs: BatchJobs) -> None:
+        rows = private_zeros(WIDTH * hermite_count(MAX_ORDER))
+        lanes, sums = direct.new_lane_buffers(source, densities), new_bra_sums(source, np.float64)
+        buffers = _Buffers(lanes, sums, rows, rows, rows, Copies.of(of_sites), Copies.of(of_nuclei))
+        _add_batches(tables, source.work, jobs, given, buffers)
+
+    direct.share_batches(member, source, cutoff, work, with_kets=False)
+    return by_atom(source, of_sites.sum(0)), of_nuclei.sum(0)

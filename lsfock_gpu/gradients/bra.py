@@ -12,7 +12,7 @@ from lsfock_gpu.integrals.hermite import MAX_ORDER, ORDERS, POSITION, TRIPLES, h
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.simd.control import Cell, continue_if, span
-from lsfock_gpu.simd.jit import aligned
+from lsfock_gpu.simd.private import Private, private_zeros
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced
 
 # [hermite, axis]: the offset of the row whose index is one higher along that axis.
@@ -28,14 +28,14 @@ RAISED = (
 
 
 class BraSums(NamedTuple):
-    by_value: np.ndarray  # [primitive, term, lane]
-    by_centre: np.ndarray  # [primitive, axis, lane]
+    by_value: Private  # [primitive, term, lane]
+    by_centre: Private  # [primitive, axis, lane]
 
 
 def new_bra_sums(source: Source, dtype: Any) -> BraSums:
     pairs = source.pairs
     rows = (pairs.depth * pairs.terms).max(), 3 * pairs.depth.max()
-    return BraSums(*(aligned(WIDTH * n, dtype) for n in rows))
+    return BraSums(*(private_zeros(WIDTH * n, dtype) for n in rows))
 
 
 def add_bra_gradient(sweep: Sweep, slopes: Traced, sums: Traced, gradient: Pointer) -> None:

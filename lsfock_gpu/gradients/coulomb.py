@@ -16,9 +16,9 @@ from lsfock_gpu.integrals.engine import COUNTS
 from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import Cell, span
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Copies
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced
 
 
@@ -61,10 +61,9 @@ def coulomb_gradient(
     potentials = near_potentials(member, source, charges, 1, 1e6, cutoff)
     given = _Given(Functions.of(source), dm, slopes, charges, Layout.of(source, 1, 1), potentials)
 
-    def work(tasks: Tasks) -> np.ndarray:
-        _add_pairs(source.tables, tasks, given, gradient := np.zeros((len(source.sites.size), 3)))
-        return gradient
-
-    return by_atom(
-        source, np.sum(member.pool.drain(hermite_form.batch_sizes(source), work), axis=0)
+    parts = np.zeros((member.pool.size, len(source.sites.size), 3))
+    member.pool.launch(
+        hermite_form.batch_sizes(source),
+        lambda tasks: _add_pairs(source.tables, tasks, given, Copies.of(parts)),
     )
+    return by_atom(source, parts.sum(0))

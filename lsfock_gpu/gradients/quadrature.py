@@ -17,6 +17,7 @@ from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Copies, private_zeros
 from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import Pointer, Traced, select, splat
 from lsfock_gpu.xc.basis_values import BLOCK, DERIVATIVES, strip_lanes
@@ -167,13 +168,15 @@ def _gradient(
     shape = len(dms), potentials.shape[1], float(cutoff)
     given = _Given(np.ascontiguousarray(dms), size, potentials, *shape, at_points)
 
-    def work(tasks: Tasks) -> np.ndarray:
-        buffers = new_buffers(quadrature.most_functions, 10, np.float64)
-        sums = np.zeros(len(buffers.function) * 3 * strip_lanes(np.float64))
-        _add_blocks(quadrature.grid, given, tasks, buffers, sums, gradient := np.zeros((size, 3)))
-        return gradient
+    parts = np.zeros((member.pool.size, size, 3))
 
-    of_functions = -2 * np.sum(member.pool.drain(quadrature.block_functions, work), axis=0)
+    def work(tasks: Tasks) -> None:
+        buffers = new_buffers(quadrature.most_functions, 10, np.float64)
+        sums = private_zeros(buffers.function.size * 3 * strip_lanes(np.float64))
+        _add_blocks(quadrature.grid, given, tasks, buffers, sums, Copies.of(parts))
+
+    member.pool.launch(quadrature.block_functions, work)
+    of_functions = -2 * parts.sum(0)
     if moving is None:
         return [of_functions, np.zeros(3)]
     pulls = 2 * at_points + found.pulls

@@ -38,7 +38,8 @@ from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.source import Source, Tables
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, either, span
-from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Copies, Private, private
 from lsfock_gpu.simd.rows import dots
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, splat
 
@@ -49,9 +50,9 @@ class _Buffers(NamedTuple):
     """One thread's, in one precision."""
 
     bra: BraSums
-    density: np.ndarray  # [ket function pair, bra hermite, lane]
-    by_ket_value: np.ndarray  # [ket primitive, term, lane]
-    by_ket_centre: np.ndarray  # [ket primitive, axis, lane]
+    density: Private  # [ket function pair, bra hermite, lane]
+    by_ket_value: Private  # [ket primitive, term, lane]
+    by_ket_centre: Private  # [ket primitive, axis, lane]
 
 
 class _Block(Block):
@@ -108,7 +109,7 @@ class _Own(NamedTuple):
     lanes: LaneBuffers
     single: _Buffers
     double: _Buffers
-    gradient: np.ndarray  # [site, axis]
+    gradient: Copies  # [site, axis]
 
 
 @kernel
@@ -157,7 +158,7 @@ def _add_batch(tables: Traced, work: Traced, job: BatchJob, given: Traced, buffe
 
 def _new_buffers(source: Source, dtype: Any) -> _Buffers:
     hermites = hermite_count(min(source.tables.class_order.max(), 2 * ENGINE_MOMENTUM))
-    density = aligned(WIDTH * source.most_functions * hermites, dtype)
+    density = private(WIDTH * source.most_functions * hermites, dtype)
     return _Buffers(new_bra_sums(source, dtype), density, *new_bra_sums(source, dtype))
 
 
@@ -173,20 +174,16 @@ def repulsion_gradient(
     total = spins if len(spins) == 1 else spins.sum(0)[None]
     exchanging = spins if any(x.exchange for x in operators) else spins[:0]
     densities = direct.slot_densities(source, total, exchanging, member.pool)
-    terms = terms_by_hermite(source)
+    terms, parts = terms_by_hermite(source), np.zeros((member.pool.size, len(source.sites.size), 3))
 
-    def work(tables: Tables, operator: Operator, jobs: BatchJobs) -> np.ndarray:
+    def work(tables: Tables, operator: Operator, jobs: BatchJobs) -> None:
         single, double = (_new_buffers(source, x) for x in (np.float32, np.float64))
         lanes = direct.new_lane_buffers(source, densities)
-        own = _Own(lanes, single, double, np.zeros((len(source.sites.size), 3)))
-        _add_batches(
-            tables, source.new_work(), jobs, _Given(densities, operator, slopes, terms), own
-        )
-        return own.gradient
+        own = _Own(lanes, single, double, Copies.of(parts))
+        _add_batches(tables, source.work, jobs, _Given(densities, operator, slopes, terms), own)
 
-    parts = []
     for omega, coulomb, exchange in operators:
         tables = source.tables._replace(omega=float(omega))
         operator = Operator(0.0, float(coulomb), exchange * len(spins) / 2)
-        parts += direct.share_batches(member, source, cutoff, partial(work, tables, operator))
-    return by_atom(source, np.sum(parts, axis=0))
+        direct.share_batches(member, source, cutoff, partial(work, tables, operator))
+    return by_atom(source, parts.sum(0))

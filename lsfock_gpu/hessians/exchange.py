@@ -41,7 +41,8 @@ from lsfock_gpu.integrals.hermite import TRIPLES, TWO_AXES, hermite_count, posit
 from lsfock_gpu.integrals.source import Source, Tables
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
-from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Copies, Private, private_zeros
 from lsfock_gpu.simd.rows import dots, strips
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, minimum, select, splat
 
@@ -57,11 +58,11 @@ class _Buffers(NamedTuple):
 
     bra: BraSums  # with _BY_CENTRE rows for each primitive
     slopes: LaneSlopes
-    density: np.ndarray  # [ket function pair, plain or by u along each axis, bra hermite]
-    quartet: np.ndarray  # [_BY_CENTRE]
-    by_ket_value: np.ndarray  # [set, ket primitive, term]
-    by_ket_centre: np.ndarray  # [ket primitive, _BY_CENTRE], with B in place of u
-    with_atoms: np.ndarray  # [atom, site a or b, axis of the site, axis of the atom]
+    density: Private  # [ket function pair, plain or by u along each axis, bra hermite]
+    quartet: Private  # [_BY_CENTRE]
+    by_ket_value: Private  # [set, ket primitive, term]
+    by_ket_centre: Private  # [ket primitive, _BY_CENTRE], with B in place of u
+    with_atoms: Private  # [atom, site a or b, axis of the site, axis of the atom]
 
 
 def _axes() -> Iterator[tuple[Traced, Traced, Traced]]:
@@ -232,7 +233,7 @@ class _Own(NamedTuple):
     lanes: LaneBuffers
     single: _Buffers
     double: _Buffers
-    half: np.ndarray  # with its transpose, the Hessian
+    half: Copies  # with its transpose, the Hessian
 
 
 @kernel
@@ -264,8 +265,8 @@ def _new_buffers(source: Source, dtype: type) -> _Buffers:
     pairs, hermites = source.pairs, hermite_count(source.tables.class_order.max())
     values, centres = (pairs.depth * pairs.terms).max(), _BY_CENTRE * pairs.depth.max()
     own = 4 * source.most_functions * hermites, _BY_CENTRE, _BY_VALUE * values, centres
-    bra = BraSums(aligned(WIDTH * values, dtype), aligned(WIDTH * centres, dtype))
-    rows = (aligned(WIDTH * n, dtype) for n in (*own, 18 * source.mol.natm))
+    bra = BraSums(private_zeros(WIDTH * values, dtype), private_zeros(WIDTH * centres, dtype))
+    rows = (private_zeros(WIDTH * n, dtype) for n in (*own, 18 * source.mol.natm))
     return _Buffers(bra, new_lane_slopes(source, dtype), *rows)
 
 
@@ -277,17 +278,17 @@ def exchange_hessian(
     densities = direct.slot_densities(source, spins[:1], spins, member.pool)
     terms = terms_by_hermite(source)
 
-    def work(tables: Tables, operator: Operator, jobs: BatchJobs) -> np.ndarray:
+    def work(tables: Tables, operator: Operator, jobs: BatchJobs) -> None:
         single, double = (_new_buffers(source, x) for x in (np.float32, np.float64))
         lanes = direct.new_lane_buffers(source, densities)
-        own = _Own(lanes, single, double, np.zeros((size, size)))
+        own = _Own(lanes, single, double, Copies.of(halves))
         given = _Given(densities, operator, motion, terms)
-        _add_batches(tables, source.new_work(), jobs, given, own)
-        return own.half
+        _add_batches(tables, source.work, jobs, given, own)
 
-    half = np.zeros((size, size))
+    halves = np.zeros((member.pool.size, size, size))
     for omega, _, exchange in operators:
         tables = source.tables._replace(omega=float(omega))
         own = partial(work, tables, Operator(0.0, 0.0, exchange * len(spins) / 2))
-        half += np.sum(direct.share_batches(member, source, cutoff, own), axis=0)
+        direct.share_batches(member, source, cutoff, own)
+    half = halves.sum(0)
     return (half + half.T).reshape(motion.atoms, 3, motion.atoms, 3)

@@ -28,7 +28,8 @@ from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Tables
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
-from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
+from lsfock_gpu.simd.jit import kernel, register_lanes
+from lsfock_gpu.simd.private import Private, private_zeros
 from lsfock_gpu.simd.rows import strips
 from lsfock_gpu.simd.sharing import SharedSums, Sums, locked
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
@@ -46,7 +47,7 @@ class _Given(NamedTuple):
 
 class _Buffers(NamedTuple):
     slopes: LaneSlopes
-    block: np.ndarray  # [ket function pair, way, bra function pair, lane]
+    block: Private  # [ket function pair, way, bra function pair, lane]
 
 
 class _Own(NamedTuple):
@@ -55,7 +56,7 @@ class _Own(NamedTuple):
     lanes: LaneBuffers
     single: _Buffers
     double: _Buffers
-    rows: np.ndarray  # [slot, spin, way, own, lane]
+    rows: Private  # [slot, spin, way, own, lane]
     halves: Sums  # [atom, axis, spin, slot, slot]; a part is the columns of a domain
 
 
@@ -232,13 +233,13 @@ def add_exchange_matrices(
     def work(tables: Tables, factor: float, jobs: BatchJobs) -> None:
         lanes, rows = direct.new_lane_buffers(source, densities), _WAYS * source.most_functions**2
         single, double = (
-            _Buffers(new_lane_slopes(source, x), aligned(WIDTH * rows, x))
+            _Buffers(new_lane_slopes(source, x), private_zeros(WIDTH * rows, x))
             for x in (np.float32, np.float64)
         )
-        near, sums = (aligned(n * lanes.near.size, np.float32) for n in (1, _WAYS))
-        own = _Own(lanes._replace(near=near), single, double, sums, shared.for_thread())
+        near, sums = (private_zeros(n * lanes.near.size, np.float32) for n in (1, _WAYS))
+        own = _Own(lanes._replace(near=near), single, double, sums, shared.for_kernel())
         given = _Given(densities, motion, atoms.start, len(atoms), factor)
-        _add_batches(tables, source.new_work(), jobs, given, own)
+        _add_batches(tables, source.work, jobs, given, own)
 
     for omega, _, exchange in operators:
         tables = source.tables._replace(omega=float(omega))

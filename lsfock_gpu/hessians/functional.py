@@ -21,7 +21,7 @@ from lsfock_gpu.hessians.movable import add_rows, atom_of_functions
 from lsfock_gpu.integrals.hermite import TWO_AXES
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.jit import aligned, kernel
 from lsfock_gpu.simd.sharing import SharedSums
 from lsfock_gpu.simd.values import Traced
 from lsfock_gpu.xc.basis_values import BLOCK, DERIVATIVES, STRIDE
@@ -180,7 +180,7 @@ class _Part:
         """Returns their part of the Hessian. `seen` is the atoms as the owner sees them."""
         quadrature, found, atoms = self._quadrature, self._found, len(self._onto)
         order, (dtype, cutoff) = 2 + (found.potential.shape[1] > 1), self._precision
-        buffers = new_buffers(quadrature.most_functions, len(DERIVATIVES), dtype)
+        buffers = new_buffers(quadrature.most_functions, len(DERIVATIVES), dtype, aligned)
         values = buffers.values.reshape(len(DERIVATIVES), -1, STRIDE)
         weights = WeightDerivatives(atoms, BLOCK)
         for block in blocks:

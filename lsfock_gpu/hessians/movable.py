@@ -11,7 +11,7 @@ from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, span
-from lsfock_gpu.simd.jit import aligned
+from lsfock_gpu.simd.private import Private, private_zeros
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced
 
 BRA_FACTORS = 2 * np.pi**2.5 * (-1.0) ** ORDERS
@@ -41,14 +41,14 @@ def movable(member: Member, source: Source) -> Movable:
 class LaneSlopes(NamedTuple):
     """One thread's, in one precision: a batch's, as the engine has its coefficients."""
 
-    values: np.ndarray  # [primitive, term, axis, lane]
-    share: np.ndarray  # [primitive, lane]
+    values: Private  # [primitive, term, axis, lane]
+    share: Private  # [primitive, lane]
 
 
 def new_lane_slopes(source: Source, dtype: type) -> LaneSlopes:
     pairs = source.pairs
     rows = 3 * (pairs.depth * pairs.terms).max(), pairs.depth.max()
-    return LaneSlopes(*(aligned(WIDTH * n, dtype) for n in rows))
+    return LaneSlopes(*(private_zeros(WIDTH * n, dtype) for n in rows))
 
 
 def load_slopes(sweep: Sweep, motion: Traced, *precisions: Traced) -> Traced:

@@ -13,7 +13,8 @@ from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.runtime.threads import Tasks, ThreadPool
 from lsfock_gpu.simd.control import Cell, continue_if, span
-from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Private, private_zeros
 from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, splat
 
@@ -21,9 +22,9 @@ _CUTOFF = 1e-13
 
 
 class _Buffers(NamedTuple):
-    coulomb: np.ndarray  # [hermite, lane]
-    potential: np.ndarray
-    values: np.ndarray  # [function pair, lane]
+    coulomb: Private  # [hermite, lane]
+    potential: Private
+    values: Private  # [function pair, lane]
 
 
 class _Matrix(NamedTuple):
@@ -84,10 +85,10 @@ def nuclear_attraction(mol: gto.Mole, pool: ThreadPool) -> np.ndarray:
     nuclei, rows = nuclei_of(mol), max(hermite_count(MAX_ORDER), source.most_functions)
 
     def work(tasks: Tasks) -> None:
-        buffers = _Buffers(*(aligned(WIDTH * rows) for _ in range(3)))
-        _fill_batches(source.tables, source.new_work(), tasks, nuclei, buffers, out)
+        buffers = _Buffers(*(private_zeros(WIDTH * rows) for _ in range(3)))
+        _fill_batches(source.tables, source.work, tasks, nuclei, buffers, out)
 
-    pool.drain(np.maximum.reduceat(source.pairs.depth, source.arrangement.batch_starts[:-1]), work)
+    pool.launch(np.maximum.reduceat(source.pairs.depth, source.arrangement.batch_starts[:-1]), work)
     return out.elements
 
 

@@ -101,7 +101,7 @@ def count_integrals(
 
     def count(batches: Iterator[int]) -> np.ndarray:
         nonlocal done
-        work, counts = source.new_work(), np.zeros((2, len(levels), MOST_CENTRES), np.int64)
+        counts = np.zeros((2, len(levels), MOST_CENTRES), np.int64)
         for batch in batches:
             tiles = source.tiles_near(batch, lowest * (1 - _ROUGH))
             job = _Job(
@@ -114,7 +114,7 @@ def count_integrals(
                 counts,
                 stop_flag(),
             )
-            _count_batch(source.tables, work, job)
+            _count_batch(source.tables, source.work, job)
             check_stop()
             with lock:
                 done += batch + 1  # a batch meets all earlier ones

@@ -6,7 +6,7 @@ the cutoff over its weight. Most blocks then need single precision and few primi
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,9 @@ from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import TASKS_PER_THREAD, Tasks, ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
+from lsfock_gpu.simd.private import Private, private
 from lsfock_gpu.simd.sharing import is_stopped, taken
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
-
-R = TypeVar("R")
 
 
 class SlotDensities(NamedTuple):
@@ -126,12 +125,12 @@ def slot_densities(
 class LaneBuffers(NamedTuple):
     """One thread's. `own` runs over the functions of each lane's site a and then of its site b."""
 
-    near: np.ndarray  # [slot, matrix, own, lane]: the exchange matrices' rows
-    peaks: np.ndarray  # [slot, site a or b, lane]
-    reach: np.ndarray  # [domain, site a or b, lane]
-    state: np.ndarray  # [domain]: how much of the above is known
-    pair_density: np.ndarray  # [matrix, function pair, lane], of the Coulomb matrices
-    halves: np.ndarray  # [function pair, lane]: 1/2 where i = j, and 1 elsewhere
+    near: Private  # [slot, matrix, own, lane]: the exchange matrices' rows
+    peaks: Private  # [slot, site a or b, lane]
+    reach: Private  # [domain, site a or b, lane]
+    state: Private  # [domain]: how much of the above is known
+    pair_density: Private  # [matrix, function pair, lane], of the Coulomb matrices
+    halves: Private  # [function pair, lane]: 1/2 where i = j, and 1 elsewhere
 
 
 _UNKNOWN, _REACH, _PEAKS, _NEAR = range(4)
@@ -140,12 +139,12 @@ _UNKNOWN, _REACH, _PEAKS, _NEAR = range(4)
 def new_lane_buffers(source: Source, densities: SlotDensities) -> LaneBuffers:
     slots, own = densities.slots, 2 * int(source.sites.size.max())
     return LaneBuffers(
-        near=aligned(slots * densities.exchange_count * own * WIDTH),
-        peaks=aligned(slots * 2 * WIDTH, np.float32),
-        reach=aligned(slots // DOMAIN * 2 * WIDTH, np.float32),
-        state=np.zeros(slots // DOMAIN, np.int64),
-        pair_density=aligned(densities.coulomb_count * source.most_functions * WIDTH),
-        halves=aligned(source.most_functions * WIDTH),
+        near=private(slots * densities.exchange_count * own * WIDTH),
+        peaks=private(slots * 2 * WIDTH, np.float32),
+        reach=private(slots // DOMAIN * 2 * WIDTH, np.float32),
+        state=private(slots // DOMAIN, np.int64),
+        pair_density=private(densities.coulomb_count * source.most_functions * WIDTH),
+        halves=private(source.most_functions * WIDTH),
     )
 
 
@@ -361,12 +360,12 @@ def share_batches(
     member: Member,
     source: Source,
     cutoff: float,
-    work: Callable[[BatchJobs], R],
+    work: Callable[[BatchJobs], object],
     with_kets: bool = True,
-) -> list[R]:
-    """Call `work` on this rank's threads. A dear batch is cut into several runs of tiles."""
+) -> None:
+    """Launch `work` on this rank's threads. A dear batch is cut into several runs of tiles."""
     tiles = np.full(source.batches, len(source.tile_domains))
     costs, runs = cut_into_runs(member, batch_costs(source, cutoff), tiles, with_kets)
-    return member.pool.drain(
+    member.pool.launch(
         costs, lambda tasks: work(BatchJobs(tasks, *runs, source.tile_domains, float(cutoff)))
     )

@@ -16,7 +16,8 @@ from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, span, when
-from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
+from lsfock_gpu.simd.jit import kernel, register_lanes
+from lsfock_gpu.simd.private import Private, private_zeros
 from lsfock_gpu.simd.sharing import SharedSums, Sums, locked
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
 
@@ -36,9 +37,9 @@ class _Sums(NamedTuple):
     coulomb_count: int
     coulomb: Sums  # [matrix, slot, slot]; a part is the rows of a domain
     exchange: Sums  # a part is the columns of a domain
-    of_tile: np.ndarray  # [matrix, k, l]
-    of_pairs: np.ndarray  # as `LaneBuffers.pair_density`
-    of_rows: np.ndarray  # as `LaneBuffers.near`
+    of_tile: Private  # [matrix, k, l]
+    of_pairs: Private  # as `LaneBuffers.pair_density`
+    of_rows: Private  # as `LaneBuffers.near`
 
 
 def _add_coulomb(sweep: DirectSweep, ket: Side, block: Pointer, sums: Traced) -> None:
@@ -170,14 +171,14 @@ def add_direct(
         buffers = direct.new_lane_buffers(source, densities)
         sums = _Sums(
             coulomb_count=len(coulomb),
-            coulomb=shared[0].for_thread(),
-            exchange=shared[1].for_thread(),
-            of_tile=aligned(len(coulomb) * DOMAIN * DOMAIN),
-            of_pairs=aligned(buffers.pair_density.size),
-            of_rows=aligned(buffers.near.size),
+            coulomb=shared[0].for_kernel(),
+            exchange=shared[1].for_kernel(),
+            of_tile=private_zeros(len(coulomb) * DOMAIN * DOMAIN),
+            of_pairs=private_zeros(buffers.pair_density.size),
+            of_rows=private_zeros(buffers.near.size),
         )
         of_energy = weighing.cutoff / weighing.energy
-        _add_batches(source.tables, source.new_work(), jobs, densities, buffers, of_energy, sums)
+        _add_batches(source.tables, source.work, jobs, densities, buffers, of_energy, sums)
 
     direct.share_batches(member, source, weighing.cutoff, work)
     for sums, targets in zip(shared, (coulomb, exchange), strict=True):

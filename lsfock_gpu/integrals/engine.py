@@ -15,6 +15,7 @@ from lsfock_gpu.integrals.hermite import MAX_ORDER, POSITION, TRIPLES, hermite_c
 from lsfock_gpu.simd.control import Cell, break_if, cases, continue_if, either, span, when
 from lsfock_gpu.simd.elementary import inverse_root
 from lsfock_gpu.simd.jit import register_lanes
+from lsfock_gpu.simd.private import Private
 from lsfock_gpu.simd.rows import MOST_TOGETHER, Rows, combine, strips, together
 from lsfock_gpu.simd.values import (
     WIDTH,
@@ -53,11 +54,11 @@ class Precision(NamedTuple):
 
     boys: np.ndarray
     ket_values: np.ndarray
-    listed: np.ndarray  # [term, (its value, its R, its Hermite index)], of one ket function pair
-    bra_values: np.ndarray  # [primitive, term, lane]
-    coulomb: np.ndarray  # [ket primitive, hermite, lane]
-    half: np.ndarray  # [KET_BLOCK, bra hermite, lane]
-    out: np.ndarray  # [ket function pair, bra function pair, lane]
+    listed: Private  # [term, (its value, its R, its Hermite index)], of one ket function pair
+    bra_values: Private  # [primitive, term, lane]
+    coulomb: Private  # [ket primitive, hermite, lane]
+    half: Private  # [KET_BLOCK, bra hermite, lane]
+    out: Private  # [ket function pair, bra function pair, lane]
 
 
 class Side:

@@ -12,6 +12,7 @@ from lsfock_gpu.integrals.sites import Sites, ranges, starts_of
 from lsfock_gpu.runtime.threads import UNPOOLED, Tasks, ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Private, private
 from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select
 
@@ -61,11 +62,11 @@ class _Expanding(NamedTuple):
 class _Room(NamedTuple):
     """One thread's."""
 
-    bounds: np.ndarray  # [primitive], the largest first
-    factors: np.ndarray
-    values: np.ndarray  # [term]
-    totals: np.ndarray  # [term]: over the primitives
-    sizes: np.ndarray
+    bounds: Private  # [primitive], the largest first
+    factors: Private
+    values: Private  # [term]
+    totals: Private  # [term]: over the primitives
+    sizes: Private
 
 
 def _bound(product: Product, job: Traced, values: Pointer) -> Traced:
@@ -204,10 +205,10 @@ def _compute(
     )
 
     def work(tasks: Tasks) -> None:
-        room = _Room(np.empty(most), np.empty(2 * most, np.int64), *np.empty((3, terms)))
+        room = _Room(private(most), private(2 * most, np.int64), *[private(terms)] * 3)
         _expand(kinds, classes, job, tasks, room, pairs)
 
-    pool.drain(_run_costs(depths[pairs.a] * depths[pairs.b] * pairs.terms), work)
+    pool.launch(_run_costs(depths[pairs.a] * depths[pairs.b] * pairs.terms), work)
     return pairs
 
 
@@ -284,7 +285,7 @@ class _Sloping(NamedTuple):
     first_primitive: np.ndarray
     first_value: np.ndarray
     pairs: PairSet
-    room: np.ndarray  # one thread's
+    room: Private  # one thread's
 
 
 def _differentiate(
@@ -326,7 +327,7 @@ def pair_slopes(sites: Sites, pairs: PairSet, pool: ThreadPool, order: int = 1) 
     tables = kinds_of(sites), classes_of(sites, pairs.a, pairs.b)
 
     def work(tasks: Tasks) -> None:
-        (_once, _twice)[order - 1](*tables, _Sloping(*given, np.empty(most)), tasks, slopes)
+        (_once, _twice)[order - 1](*tables, _Sloping(*given, private(most)), tasks, slopes)
 
-    pool.drain(_run_costs(sizes), work)
+    pool.launch(_run_costs(sizes), work)
     return slopes

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
-from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from lsfock_gpu.integrals import libcint
 from lsfock_gpu.integrals.batches import Arrangement, make_batches, make_tiles
@@ -23,7 +23,7 @@ from lsfock_gpu.integrals.pairs import (
 )
 from lsfock_gpu.integrals.sites import Sites, assign_slots, find_sites, starts_of
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.simd.jit import aligned
+from lsfock_gpu.simd.private import Private, private
 from lsfock_gpu.simd.values import WIDTH
 
 _PAIR_SHARE = 0.04  # of the tolerance, for the primitives that each side never keeps
@@ -63,15 +63,15 @@ class Tables(NamedTuple):
 class Bra(NamedTuple):
     """One batch, a pair in each lane."""
 
-    lanes: np.ndarray  # [1]: how many hold a pair
-    depth: np.ndarray  # [1]
-    least_spread: np.ndarray  # [1]
-    schwarz: np.ndarray
-    sphere: np.ndarray
-    moments: np.ndarray
-    primitives: np.ndarray  # [primitive, (1 / exponent, x, y, z), lane]
-    strength: np.ndarray  # [primitive], the largest over the lanes
-    tail: np.ndarray
+    lanes: Private  # [1]: how many hold a pair
+    depth: Private  # [1]
+    least_spread: Private  # [1]
+    schwarz: Private
+    sphere: Private
+    moments: Private
+    primitives: Private  # [primitive, (1 / exponent, x, y, z), lane]
+    strength: Private  # [primitive], the largest over the lanes
+    tail: Private
 
 
 class Work(NamedTuple):
@@ -80,7 +80,7 @@ class Work(NamedTuple):
     bra: Bra
     single: Precision
     double: Precision
-    block: np.ndarray  # for libcint
+    block: Private  # for libcint
 
 
 def is_within_engine(mol: gto.Mole) -> bool:
@@ -129,8 +129,7 @@ class Source:
             sweep_far=0,
         )
         self.most_functions = int(np.diff(classes.row).max())
-        self._single_values = pairs.values.astype(np.float32)
-        self._sizes = self._room()
+        self.work = self._work()
         self._reach: dict[float, np.ndarray] = {}
 
     def __reduce__(self) -> tuple:
@@ -176,17 +175,16 @@ class Source:
         everyone = np.arange(len(self.pairs.a))
         return self.pairs.extents.grouped(everyone, self.arrangement.batch_starts)
 
-    @cached_property
-    def _tile_tree(self) -> cKDTree:
-        return cKDTree(self.tables.tile_extents.sphere[:, :3])
-
-    def tiles_near(self, batch: int, cutoff: float) -> np.ndarray:
-        """In rising order, the tiles that are not too far from a batch to reach `cutoff`."""
+    def tiles_near_each(self, batches: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
+        """End to end, the tiles that are not too far from each to reach `cutoff`; and how many."""
         if cutoff not in self._reach:
             self._reach[cutoff] = reach(self.batch_extents, self.tables.tile_extents, cutoff)
-        centre, radius = self.batch_extents.sphere[batch, :3], self._reach[cutoff][batch]
-        found = self._tile_tree.query_ball_point(centre, radius, return_sorted=True)
-        return np.array(found, np.int64)
+        centres, radii = self.batch_extents.sphere[batches, :3], self._reach[cutoff][batches]
+        near = cdist(centres, self.tables.tile_extents.sphere[:, :3]) <= radii[:, None]
+        return np.flatnonzero(near) % near.shape[1], near.sum(1)
+
+    def tiles_near(self, batch: int, cutoff: float) -> np.ndarray:
+        return self.tiles_near_each(np.array([batch]), cutoff)[0]
 
     def _room(self) -> tuple[int, int, tuple[int, ...]]:
         """The most primitives, the highest order, and the rows of `Precision`'s buffers."""
@@ -201,25 +199,24 @@ class Source:
         )
         return int(pairs.depth.max()), order, rows
 
-    def new_work(self) -> Work:
-        tables, pairs, (depth, order, rows) = self.tables, self.pairs, self._sizes
+    def _work(self) -> Work:
+        tables, pairs, (depth, order, rows) = self.tables, self.pairs, self._room()
 
-        def precision(dtype: Any, values: np.ndarray) -> Precision:
-            boys = boys_table(2 * order + 2, dtype)
-            listed = np.zeros(3 * depth * hermite_count(order) + 3, np.int64)
-            return Precision(boys, values, listed, *(aligned(WIDTH * n, dtype) for n in rows))
+        def precision(dtype: Any) -> Precision:
+            boys, values = boys_table(2 * order + 2, dtype), pairs.values.astype(dtype, copy=False)
+            listed = private(3 * depth * hermite_count(order) + 3, np.int64)
+            return Precision(boys, values, listed, *(private(WIDTH * n, dtype) for n in rows))
 
         bra = Bra(
-            lanes=np.zeros(1, np.int64),
-            depth=np.zeros(1, np.int64),
-            least_spread=np.zeros(1),
-            schwarz=aligned(WIDTH),
-            sphere=aligned(4 * WIDTH),
-            moments=aligned(tables.orders * WIDTH),
-            primitives=aligned(depth * 4 * WIDTH),
-            strength=np.zeros(depth),
-            tail=np.zeros(depth),
+            lanes=private(1, np.int64),
+            depth=private(1, np.int64),
+            least_spread=private(1),
+            schwarz=private(WIDTH),
+            sphere=private(4 * WIDTH),
+            moments=private(tables.orders * WIDTH),
+            primitives=private(depth * 4 * WIDTH),
+            strength=private(depth),
+            tail=private(depth),
         )
-        single = precision(np.float32, self._single_values)
-        double = precision(np.float64, pairs.values)
-        return Work(bra, single, double, np.zeros(3 * self.most_functions**2))
+        block = private(3 * self.most_functions**2)
+        return Work(bra, precision(np.float32), precision(np.float64), block)

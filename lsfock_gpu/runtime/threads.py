@@ -7,14 +7,17 @@ import time
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from lsfock_gpu.runtime.libraries import single_blas_thread
+from lsfock_gpu.simd.crew import ALONE, Crew, call_back, help_until_called, new_board
+from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.values import Traced
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -42,6 +45,7 @@ class Tasks(NamedTuple):
     stop: np.ndarray  # [1]
     timed: bool
     seconds: np.ndarray  # if timed, the CPU time of each place in `order`
+    crew: Crew = ALONE
 
 
 def new_tasks(costs: int | np.ndarray, timed: bool = False) -> Tasks:
@@ -61,8 +65,20 @@ def check_stop() -> None:
         raise Stopped
 
 
-def _serve(jobs: SimpleQueue) -> None:
-    while (job := jobs.get()) is not None:
+@kernel
+def _idle(board: Traced) -> None:
+    help_until_called(board)
+
+
+def _next_job(jobs: SimpleQueue, board: np.ndarray) -> Any:
+    while True:
+        _idle(board)
+        with suppress(Empty):
+            return jobs.get_nowait()
+
+
+def _serve(jobs: SimpleQueue, board: np.ndarray) -> None:
+    while (job := _next_job(jobs, board)) is not None:
         work, stop, outcomes = job
         _own.stop = stop
         outcome: tuple[Any, BaseException | None]
@@ -75,10 +91,13 @@ def _serve(jobs: SimpleQueue) -> None:
         del outcome, outcomes
 
 
-def _dismiss(jobs: SimpleQueue, threads: list[threading.Thread], process: int) -> None:
+def _dismiss(
+    jobs: SimpleQueue, board: np.ndarray, threads: list[threading.Thread], process: int
+) -> None:
     if process == os.getpid():
         for _ in threads:
             jobs.put(None)
+        call_back(board, len(threads))
         for thread in threads if not hasattr(_own, "stop") else ():
             if thread is not threading.current_thread():
                 thread.join()
@@ -121,12 +140,16 @@ class ThreadPool:
         if self._process != os.getpid():  # a forked child has none of its parent's threads
             self._jobs: SimpleQueue = SimpleQueue()
             self._threads: list[threading.Thread] = []
-            weakref.finalize(self, _dismiss, self._jobs, self._threads, os.getpid()).atexit = False
+            self.board, self._launching = new_board(), threading.Lock()
+            call_back(self.board, 1)
+            _idle(self.board)  # compiled here, where an error is heard
+            parts = self._jobs, self.board, self._threads, os.getpid()
+            weakref.finalize(self, _dismiss, *parts).atexit = False
             self._process = os.getpid()
         try:
             while len(self._threads) < count:
                 thread = threading.Thread(
-                    target=_serve, args=(self._jobs,), name="lsfock", daemon=True
+                    target=_serve, args=(self._jobs, self.board), name="lsfock", daemon=True
                 )
                 thread.start()
                 self._threads.append(thread)
@@ -138,9 +161,16 @@ class ThreadPool:
         outcomes = SimpleQueue[Any]()
         for _ in range(count):
             self._jobs.put((work, stop, outcomes))
+            call_back(self.board, 1)
         return outcomes
 
-    def drain(self, costs: int | np.ndarray, work: Callable[[Tasks], R]) -> list[R]:
+    def launch(self, costs: int | np.ndarray, work: Callable[[Tasks], R]) -> R:
+        """`work` makes one call of a kernel with these tasks, and all the threads join in it."""
+        return self.drain(costs, work, once=True)[0]
+
+    def drain(
+        self, costs: int | np.ndarray, work: Callable[[Tasks], R], once: bool = False
+    ) -> list[R]:
         """Call `work` on each thread that is needed, with the tasks that they all take from."""
         tasks = new_tasks(costs, self.timed)
         if self is UNPOOLED or hasattr(_own, "stop"):
@@ -152,7 +182,9 @@ class ThreadPool:
             stops[1:] = [tasks.stop]
             tasks.stop[0] |= stops[0][0]
         self._hire(count)
-        with single_blas_thread():
+        if once:
+            tasks, count = tasks._replace(crew=Crew(self.board, count - 1)), 1
+        with self._launching if once else single_blas_thread():
             try:
                 outcomes = self._start(partial(work, tasks), count, tasks.stop)
             except BaseException:

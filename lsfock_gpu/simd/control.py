@@ -10,6 +10,8 @@ from llvmlite import ir
 
 from lsfock_gpu.simd.values import I64, Pointer, Traced, Value, call, convert, emitter, unify
 
+FOR_EVER = 1 << 62  # steps of a loop
+
 _loop: ContextVar[tuple[ir.Block, ir.Block]] = ContextVar("loop")  # its next step and its exit
 
 

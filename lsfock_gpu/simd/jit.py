@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from types import FunctionType, SimpleNamespace
+from types import FunctionType
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from llvmlite import binding
 from numba import config, njit, types
 from numba.extending import intrinsic
 
-from lsfock_gpu.simd.control import denormals_flushed
+from lsfock_gpu.simd.calling import emit_call
 from lsfock_gpu.simd.digest import sources_digest
-from lsfock_gpu.simd.values import F64, I64, Pointer, Traced, Value, convert, emitter
+from lsfock_gpu.simd.values import Traced, emitter
 
 _LEAN = {"no_cfunc_wrapper": True, "_nrt": False}  # they only shorten the compilation
 _body: Any = None  # each kernel's copy of _shell sees its own
@@ -36,37 +36,15 @@ def register_lanes(dtype: Any) -> int:
     return (64 if cpu_has("avx512f") else 32) // np.dtype(dtype).itemsize
 
 
-def _traced_items(context: Any, kinds: Any, values: Any) -> list[Traced]:
-    extract = emitter.get().extract_value
-    return [_traced(context, kind, extract(values, n)) for n, kind in enumerate(kinds)]
-
-
-def _traced(context: Any, kind: Any, value: Any) -> Traced:
-    emit = emitter.get()
-    if isinstance(kind, types.Array):
-        if kind.layout != "C":
-            raise TypeError("kernels take C-contiguous arrays")
-        return Pointer(context.make_array(kind)(context, emit, value).data, str(kind.dtype))
-    if isinstance(kind, types.BaseTuple):
-        if not isinstance(kind, types.BaseNamedTuple):
-            raise TypeError("kernels take named tuples, not bare ones")
-        items = _traced_items(context, kind, value)
-        return SimpleNamespace(**dict(zip(kind.fields, items, strict=True)))
-    if isinstance(kind, types.Boolean):
-        return Value(value)
-    return Value(convert(Value(value), F64 if isinstance(kind, types.Float) else I64))
-
-
 def kernel(function: Callable[..., Traced]) -> Callable[..., int]:
     """Compile `function` on first use. It may return one integer."""
 
     def lower(context: Any, emit: Any, signature: Any, args: Any) -> Any:
         token = emitter.set(emit)
-        with denormals_flushed():
-            result = function(*_traced_items(context, signature.args[0], args[0]))
-            result = convert(0 if result is None else result, I64)
-        emitter.reset(token)
-        return result
+        try:
+            return emit_call(context, function, signature.args[0], args[0])
+        finally:
+            emitter.reset(token)
 
     body = intrinsic(lambda _, args: (types.int64(args), lower))
     shell = FunctionType(_shell.__code__, {**globals(), "_body": body})

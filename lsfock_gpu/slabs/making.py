@@ -87,8 +87,8 @@ class IntegralPacker:
     ) -> Slab:
         """`cutoff` leaves out the blocks below it, for a slab that is used once."""
         own, source, panels = self._own, self.source, len(lanes)
-        if not hasattr(own, "work"):
-            own.work, own.room = source.new_work(), (source.most_functions, _FIRST_ARENA_ROWS, 0)
+        if not hasattr(own, "room"):
+            own.room = source.most_functions, _FIRST_ARENA_ROWS, 0
         job = _Job(
             batch=int(batch),
             tiles=tiles,
@@ -106,7 +106,7 @@ class IntegralPacker:
                 segments = max(segments, 2 * panels * (len(tiles) + 1), 1 << 15)
                 own.room = most_panels, rows, segments
                 own.staging = new_staging(*own.room)
-            used_tiles = fill(source.tables, own.work, own.staging, job)
+            used_tiles = fill(source.tables, source.work, own.staging, job)
             check_stop()
             if used_tiles >= 0:
                 return Slab.from_staging(own.staging, panels, used_tiles, keep, allocate)

@@ -1,11 +1,9 @@
 """The plan: which integrals each slab holds. With it, any slab can be made again."""
 
 import hashlib
-import threading
-from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +15,13 @@ from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, bit_length, minimum
 
 SLAB_ROWS = 1 << 18  # about ten megabytes
 _TILE_ROWS = 8  # what a tile's own records weigh, in rows
 _ROWS, _BITS, _COST = range(3)
+_SURVEYED = 1 << 21  # batches times tiles at once
 
 
 def slab_rows(threads: int) -> int:
@@ -29,20 +29,26 @@ def slab_rows(threads: int) -> int:
     return max(min(SLAB_ROWS * 16 // threads, SLAB_ROWS), SLAB_ROWS // 4)
 
 
+class _Surveying(NamedTuple):
+    batches: np.ndarray
+    starts: np.ndarray  # of each one's tiles
+    tiles: np.ndarray
+    cutoff: float
+    totals: np.ndarray  # [tile, field]
+
+
 @kernel
-def survey(
-    tables: Traced,
-    work: Traced,
-    batch: Traced,
-    tiles: Traced,
-    count: Traced,
-    cutoff: Traced,
-    out: Traced,
-) -> None:
-    """From bounds alone: the most rows and bits that each tile can take, and its rough cost."""
-    sweep = Sweep(tables, work, batch, cutoff)
+def _survey(tables: Traced, work: Traced, tasks: Traced, job: Traced) -> None:
+    for task in taken(tasks):
+        sweep, first = Sweep(tables, work, job.batches[task], job.cutoff), job.starts[task]
+        _survey_batch(
+            sweep, job.tiles + first, job.starts[task + 1] - first, job.totals + 3 * first
+        )
+
+
+def _survey_batch(sweep: Sweep, tiles: Pointer, count: Traced, out: Pointer) -> None:
     counts = Pointer.constant(np.array([hermite_count(n) for n in range(4 * MAX_MOMENTUM + 1)]))
-    bra, depth = sweep.bra, work.bra.depth[0]
+    bra, depth, cutoff = sweep.bra, sweep.work.bra.depth[0], sweep.cutoff
     for place, tile in sweep.tiles(tiles, count):
         rows, bits, cost = Cell(0), Cell(0), Cell(0.0)
         for ket, bound in sweep.kets(tile):
@@ -161,39 +167,57 @@ class Panels:
         self.of_slab = [slice(int(starts[n]), int(starts[n + 1])) for n in plan.batch]
 
 
-def survey_batch(source: Source, work: Traced, batch: int, cutoff: float) -> tuple[np.ndarray, ...]:
-    """The tiles that a batch may have integrals with, and their rows, bytes and cost."""
-    tiles = source.tiles_near(batch, cutoff)
-    totals = np.zeros((len(tiles), 3))
-    survey(source.tables, work, batch, tiles, len(tiles), cutoff, totals)
-    rows, bits, cost = totals[totals[:, _ROWS] > 0].T
-    return tiles[totals[:, _ROWS] > 0], rows, bits * WIDTH / 8 + 2 * rows, cost
+class Survey(NamedTuple):
+    """From bounds alone: each tile that a batch may have integrals with, and the most it takes."""
+
+    batch: np.ndarray
+    tile: np.ndarray
+    rows: np.ndarray
+    size: np.ndarray  # in bytes
+    cost: np.ndarray  # roughly
+
+
+def survey(source: Source, batches: np.ndarray, cutoff: float, pool: ThreadPool) -> Survey:
+    tiles, counts = source.tiles_near_each(batches, cutoff)
+    job = _Surveying(batches, starts_of(counts), tiles, cutoff, np.zeros((len(tiles), 3)))
+    pool.launch(
+        counts * (batches + 1), lambda tasks: _survey(source.tables, source.work, tasks, job)
+    )
+    used = job.totals[:, _ROWS] > 0
+    rows, bits, cost = job.totals[used].T
+    return Survey(
+        np.repeat(batches, counts)[used], tiles[used], rows, bits * WIDTH / 8 + 2 * rows, cost
+    )
+
+
+def _slabs_of(source: Source, found: Survey, most_rows: int) -> list[tuple]:
+    """A batch's tiles are cut into the fewest runs of about equal weight."""
+    if not len(found.tile):
+        return []
+    leaders, sizes = source.arrangement.batch_starts[found.batch], source.sites.size
+    panels = sizes[source.arrangement.a[leaders]] * sizes[source.arrangement.b[leaders]]
+    _, first, counts = np.unique(found.batch, return_index=True, return_counts=True)
+    weight = found.rows + panels * _TILE_ROWS
+    whole = np.repeat(np.add.reduceat(weight, first), counts)
+    so_far = np.cumsum(weight) - np.repeat((np.cumsum(weight) - weight)[first], counts)
+    part = (so_far * np.ceil(whole / most_rows) - 1) // whole
+    starts = np.union1d(first, np.flatnonzero(np.diff(part)) + 1)
+    size = np.add.reduceat(found.size + 60 * panels, starts) + 6 * 4096
+    ends = found.tile[np.append(starts[1:], len(part)) - 1] + 1
+    cost = np.add.reduceat(found.cost, starts) + 1e5
+    columns = found.batch[starts], found.tile[starts], ends, size, cost
+    return list(zip(*(x.tolist() for x in columns), strict=True))
 
 
 def cut_into_slabs(
     source: Source, threshold: float, pool: ThreadPool, batches: range
 ) -> list[tuple]:
     """Each slab's batch, first and end tile, most bytes and cost."""
-    arrangement, sites, own = source.arrangement, source.sites, threading.local()
-
-    def slabs_of(batch: int) -> Iterator[tuple[float, ...]]:
-        if not hasattr(own, "work"):
-            own.work = source.new_work()
-        leader = arrangement.batch_starts[batch]
-        panels = sites.size[arrangement.a[leader]] * sites.size[arrangement.b[leader]]
-        tiles, rows, size, cost = survey_batch(source, own.work, batch, threshold)
-        if not len(tiles):
-            return
-        weight = np.cumsum(rows + panels * _TILE_ROWS)
-        parts = int(-(-weight[-1] // slab_rows(pool.size)))
-        cuts = np.searchsorted(weight, weight[-1] * np.arange(1, parts) / parts, side="right")
-        for run in filter(len, np.split(np.arange(len(tiles)), cuts)):
-            overhead = 6 * 4096 + 60 * panels * len(run)
-            ends = tiles[run[0]], tiles[run[-1]] + 1
-            yield batch, *ends, size[run].sum() + overhead, cost[run].sum() + 1e5
-
-    source.tiles_near(0, threshold)  # fills its caches before the threads ask
-    return list(chain(*pool.map(lambda batch: list(slabs_of(batch)), batches)))
+    slabs, step = [], max(_SURVEYED // len(source.tile_domains), pool.size)
+    for first in range(0, len(batches), step):
+        found = survey(source, np.array(batches[first : first + step]), threshold, pool)
+        slabs += _slabs_of(source, found, slab_rows(pool.size))
+    return slabs
 
 
 def make_plan(source: Source, slabs: list[tuple], far: np.ndarray | None) -> Plan:

@@ -41,5 +41,5 @@ def orbital_values(
             quadrature.grid, job, tasks, new_buffers(quadrature.most_functions, 1, np.float64)
         )
 
-    pool.drain(quadrature.block_functions, work)
+    pool.launch(quadrature.block_functions, work)
     return quadrature.on_whole_grid(job.values)

@@ -103,7 +103,7 @@ def compact_order(points: np.ndarray, pool: ThreadPool, size: int = BLOCK) -> np
     while True:
         counts = np.diff(starts)
         wholly = bool(counts.max() <= max(size, _LEAST_TASK) or len(counts) >= 2 * pool.size)
-        pool.drain(counts, partial(_order, _Ordering(records, starts, size, wholly)))
+        pool.launch(counts, partial(_order, _Ordering(records, starts, size, wholly)))
         if wholly:
             return numbers.astype(np.int64)
         starts = np.union1d(starts, (starts[:-1] + _first_half(counts, size))[counts > size])

@@ -3,13 +3,14 @@
 Functions come largest first, so the pairs that matter form a staircase in the matrix.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lsfock_gpu.simd.control import Cell, break_if, cases, span, when
-from lsfock_gpu.simd.jit import aligned, register_lanes
+from lsfock_gpu.simd.jit import register_lanes
+from lsfock_gpu.simd.private import private
 from lsfock_gpu.simd.sharing import locked
 from lsfock_gpu.simd.values import Pointer, Traced, minimum, select, splat, transpose
 from lsfock_gpu.xc.basis_values import BLOCK, STRIDE, BlockPoints, evaluate_shell, strip_lanes
@@ -20,32 +21,31 @@ _PADDING = 12  # a multiple of all three
 
 
 class BlockBuffers(NamedTuple):
-    """One thread's."""
+    """One thread's: `Private` buffers, or arrays for Python to read."""
 
     plane: int  # elements in each derivative's values
-    values: np.ndarray  # [derivative, function, point]
-    weighted: np.ndarray  # likewise: functions times the potential
-    function: np.ndarray  # the number of each in PySCF's order
-    peak: np.ndarray
-    partners: np.ndarray  # [group]: how many functions its rows meet
-    packed: np.ndarray  # D as [group, partner, row]
-    found: np.ndarray  # [partner, row]: a few rows of V
+    values: Any  # [derivative, function, point]
+    weighted: Any  # likewise: functions times the potential
+    function: Any  # the number of each in PySCF's order
+    peak: Any
+    partners: Any  # [group]: how many functions its rows meet
+    packed: Any  # D as [group, partner, row]
+    found: Any  # [partner, row]: a few rows of V
 
 
-def new_buffers(most_functions: int, derivatives: int, dtype: Any) -> BlockBuffers:
+def new_buffers(
+    most_functions: int, derivatives: int, dtype: Any, allocate: Callable[..., Any] = private
+) -> BlockBuffers:
     rows = most_functions + _PADDING
-    values, weighted = (aligned(n * rows * STRIDE, dtype) for n in (derivatives, 4))
-    index, partners = np.zeros((2, rows), np.int64)
-    packed = aligned(rows * rows, dtype)
     return BlockBuffers(
-        rows * STRIDE,
-        values,
-        weighted,
-        index,
-        np.zeros(rows),
-        partners,
-        packed,
-        aligned(rows * _ROWS),
+        plane=rows * STRIDE,
+        values=allocate(derivatives * rows * STRIDE, dtype),
+        weighted=allocate(4 * rows * STRIDE, dtype),
+        function=allocate(rows, np.int64),
+        peak=allocate(rows),
+        partners=allocate(rows, np.int64),
+        packed=allocate(rows * rows, dtype),
+        found=allocate(rows * _ROWS),
     )
 
 

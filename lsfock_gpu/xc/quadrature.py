@@ -4,7 +4,6 @@ A density or potential is [set, component, point]. Its 1, 4 or 5 components go w
 gradient of rho, and tau. A potential includes the weights.
 """
 
-import threading
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +12,7 @@ from pyscf import gto
 from lsfock_gpu.densities.layout import largest_elements
 from lsfock_gpu.densities.parts import plus_transpose
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.runtime.threads import Tasks, ThreadPool
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.sharing import SharedSums, taken
@@ -119,7 +118,6 @@ class Quadrature:
         self, member: Member, mol: gto.Mole, coordinates: np.ndarray, weights: np.ndarray
     ) -> None:
         self.functions, self.grid_size = int(mol.nao_nr()), len(weights)
-        self._own = threading.local()
         shells = shells_of(mol)
         # Points that no function reaches would make a block too wide for single precision.
         reach = np.sqrt(_VANISHED / shells.exponent.min())
@@ -223,10 +221,5 @@ class Quadrature:
         arrays = matrices.reshape(-1), np.ascontiguousarray(on_grid).reshape(-1)
         job = _Job(kind, *shape, size, float(precision.cutoff), float(largest), *arrays)
 
-        def work(tasks: Tasks) -> None:
-            own = self._own  # fresh pages would cost a thread more than its blocks do
-            if not hasattr(own, "buffers") or own.buffers.values.dtype != precision.dtype:
-                own.buffers = new_buffers(self.most_functions, 4, precision.dtype)
-            _sweep(self.grid, job, tasks, own.buffers, halves.for_thread())
-
-        pool.drain(self.block_functions, work)
+        own = new_buffers(self.most_functions, 4, precision.dtype), halves.for_kernel()
+        pool.launch(self.block_functions, lambda tasks: _sweep(self.grid, job, tasks, *own))

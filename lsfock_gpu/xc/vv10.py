@@ -160,5 +160,5 @@ def _sums(
     ours = np.arange(blocks.number - 1 - member.rank, -1, -member.size)
     count, meet = (_WITH_PULLS, _pull_blocks) if moves else (_SUMS, _meet_blocks)
     sums = SharedSums((count, len(blocks.weights)), member.pool.size)
-    member.pool.drain(len(ours), lambda tasks: meet(sources, ours, tasks, sums.for_thread()))
+    member.pool.launch(len(ours), lambda tasks: meet(sources, ours, tasks, sums.for_kernel()))
     return sums.total(member.pool)

@@ -64,7 +64,7 @@ def _count(tasks, sums):
 
 def test_each_task_is_taken_once_and_no_addition_is_lost():
     pool, sums = ThreadPool(8), sharing.SharedSums((2,), 1)
-    pool.drain(2_000_001, lambda tasks: _count(tasks, sums.for_thread()))
+    pool.launch(2_000_001, lambda tasks: _count(tasks, sums.for_kernel()))
     assert sums.total(pool).tolist() == [1_000_001, 1_000_000]
 
 
