@@ -1,7 +1,9 @@
 """Page-aligned room for slabs, as unbuffered reads and writes need it."""
 
+import mmap
 import threading
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +19,12 @@ def page_aligned(size: int) -> np.ndarray:
     room = np.empty(size + PAGE + SLACK, np.uint8)
     start = -room.ctypes.data % PAGE
     return room[start : start + size]
+
+
+def sparse_zeros(count: int, dtype: Any) -> np.ndarray:
+    """Room that is seldom filled. Unlike the heap's, it costs only the pages that are touched."""
+    size = int(count) * np.dtype(dtype).itemsize
+    return np.frombuffer(mmap.mmap(-1, max(size, 8), mmap.MAP_PRIVATE), dtype, count)
 
 
 class Arena:

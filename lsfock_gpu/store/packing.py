@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfock_gpu.simd.control import Cell, continue_if, either, span, when
-from lsfock_gpu.simd.jit import aligned, kernel
+from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, bit_length, select
 from lsfock_gpu.store import format as fmt
+from lsfock_gpu.store.memory import sparse_zeros
 
 _CLASS_OF = np.array([sum(width < least for least in fmt.LEAST_WIDTH[:-1]) for width in range(33)])
 # Word rows that a tile can need in each class. The odd extra keeps streams in different cache sets.
@@ -35,14 +36,14 @@ class Staging(NamedTuple):
 
 def new_staging(panels: int, arena_rows: int, segments: int) -> Staging:
     return Staging(
-        words=aligned(panels * _PANEL_ROOM * WIDTH, np.int32),
-        headers=aligned(panels * fmt.CLASSES * _HEADER_ROOM, np.uint16),
-        counts=aligned(panels * fmt.CLASSES * fmt.SEGMENT_FIELDS, np.int64),
-        arena_words=aligned((arena_rows + 1) * WIDTH, np.int32),
-        arena_headers=aligned(arena_rows + WIDTH, np.uint16),
+        words=sparse_zeros(panels * _PANEL_ROOM * WIDTH, np.int32),
+        headers=sparse_zeros(panels * fmt.CLASSES * _HEADER_ROOM, np.uint16),
+        counts=sparse_zeros(panels * fmt.CLASSES * fmt.SEGMENT_FIELDS, np.int64),
+        arena_words=sparse_zeros((arena_rows + 1) * WIDTH, np.int32),
+        arena_headers=sparse_zeros(arena_rows + WIDTH, np.uint16),
         arena_rows=arena_rows,
-        pieces=aligned(segments * fmt.CLASSES * _PIECE_FIELDS, np.int32),
-        tiles=aligned(2 * segments, np.uint16),
+        pieces=sparse_zeros(segments * fmt.CLASSES * _PIECE_FIELDS, np.int32),
+        tiles=sparse_zeros(2 * segments, np.uint16),
         totals=np.zeros((fmt.CLASSES, fmt.SEGMENT_FIELDS), np.int64),
     )
 
