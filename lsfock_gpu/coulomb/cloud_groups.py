@@ -16,6 +16,7 @@ from lsfock_gpu.integrals.engine import (
     SINGLE_SPREAD,
     SPREAD,
     hermite_coulomb,
+    lane_primitives,
 )
 from lsfock_gpu.integrals.hermite import (
     ENGINE_MOMENTUM,
@@ -131,7 +132,7 @@ def _flush_group(
 
 def _meet_group(sweep: Sweep, job: Traced, room: Traced, p: Traced, group: Traced) -> None:
     clouds, work, used = job.clouds, sweep.work, (Cell(0), Cell(0))
-    raised, lanes = sweep.bra.order + job.layout.raised, work.bra.primitives + WIDTH * 4 * p
+    raised, lanes = sweep.bra.order + job.layout.raised, lane_primitives(work, p)
     hermites = Pointer.constant(COUNTS)[raised]
     for q in span(clouds.first_cloud[group], clouds.first_cloud[group + 1]):
         break_if((size := work.bra.strength[p] * clouds.strength[q]) < job.cutoff)

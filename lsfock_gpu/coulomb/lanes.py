@@ -19,6 +19,8 @@ from lsfock_gpu.integrals.engine import (
     SPREAD,
     STRENGTH,
     hermite_coulomb,
+    lane_primitives,
+    set_lane_primitive,
     shifted_rows,
 )
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, ORDERS, hermite_count
@@ -85,7 +87,7 @@ def _meet(
     """Over ranges of h and e."""
     for first, count in groups(kets[1] - kets[0], 3):
         numbers = [kets[0] + first + n for n in range(count)]
-        for lane, width in strips(r.dtype, 2):
+        for lane, width in strips(r.dtype, 4 if count == 1 else 2):
             factors = [splat(to_bra[0][e], r.dtype, width) for e in numbers if to_bra]
             sums = [to_ket[1] + (WIDTH * e + lane) for e in numbers if to_ket]
             totals = [Cell(x.load(0, width)) for x in sums]
@@ -115,8 +117,7 @@ class ChargedBatch(Sweep):
             strength, norm = Cell(0.0), Cell(0.0)
             for lane, side, own, weight in self.layer(p):
                 primitive = side.primitives + PRIMITIVE_FIELDS * own
-                for n in range(4):
-                    work.bra.primitives[WIDTH * (4 * p + n) + lane] = primitive[n]
+                set_lane_primitive(work, p, lane, primitive)
                 strength.value = maximum(strength.value, primitive[STRENGTH] * weight)
                 own_norm = charges.norms[tables.first_primitive[side.pair] + own]
                 norm.value = maximum(norm.value, own_norm * weight)
@@ -164,7 +165,7 @@ class ChargedBatch(Sweep):
     def _add_primitive(self, p: Traced, cloud: Cloud, order: Traced, double: bool) -> None:
         arrays = self.work.double if double else self.work.single
         rows, r = self.room.double if double else self.room.single, arrays.coulomb
-        lanes, (charged, felt) = self.work.bra.primitives + WIDTH * 4 * p, self._counts(cloud.order)
+        lanes, (charged, felt) = lane_primitives(self.work, p), self._counts(cloud.order)
         hermite_coulomb(arrays, order, lanes, cloud.record, self.tables.omega, r)
         for n in span(self.matrices):
             row, to_bra, to_ket = WIDTH * (p * self.matrices + n), None, None

@@ -40,7 +40,7 @@ def _skip_if_weak(own: ChargedBatch, extents: Traced, item: Traced, tail: Traced
     schwarz, bra = extents.schwarz[item], own.work.bra
     size = maximum(own.schwarz * tail, own.tail * maximum(schwarz, tail * own.wanted.of_energy))
     continue_if(size < own.cutoff)
-    bounds = lane_bounds(bra, extents, item, own.tables.orders)
+    bounds = lane_bounds(bra, extents, item, own.tables.orders, own.bra.order + 1)
     share = (bounds / (bra.schwarz.row(0) * schwarz + 1e-300)).reduce("fmax")
     continue_if(size * share < own.cutoff)
     return share

@@ -8,7 +8,7 @@ import numpy as np
 from lsfock_gpu.gradients.bra import RAISED, BraSums, add_bra_gradient, by_atom, new_bra_sums
 from lsfock_gpu.integrals import direct
 from lsfock_gpu.integrals.direct import BatchJob, BatchJobs, DirectSweep, LaneBuffers, SlotDensities
-from lsfock_gpu.integrals.engine import COUNTS, hermite_coulomb
+from lsfock_gpu.integrals.engine import COUNTS, hermite_coulomb, lane_primitives
 from lsfock_gpu.integrals.hermite import MAX_ORDER, hermite_count
 from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, Nuclei, nuclei_of
 from lsfock_gpu.integrals.pairs import PairSlopes
@@ -66,7 +66,7 @@ def _add_batch(tables: Traced, work: Traced, job: BatchJob, given: Traced, buffe
         for row, h, weight in terms(p):
             density.accumulate(WIDTH * h, weight * work.double.bra_values.row(row))
         for n in span(nuclei.number):
-            own, nucleus = work.bra.primitives + WIDTH * 4 * p, nuclei.records + NUCLEUS_FIELDS * n
+            own, nucleus = lane_primitives(work, p), nuclei.records + NUCLEUS_FIELDS * n
             hermite_coulomb(work.double, bra.order + 1, own, nucleus, tables.omega, r)
             for h in span(hermites):
                 potential.accumulate(WIDTH * h, r.row(h) * nuclei.values[n])

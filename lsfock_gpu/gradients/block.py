@@ -22,14 +22,15 @@ from lsfock_gpu.integrals.engine import (
     Side,
     contract_ket,
     hermite_coulomb,
+    lane_primitives,
     shifted_rows,
 )
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
-from lsfock_gpu.simd.control import Cell, cases, continue_if, span, when
+from lsfock_gpu.simd.control import Cell, cases, continue_if, either, span, when
 from lsfock_gpu.simd.rows import Rows, combine, dots, groups, strips, together
-from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, minimum, splat
+from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, minimum, select, splat
 
 HERMITES = hermite_count(2 * ENGINE_MOMENTUM)
 _TOGETHER = 3  # ket function pairs that share each load of a bra's coefficient and of its sum
@@ -65,26 +66,28 @@ def terms_by_hermite(source: Source) -> TermsByHermite:
 def pair_density(sweep: DirectSweep, ket: Side, operator: Traced, out: Pointer) -> None:
     """out[cd, ab] = G, times the number of orders that each integral stands for, over two."""
     bra, buffers, densities = sweep.bra, sweep.buffers, sweep.densities
-    with when(ket.a == ket.b):
+    with when((ket.a == ket.b) | (densities.exchange_count == 0)):
         for n in span(bra.functions * ket.functions):
             out.set_row(n, 0)
+    near, (rows, columns) = sweep.gather(ket, out.dtype), sweep.sizes
     for cd, k, l, weight in sweep.ket_elements(ket):
-        coulomb = densities.coulomb[k * densities.slots + l] * operator.coulomb
-        for i in span(sweep.sizes[0]):
-            for j in span(sweep.sizes[0], sweep.own):
-                ab = i * sweep.sizes[1] + j - sweep.sizes[0]
-                for lane in range(0, WIDTH, WIDTH // 2):
-                    exchange = Cell(splat(0, np.float64, WIDTH // 2))
-                    for spin in span(densities.exchange_count):
-                        at_k, at_l = (sweep.near(buffers.near, x, spin) + lane for x in (k, l))
-                        for one, other in ((at_k, at_l), (at_l, at_k)):
-                            exchange.value += one.load(WIDTH * i, WIDTH // 2) * other.load(
-                                WIDTH * j, WIDTH // 2
+        own, factor = out + WIDTH * cd * bra.functions, weight * -2.0 * operator.exchange
+        for j in span(columns):
+            for lane, width in strips(out.dtype):
+                for spin in span(densities.exchange_count):
+                    at_k, at_l = (sweep.near(near, x, spin) + lane for x in (k, l))
+                    d_jk, d_jl = (x.load(WIDTH * (rows + j), width) * factor for x in (at_k, at_l))
+                    for first in either(spin == 0):
+                        for i in span(rows):
+                            value = at_k.load(WIDTH * i, width) * d_jl
+                            value += at_l.load(WIDTH * i, width) * d_jk
+                            (own.store if first else own.accumulate)(
+                                WIDTH * (i * columns + j) + lane, value
                             )
-                    value = buffers.pair_density.load(WIDTH * ab + lane, WIDTH // 2) * coulomb
-                    value -= exchange.value * (0.5 * operator.exchange)
-                    value *= buffers.halves.load(WIDTH * ab + lane, WIDTH // 2) * (4.0 * weight)
-                    out.store(WIDTH * (cd * bra.functions + ab) + lane, value)
+        coulomb = densities.coulomb[k * densities.slots + l] * operator.coulomb * (4.0 * weight)
+        for ab in span(select(operator.coulomb != 0.0, bra.functions, 0)):
+            own.accumulate(WIDTH * ab, buffers.pair_density.row(ab) * coulomb)
+    sweep.halve_diagonal(out, ket)
 
 
 def rows_of(r: Pointer, offsets: list[Pointer], h: Traced) -> list[Pointer]:
@@ -113,7 +116,7 @@ class Block:
 
     def meet(self, p: Traced, depth: Traced) -> None:
         """Make R for the first `depth` ket primitives, and the densities."""
-        arrays, ket, lanes = self.arrays, self.ket, self.work.bra.primitives + WIDTH * 4 * p
+        arrays, ket, lanes = self.arrays, self.ket, lane_primitives(self.work, p)
         for q in span(depth):
             primitive, r = ket.primitives + PRIMITIVE_FIELDS * q, arrays.coulomb + q * self.stride
             hermite_coulomb(arrays, self.order, lanes, primitive, self.tables.omega, r)

@@ -22,6 +22,7 @@ from lsfock_gpu.integrals.engine import (
     Side,
     contract_ket,
     hermite_coulomb,
+    lane_primitives,
     primitives,
 )
 from lsfock_gpu.integrals.sites import DOMAIN
@@ -69,7 +70,7 @@ class _Sweep(DirectSweep):
         place = (slot * self.densities.exchange_count + spin) * _WAYS + way
         return rows + WIDTH * self.own * place
 
-    def halve_diagonal(self, arrays: Traced, slopes: Traced) -> None:
+    def halve_coefficients(self, arrays: Traced, slopes: Traced) -> None:
         """In the coefficients, which spares every block the factor."""
         bra = self.bra
         for p in span(self.work.bra.depth[0]):
@@ -115,7 +116,7 @@ def _differentiate(sweep: _Sweep, ket: Side, tolerance: Traced, own: Traced) -> 
     for double, _, needed in primitives(tables, work, bra, ket, tolerance, order):
         arrays, buffers = (work.double, own.double) if double else (work.single, own.single)
         for p, depth in needed:
-            lanes = work.bra.primitives + WIDTH * 4 * p
+            lanes = lane_primitives(work, p)
             for q in span(depth):
                 primitive, r = ket.primitives + PRIMITIVE_FIELDS * q, arrays.coulomb + q * stride
                 hermite_coulomb(arrays, order, lanes, primitive, tables.omega, r)
@@ -130,9 +131,10 @@ def _differentiate(sweep: _Sweep, ket: Side, tolerance: Traced, own: Traced) -> 
 
 def _digest(sweep: _Sweep, ket: Side, ways: Traced, own: Traced) -> None:
     (rows, columns), lanes = sweep.sizes, min(WIDTH, 2 * register_lanes(np.float32))
+    near = sweep.gather(ket, np.float32)
     for spin in span(sweep.densities.exchange_count):
         for cd, k, l, _ in sweep.ket_elements(ket):
-            d_k, d_l = (sweep.near(sweep.buffers.near, x, spin) for x in (k, l))
+            d_k, d_l = (sweep.near(near, x, spin) for x in (k, l))
             for way in span(ways):
                 block = own.single.block + WIDTH * (cd * _WAYS + way) * sweep.bra.functions
                 k_k, k_l = (sweep.rows_at(own.rows, x, spin, way) for x in (k, l))
@@ -203,14 +205,14 @@ def _add_batches(tables: Traced, work: Traced, jobs: Traced, given: Traced, own:
         continue_if(wanted.value == 0)
         sweep.load_coefficients(1.0)
         apart = load_slopes(sweep, given.motion, own.single.slopes, own.double.slopes)
-        sweep.halve_diagonal(work.single, own.single.slopes.values)
-        sweep.halve_diagonal(work.double, own.double.slopes.values)
+        sweep.halve_coefficients(work.single, own.single.slopes.values)
+        sweep.halve_coefficients(work.double, own.double.slopes.values)
         ways = select(apart, _WAYS, 3)
         for tile in sweep.weighed_tiles(job, weigh):
             for ket, tolerance in sweep.weighed_kets(tile, weigh):
                 _differentiate(sweep, ket, tolerance, own)
                 _digest(sweep, ket, ways, own)
-        for domain in sweep.gathered_domains():
+        for domain in sweep.gathered_domains(np.float32):
             with locked(own.halves, domain):
                 _flush_domain(sweep, given, own, domain, ways)
 
@@ -236,8 +238,8 @@ def add_exchange_matrices(
             _Buffers(new_lane_slopes(source, x), private_zeros(WIDTH * rows, x))
             for x in (np.float32, np.float64)
         )
-        near, sums = (private_zeros(n * lanes.near.size, np.float32) for n in (1, _WAYS))
-        own = _Own(lanes._replace(near=near), single, double, sums, shared.for_kernel())
+        sums = private_zeros(_WAYS * lanes.single.size, np.float32)
+        own = _Own(lanes, single, double, sums, shared.for_kernel())
         given = _Given(densities, motion, atoms.start, len(atoms), factor)
         _add_batches(tables, source.work, jobs, given, own)
 

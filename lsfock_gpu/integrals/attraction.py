@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import gto
 
-from lsfock_gpu.integrals.engine import COUNTS, hermite_coulomb
+from lsfock_gpu.integrals.engine import COUNTS, hermite_coulomb, lane_primitives
 from lsfock_gpu.integrals.hermite import MAX_ORDER, hermite_count
 from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, nuclei_of
 from lsfock_gpu.integrals.sites import starts_of
@@ -56,7 +56,7 @@ def _fill_batch(
         for h in span(hermites):
             potential.set_row(h, 0)
         for n in span(nuclei.number):
-            own, nucleus = work.bra.primitives + WIDTH * 4 * p, nuclei.records + NUCLEUS_FIELDS * n
+            own, nucleus = lane_primitives(work, p), nuclei.records + NUCLEUS_FIELDS * n
             hermite_coulomb(work.double, bra.order, own, nucleus, tables.omega, r)
             for h in span(hermites):
                 potential.accumulate(WIDTH * h, r.row(h) * nuclei.values[n])

@@ -58,8 +58,13 @@ def reach(extents: Extents, others: Extents, cutoff: float) -> np.ndarray:
     return gap + extents.sphere[:, 3] + others.sphere[:, 3].max()
 
 
-def lane_bounds(bra: Traced, extents: Traced, item: Traced, orders: Traced) -> Traced:
-    """Traced: a bound for each lane of the loaded bra with anything that `extents[item]` covers."""
+def lane_bounds(
+    bra: Traced, extents: Traced, item: Traced, orders: Traced, nonzero: Traced
+) -> Traced:
+    """Traced: a bound for each lane of the loaded bra with anything that `extents[item]` covers.
+
+    Of the `orders` moments, both sides have only the first `nonzero`.
+    """
     sphere, moments = extents.sphere + 4 * item, extents.moments + orders * item
     x, y, z = (bra.sphere.row(axis) - sphere[axis] for axis in range(3))
     # Single precision for speed, with margins that cover its rounding.
@@ -67,7 +72,7 @@ def lane_bounds(bra: Traced, extents: Traced, item: Traced, orders: Traced) -> T
     gap = distance - (bra.sphere.row(3) + sphere[3]).to(np.float32)
     inverse = (1.0 / maximum(gap, 1e-6)).to(np.float64)
     own, other = Cell(splat(0, np.float64)), Cell(splat(0, np.float64))
-    for order in span(orders - 1, -1, -1):
+    for order in span(nonzero - 1, -1, -1):
         own.value = own.value * inverse + bra.moments.row(order)
         other.value = other.value * inverse + moments[order]
     # Where the spheres touch, only Schwarz holds.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import hyp1f1
 
-from lsfock_gpu.simd.control import Cell, span, when
+from lsfock_gpu.simd.control import Cell, in_order, span, when
 from lsfock_gpu.simd.elementary import decay, horner
 from lsfock_gpu.simd.jit import aligned
 from lsfock_gpu.simd.values import (
@@ -42,30 +42,28 @@ def boys_table(max_order: int, dtype: Any) -> np.ndarray:
     return found
 
 
-def _tabulated(table: Pointer, order: Traced, t: Traced) -> Traced:
-    size = table.dtype.itemsize
-    steps, terms, per_register = _STEPS[size], _TERMS[size], REGISTER_BYTES // size
-    nearest = (t * steps).apply("rint")
-    offsets = Pointer.local(np.uint32, WIDTH)
-    offsets.store(0, nearest.to(np.int32) * terms)
-    table += order * (_END * steps * terms)
-    # Each lane loads its whole polynomial, and a transpose turns those into coefficient vectors.
-    parts = []
-    for first, x in zip(
-        range(0, WIDTH, per_register), (t * steps - nearest).split(per_register), strict=True
-    ):
-        lanes = [table.load(offsets.reread(first + n), terms) for n in range(per_register)]
-        parts.append(horner(transpose([join(lanes[n::terms]) for n in range(terms)]), x))
-    return join(parts)
-
-
 def boys(table: Pointer, order: Traced, t: Traced, f: Pointer) -> None:
     """Traced: rows 0..order of `f` become F_n(t), for t up to the horizon."""
-    value = Cell(_tabulated(table, order, t))
-    f.set_row(order, value.value)
+    size = table.dtype.itemsize
+    steps, terms, per_register = _STEPS[size], _TERMS[size], REGISTER_BYTES // size
+    magic = 1.5 * 2.0 ** np.finfo(table.dtype).nmant  # adding it leaves an integer in the low bits
+    shifted, kept = t * steps + magic, Pointer.local(table.dtype, 3 * WIDTH).pinned()
+    kept.set_row(0, (shifted.bits_as(f"i{size}") * terms).bits_as(table.dtype))
+    kept.set_row(1, t * steps - (shifted - magic))
+    f.set_row(0, t)
+    in_order()
     with when(order > 0):
-        falloff, twice = decay(t, f.dtype), t + t
-        inverse_odd = Pointer.constant((1 / (2 * np.arange(32) + 1)).astype(f.dtype))
-        for n in span(order - 1, -1, -1):
-            value.value = (twice * value.value + falloff) * inverse_odd[n]
-            f.set_row(n, value.value)
+        kept.set_row(2, decay(f.row(0), f.dtype))
+    table, twice, offsets = table + order * (_END * steps * terms), t + t, kept.view(np.uint16)
+    # Each lane loads its whole polynomial, and a transpose turns those into coefficient vectors.
+    parts = []
+    for first in range(0, WIDTH, per_register):
+        lanes = [table.load(offsets[(first + n) * size // 2], terms) for n in range(per_register)]
+        coefficients = transpose([join(lanes[n::terms]) for n in range(terms)])
+        parts.append(horner(coefficients, kept.load(WIDTH + first, per_register)))
+    value = Cell(join(parts))
+    f.set_row(order, value.value)
+    inverse_odd = Pointer.constant((1 / (2 * np.arange(32) + 1)).astype(f.dtype))
+    for n in span(order - 1, -1, -1):
+        value.value = (twice * value.value + kept.row(2)) * inverse_odd[n]
+        f.set_row(n, value.value)

@@ -6,7 +6,7 @@ the cutoff over its weight. Most blocks then need single precision and few primi
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -125,21 +125,25 @@ def slot_densities(
 class LaneBuffers(NamedTuple):
     """One thread's. `own` runs over the functions of each lane's site a and then of its site b."""
 
-    near: Private  # [slot, matrix, own, lane]: the exchange matrices' rows
+    single: Private  # [slot, matrix, own, lane]: the exchange matrices' rows
+    double: Private
+    gathered: Private  # [domain, precision]: whether those hold it
     peaks: Private  # [slot, site a or b, lane]
     reach: Private  # [domain, site a or b, lane]
-    state: Private  # [domain]: how much of the above is known
+    state: Private  # [domain]: how much of those two is known
     pair_density: Private  # [matrix, function pair, lane], of the Coulomb matrices
     halves: Private  # [function pair, lane]: 1/2 where i = j, and 1 elsewhere
 
 
-_UNKNOWN, _REACH, _PEAKS, _NEAR = range(4)
+_UNKNOWN, _REACH, _PEAKS = range(3)
 
 
 def new_lane_buffers(source: Source, densities: SlotDensities) -> LaneBuffers:
     slots, own = densities.slots, 2 * int(source.sites.size.max())
     return LaneBuffers(
-        near=private(slots * densities.exchange_count * own * WIDTH),
+        single=private(near := slots * densities.exchange_count * own * WIDTH, np.float32),
+        double=private(near),
+        gathered=private(2 * slots // DOMAIN, np.int64),
         peaks=private(slots * 2 * WIDTH, np.float32),
         reach=private(slots // DOMAIN * 2 * WIDTH, np.float32),
         state=private(slots // DOMAIN, np.int64),
@@ -171,7 +175,9 @@ class DirectSweep(Sweep):
         self.matrix = densities.slots * densities.slots
         self.sites = Pointer.local(np.int64, 2 * WIDTH)
         self.pair_peaks = Pointer.local(np.float32, WIDTH)
+        self._has_diagonal = Cell(self.own < 0)
         for lane, pair, filled in self.lanes():
+            self._has_diagonal.value |= tables.a[pair] == tables.b[pair]
             self.sites[lane], self.sites[WIDTH + lane] = tables.a[pair], tables.b[pair]
             self.pair_peaks[lane] = densities.pair_peaks[pair] * filled
             for ab, element, diagonal in self.pair_elements(lane):
@@ -181,6 +187,7 @@ class DirectSweep(Sweep):
                     buffers.pair_density[WIDTH * (n * self.bra.functions + ab) + lane] = value
         for domain in span(densities.slots // DOMAIN):
             buffers.state[domain] = _UNKNOWN
+            buffers.gathered[2 * domain] = buffers.gathered[2 * domain + 1] = 0
 
     def pair_elements(self, lane: Traced) -> Iterator[tuple[Traced, Traced, Traced]]:
         """Each function pair of a lane, its place in a matrix, and whether i = j."""
@@ -200,7 +207,7 @@ class DirectSweep(Sweep):
                 yield row * columns + column, k, l, twice * select(k == l, 0.5, 1.0)
 
     def near(self, rows: Pointer, slot: Traced, matrix: Traced) -> Pointer:
-        """In an array laid out as `buffers.near`, the rows of one slot and matrix."""
+        """In an array laid out as `buffers.single`, the rows of one slot and matrix."""
         return rows + WIDTH * self.own * (slot * self.densities.exchange_count + matrix)
 
     def _squares(
@@ -243,16 +250,39 @@ class DirectSweep(Sweep):
                 self.buffers.state[domain] = state
                 yield domain
 
-    def gathered_domains(self) -> Iterator[Traced]:
+    def _gathered(self, domain: Traced, dtype: Any) -> Pointer:
+        return self.buffers.gathered + (2 * domain + int(dtype == np.float64))
+
+    def gather(self, ket: Side, dtype: Any) -> Pointer:
+        """The lanes' rows of the exchange matrices, as far as this ket needs them."""
+        rows = self.buffers.double if dtype == np.float64 else self.buffers.single
+        for n in span(2):
+            domain = self.tables.site_slot[select(n == 0, ket.a, ket.b)] // DOMAIN
+            continue_if((known := self._gathered(domain, dtype))[0] != 0)
+            known[0] = 1
+            for square, places in self.own_squares(self.densities.exchange, rows, domain):
+                columns = transpose([x.load(0, len(square)) for x in square])
+                for place, column in zip(places, columns, strict=True):
+                    place.store(0, column)
+        return rows
+
+    def gathered_domains(self, dtype: Any) -> Iterator[Traced]:
         for domain in span(self.densities.slots // DOMAIN):
-            continue_if(self.buffers.state[domain] != _NEAR)
+            continue_if(self._gathered(domain, dtype)[0] == 0)
             yield domain
 
-    def _weighed(self, extents: Traced, item: Traced, weights: Traced) -> Traced:
+    def halve_diagonal(self, block: Pointer, ket: Side) -> None:
+        """In a block [cd, ab, lane], the function pairs with i = j."""
+        for cd in span(select(self._has_diagonal.value, ket.functions, 0)):
+            for ab in span(self.bra.functions):
+                row = cd * self.bra.functions + ab
+                block.set_row(row, block.row(row) * self.buffers.halves.row(ab).to(block.dtype))
+
+    def _weighed(self, extents: Traced, item: Traced, order: Traced, weights: Traced) -> Traced:
         """Go on to the loop's next step unless the item matters. Returns its largest weight."""
         largest = weights.reduce("fmax").to(np.float64)
         continue_if(largest * self.schwarz * extents.schwarz[item] < self.cutoff)
-        bounds = lane_bounds(self.work.bra, extents, item, self.tables.orders)
+        bounds = lane_bounds(self.work.bra, extents, item, self.tables.orders, order + 1)
         continue_if((bounds * weights.to(np.float64)).reduce("fmax") < self.cutoff)
         return largest
 
@@ -274,7 +304,7 @@ class DirectSweep(Sweep):
                     ]
                     buffers.reach[2 * WIDTH * domain + n] = peak
             weights = self._lane_weights(weigh, densities.tile_peaks[tile], buffers.reach, c, d)
-            self._weighed(self.tables.tile_extents, tile, weights)
+            self._weighed(self.tables.tile_extents, tile, self.tables.orders - 1, weights)
             occupied = Cell(0)
             for _ in self.pairs_of(tile):
                 occupied.value = 1
@@ -297,12 +327,8 @@ class DirectSweep(Sweep):
         for pair in self.pairs_of(tile):
             c, d = tables.site_slot[tables.a[pair]], tables.site_slot[tables.b[pair]]
             weights = self._lane_weights(weigh, densities.pair_peaks[pair], buffers.peaks, c, d)
-            weight = self._weighed(tables.pair_extents, pair, weights)
-            for domain in self._learn(c // DOMAIN, d // DOMAIN, _NEAR):
-                for square, places in self.own_squares(densities.exchange, buffers.near, domain):
-                    columns = transpose([x.load(0, len(square)) for x in square])
-                    for place, column in zip(places, columns, strict=True):
-                        place.store(0, column)
+            order = maximum(self.bra.order, tables.class_order[tables.pair_class[pair]])
+            weight = self._weighed(tables.pair_extents, pair, order, weights)
             yield Side(tables, pair), self.cutoff / weight
 
 

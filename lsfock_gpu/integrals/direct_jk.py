@@ -16,8 +16,9 @@ from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, span, when
-from lsfock_gpu.simd.jit import kernel, register_lanes
+from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.private import Private, private_zeros
+from lsfock_gpu.simd.rows import strips
 from lsfock_gpu.simd.sharing import SharedSums, Sums, locked
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
 
@@ -39,7 +40,8 @@ class _Sums(NamedTuple):
     exchange: Sums  # a part is the columns of a domain
     of_tile: Private  # [matrix, k, l]
     of_pairs: Private  # as `LaneBuffers.pair_density`
-    of_rows: Private  # as `LaneBuffers.near`
+    single: Private  # as in `LaneBuffers`
+    double: Private
 
 
 def _add_coulomb(sweep: DirectSweep, ket: Side, block: Pointer, sums: Traced) -> None:
@@ -69,26 +71,27 @@ def _flush_tile(sweep: DirectSweep, sums: Traced, c: Traced, d: Traced) -> None:
 
 
 def _add_exchange(sweep: DirectSweep, ket: Side, block: Pointer, sums: Traced) -> None:
-    (rows, columns), lanes = sweep.sizes, 2 * register_lanes(np.float64)
+    """In the block's precision. Its sums' rounding is unbiased, and less than what is left out."""
+    (rows, columns), dtype = sweep.sizes, block.dtype
+    near, own = sweep.gather(ket, dtype), sums.double if dtype == np.float64 else sums.single
+    sweep.halve_diagonal(block, ket)
     for n in span(sweep.densities.exchange_count):
         for cd, k, l, weight in sweep.ket_elements(ket):
-            d_k, d_l = (sweep.near(sweep.buffers.near, x, n) for x in (k, l))
-            k_k, k_l = (sweep.near(sums.of_rows, x, n) for x in (k, l))
-            for i in span(rows):
-                for lane in span(0, WIDTH, lanes):
-                    at_i = WIDTH * i + lane
-                    ik, il = (Cell(splat(0, np.float64, lanes)) for _ in range(2))
-                    d_ik, d_il = (x.load(at_i, lanes) * weight for x in (d_k, d_l))
-                    for j in span(columns):
-                        ab, at_j = WIDTH * (i * columns + j) + lane, WIDTH * (rows + j) + lane
-                        value = block.load(WIDTH * cd * sweep.bra.functions + ab, lanes)
-                        value = value.to(np.float64) * sweep.buffers.halves.load(ab, lanes)
-                        ik.value += value * d_l.load(at_j, lanes)
-                        il.value += value * d_k.load(at_j, lanes)
-                        k_k.accumulate(at_j, value * d_il)
-                        k_l.accumulate(at_j, value * d_ik)
-                    k_k.accumulate(at_i, ik.value * weight)
-                    k_l.accumulate(at_i, il.value * weight)
+            (d_k, d_l), (k_k, k_l) = ([sweep.near(x, y, n) for y in (k, l)] for x in (near, own))
+            for j in span(columns):
+                for lane, width in strips(dtype, 2):
+                    at_j = WIDTH * (rows + j) + lane
+                    values = block + (WIDTH * (cd * sweep.bra.functions + j) + lane)
+                    jk, jl = (Cell(splat(0, dtype, width)) for _ in range(2))
+                    d_jk, d_jl = (x.load(at_j, width) * weight for x in (d_k, d_l))
+                    for i in span(rows):
+                        value, at_i = values.load(WIDTH * i * columns, width), WIDTH * i + lane
+                        jk.value += value * d_l.load(at_i, width)
+                        jl.value += value * d_k.load(at_i, width)
+                        k_k.accumulate(at_i, value * d_jl)
+                        k_l.accumulate(at_i, value * d_jk)
+                    k_k.accumulate(at_j, jk.value * weight)
+                    k_l.accumulate(at_j, jl.value * weight)
 
 
 def _flush(sweep: DirectSweep, sums: Traced) -> None:
@@ -101,13 +104,14 @@ def _flush(sweep: DirectSweep, sums: Traced) -> None:
                     half = sweep.buffers.halves[WIDTH * ab + lane]
                     sums.coulomb.values[n * sweep.matrix + element] += sums.of_pairs[at] * half
                     sums.of_pairs[at] = 0.0
-    for domain in sweep.gathered_domains():
-        with locked(sums.exchange, domain):
-            for square, places in sweep.own_squares(sums.exchange.values, sums.of_rows, domain):
-                rows = transpose([place.load(0, len(square)) for place in places])
-                for target, place, row in zip(square, places, rows, strict=True):
-                    target.accumulate(0, row)
-                    place.store(0, splat(0, np.float64, len(square)))
+    for own in (sums.single, sums.double):
+        for domain in sweep.gathered_domains(own.dtype):
+            with locked(sums.exchange, domain):
+                for square, places in sweep.own_squares(sums.exchange.values, own, domain):
+                    rows = transpose([place.load(0, len(square)) for place in places])
+                    for target, place, row in zip(square, places, rows, strict=True):
+                        target.accumulate(0, row)
+                        place.store(0, splat(0, own.dtype, len(square)))
 
 
 @kernel
@@ -175,7 +179,8 @@ def add_direct(
             exchange=shared[1].for_kernel(),
             of_tile=private_zeros(len(coulomb) * DOMAIN * DOMAIN),
             of_pairs=private_zeros(buffers.pair_density.size),
-            of_rows=private_zeros(buffers.near.size),
+            single=private_zeros(buffers.single.size, np.float32),
+            double=private_zeros(buffers.double.size),
         )
         of_energy = weighing.cutoff / weighing.energy
         _add_batches(source.tables, source.work, jobs, densities, buffers, of_energy, sums)

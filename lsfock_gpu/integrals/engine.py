@@ -28,6 +28,7 @@ from lsfock_gpu.simd.values import (
 
 # Columns of a primitive's record.
 SPREAD, CENTRE, STRENGTH, TAIL, PRIMITIVE_FIELDS = 0, 1, 4, 5, 6
+LANE_ROWS = 8  # for each primitive of a batch
 KET_BLOCK = MOST_TOGETHER  # ket function pairs that share each load of a bra coefficient
 
 _UNROLLED = range(7)
@@ -43,8 +44,9 @@ SUM = WIDTH * POSITION[tuple(np.moveaxis(_PAIR_TRIPLES[:, None] + _PAIR_TRIPLES,
 # The shares of the tolerance that dropped primitives and single precision may use.
 DROPPED_SHARE, SINGLE_SHARE = 0.6, 0.3
 # The error allowed for single precision over the Schwarz bound, by total order. It is not proved,
-# but the tests against libcint hold it to account. Past order 8, cancellation makes it useless.
-SINGLE_ERROR = np.array([3, 3, 3, 3, 4, 6, 8, 12, 16] + [1e300] * (MAX_ORDER - 8)) * 1e-7
+# but the tests against libcint hold it to account.
+_SINGLE_ERRORS = 3, 3, 3, 3, 4, 6, 8, 12, 16, 30, 50, 80, 120, 200, 300, 500, 800
+SINGLE_ERROR = np.array([*_SINGLE_ERRORS, *[1e300] * (MAX_ORDER + 1 - len(_SINGLE_ERRORS))]) * 1e-7
 # The least 1 / exponent whose powers stay in the range of single precision.
 SINGLE_SPREAD = 2 * 1e-20 ** (1 / (np.arange(MAX_ORDER + 1) + 0.5))
 
@@ -78,6 +80,30 @@ class Side:
         self.first_value = tables.first_value[pair]
 
 
+def lane_primitives(work: Traced, p: Traced) -> Pointer:
+    """Rows of each lane's spread and centre, then of their heads and tails in single precision."""
+    return work.bra.primitives + WIDTH * LANE_ROWS * p
+
+
+def set_lane_primitive(work: Traced, p: Traced, lane: Traced, record: Pointer) -> None:
+    rows = lane_primitives(work, p) + lane
+    split = (lane_primitives(work, p) + 4 * WIDTH).view(np.float32) + lane
+    for n in range(4):
+        rows[WIDTH * n] = split[WIDTH * n] = record[n]
+        split[WIDTH * (4 + n)] = record[n] - record[n].to(np.float32)
+
+
+def _separation(lanes: Pointer, ket: Pointer, dtype: Any) -> list[Traced]:
+    """The sum of the spreads, and Q - P."""
+    if dtype == np.float64:
+        return [lanes.row(SPREAD) + ket[SPREAD], *(ket[n] - lanes.row(n) for n in range(CENTRE, 4))]
+    split, heads = (lanes + 4 * WIDTH).view(dtype), [ket[n].to(dtype) for n in range(4)]
+    return [split.row(SPREAD) + heads[SPREAD]] + [
+        (heads[n] - split.row(n)) + ((ket[n] - heads[n]) - split.row(4 + n))
+        for n in range(CENTRE, 4)
+    ]
+
+
 def _seeds(
     arrays: Traced, order: Traced, spread: Traced, squared: Traced, omega: Traced, seeds: Pointer
 ) -> None:
@@ -89,8 +115,11 @@ def _seeds(
     widest = squared * (1 / horizon(order, dtype))
     for part in span(1 + (omega < 0).to(np.int64)):
         blurred = spread + select((omega > 0) | (part == 1), blur, 0.0)
-        root = inverse_root(maximum(blurred, widest), dtype)
-        alpha = root * root
+        if dtype == np.float32:
+            root = (alpha := 1.0 / maximum(blurred, widest)).apply("sqrt")
+        else:
+            root = inverse_root(maximum(blurred, widest))
+            alpha = root * root
         boys(arrays.boys, order, alpha * squared, f)
         scale, factor = Cell(root), alpha * -2.0
         for first in either(part == 0):
@@ -135,10 +164,9 @@ def hermite_coulomb(
     """Rows of `r` become the Hermite Coulomb integrals of one primitive pair on each side."""
     dtype = r.dtype
     apart, seeds = Pointer.local(dtype, 3 * WIDTH), Pointer.local(dtype, (MAX_ORDER + 1) * WIDTH)
-    x, y, z = axes = [(ket[CENTRE + n] - lanes.row(CENTRE + n)).to(dtype) for n in range(3)]
-    for n, axis in enumerate(axes):
+    spread, x, y, z = _separation(lanes, ket, dtype)
+    for n, axis in enumerate((x, y, z)):
         apart.set_row(n, axis)
-    spread = (lanes.row(SPREAD) + ket[SPREAD]).to(dtype)
     _seeds(arrays, order, spread, x * x + y * y + z * z, omega, seeds)
     for known in cases(order, _UNROLLED):
         if known is None:
@@ -208,7 +236,7 @@ def _add_primitive(
 ) -> None:
     """Add bra primitive p with the first `depth` ket primitives to `out`."""
     counts, order = Pointer.constant(COUNTS), bra.order + ket.order
-    lanes = work.bra.primitives + WIDTH * 4 * p
+    lanes = lane_primitives(work, p)
     for q in span(depth):
         r = arrays.coulomb + WIDTH * q * counts[order]
         hermite_coulomb(

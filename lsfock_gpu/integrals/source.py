@@ -11,7 +11,7 @@ from lsfock_gpu.integrals import libcint
 from lsfock_gpu.integrals.batches import Arrangement, make_batches, make_tiles
 from lsfock_gpu.integrals.bounds import Extents, reach
 from lsfock_gpu.integrals.boys import boys_table
-from lsfock_gpu.integrals.engine import KET_BLOCK, SPREAD, Precision
+from lsfock_gpu.integrals.engine import KET_BLOCK, LANE_ROWS, SPREAD, Precision
 from lsfock_gpu.integrals.expansion import classes_of
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
 from lsfock_gpu.integrals.pairs import (
@@ -27,8 +27,7 @@ from lsfock_gpu.simd.private import Private, private
 from lsfock_gpu.simd.values import WIDTH
 
 _PAIR_SHARE = 0.04  # of the tolerance, for the primitives that each side never keeps
-
-
+_MOST_SPREAD, _HIGH_ORDER = 100, 4  # past both, powers of an exponent vanish in single precision
 class Tables(NamedTuple):
     """What every thread reads. Pairs are numbered batch after batch."""
 
@@ -41,7 +40,7 @@ class Tables(NamedTuple):
     pair_class: np.ndarray
     first_primitive: np.ndarray
     first_value: np.ndarray
-    least_spread: np.ndarray
+    least_spread: np.ndarray  # -inf for a pair that needs double precision
     primitives: np.ndarray
     pair_extents: Extents
     class_order: np.ndarray
@@ -69,7 +68,7 @@ class Bra(NamedTuple):
     schwarz: Private
     sphere: Private
     moments: Private
-    primitives: Private  # [primitive, (1 / exponent, x, y, z), lane]
+    primitives: Private  # see `lane_primitives`
     strength: Private  # [primitive], the largest over the lanes
     tail: Private
 
@@ -97,7 +96,9 @@ class Source:
         self.mol, self.sites, self.arrangement, self.pairs = mol, sites, arrangement, pairs
         classes = classes_of(sites, pairs.a, pairs.b)
         tile_pairs, tile_starts, self.tile_domains = make_tiles(arrangement)
-        first_primitive = starts_of(pairs.depth)
+        first_primitive, spreads = starts_of(pairs.depth), pairs.primitives[:, SPREAD]
+        least, most = (x.reduceat(spreads, first_primitive[:-1]) for x in (np.minimum, np.maximum))
+        least[(most > _MOST_SPREAD) & (classes.order[classes.of_pair] >= _HIGH_ORDER)] = -np.inf
         self.tables = Tables(
             omega=float(mol.omega or 0),
             orders=pairs.moments.shape[1],
@@ -108,7 +109,7 @@ class Source:
             pair_class=classes.of_pair,
             first_primitive=first_primitive,
             first_value=starts_of(pairs.depth * pairs.terms),
-            least_spread=np.minimum.reduceat(pairs.primitives[:, SPREAD], first_primitive[:-1]),
+            least_spread=least,
             primitives=pairs.primitives,
             pair_extents=pairs.extents,
             class_order=classes.order,
@@ -214,7 +215,7 @@ class Source:
             schwarz=private(WIDTH),
             sphere=private(4 * WIDTH),
             moments=private(tables.orders * WIDTH),
-            primitives=private(depth * 4 * WIDTH),
+            primitives=private(depth * LANE_ROWS * WIDTH),
             strength=private(depth),
             tail=private(depth),
         )

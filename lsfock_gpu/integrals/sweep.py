@@ -5,7 +5,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from lsfock_gpu.integrals.bounds import lane_bounds
-from lsfock_gpu.integrals.engine import PRIMITIVE_FIELDS, STRENGTH, TAIL, Side, evaluate
+from lsfock_gpu.integrals.engine import (
+    PRIMITIVE_FIELDS,
+    STRENGTH,
+    TAIL,
+    Side,
+    evaluate,
+    set_lane_primitive,
+)
 from lsfock_gpu.integrals.hermite import ORDERS
 from lsfock_gpu.integrals.libcint import evaluate_with_libcint
 from lsfock_gpu.simd.control import Cell, cases, continue_if, either, span, when
@@ -70,8 +77,7 @@ class Sweep:
             strength, tail = Cell(0.0), Cell(0.0)
             for lane, side, own, weight in self.layer(p):
                 primitive = side.primitives + PRIMITIVE_FIELDS * own
-                for n in range(4):
-                    bra.primitives[WIDTH * (4 * p + n) + lane] = primitive[n]
+                set_lane_primitive(work, p, lane, primitive)
                 strength.value = maximum(strength.value, primitive[STRENGTH] * weight)
                 tail.value = maximum(tail.value, primitive[TAIL] * weight)
                 for e in span(side.terms):
@@ -82,17 +88,17 @@ class Sweep:
             bra.strength[p] = minimum(strength.value * self.copies.to(np.float64), tail.value)
             bra.tail[p] = tail.value
 
-    def _bound(self, extents: Traced, item: Traced) -> Traced:
+    def _bound(self, extents: Traced, item: Traced, orders: Traced) -> Traced:
         """Go on to the loop's next step if `extents[item]` is below the cutoff in every lane."""
         continue_if(self.schwarz * extents.schwarz[item] < self.cutoff)
-        bound = lane_bounds(self.work.bra, extents, item, self.tables.orders).reduce("fmax")
+        bound = lane_bounds(self.work.bra, extents, item, self.tables.orders, orders).reduce("fmax")
         continue_if(bound < self.cutoff)
         return bound
 
     def tiles(self, numbers: Pointer, count: Traced) -> Iterator[tuple[Traced, Traced]]:
         """The place in `numbers` and the number of each tile that may reach the cutoff."""
         for place in span(count):
-            self._bound(self.tables.tile_extents, numbers[place])
+            self._bound(self.tables.tile_extents, numbers[place], self.tables.orders)
             yield place, numbers[place]
 
     def pairs_of(self, tile: Traced) -> Iterator[Traced]:
@@ -107,7 +113,7 @@ class Sweep:
     def kets(self, tile: Traced) -> Iterator[tuple[Side, Traced]]:
         """Each pair of a tile that may reach the cutoff, and the bound on its integrals."""
         for pair in self.pairs_of(tile):
-            bound = self._bound(self.tables.pair_extents, pair)
+            bound = self._bound(self.tables.pair_extents, pair, self.bra.order + 1)
             yield Side(self.tables, pair), bound
 
     def evaluate(self, ket: Side, tolerance: Traced) -> Iterator[Pointer]:

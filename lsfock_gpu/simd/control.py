@@ -110,6 +110,12 @@ def cases(value: Value, known: Sequence[int]) -> Iterator[int | None]:
     emit.position_at_end(end)
 
 
+def in_order() -> None:
+    """The compiler moves no load or store across this. Left alone, it finishes one register's
+    chain of steps before it begins the next, and the CPU waits for each."""
+    emitter.get().asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], True)
+
+
 def call_address(address: Value, *args: ir.Value) -> None:
     """Call the C function at `address` and discard its result."""
     emit = emitter.get()

@@ -15,11 +15,11 @@ def horner(coefficients: list[Traced], x: Traced) -> Traced:
     return total
 
 
-def inverse_root(x: Traced, dtype: Any) -> Traced:
-    """1 / sqrt(x) from the CPU's estimate: exact roots and divisions are ten times slower."""
-    y = x.rough_inverse_root().to(dtype)
+def inverse_root(x: Traced) -> Traced:
+    """1 / sqrt(x) in double precision, from the CPU's estimate: exact roots are far slower."""
+    y = x.rough_inverse_root().to(np.float64)
     error = 1.0 - x * y * y
-    return y + y * error * (0.5 if dtype == np.float32 else error * 0.375 + 0.5)
+    return y + y * error * (error * 0.375 + 0.5)
 
 
 def decay(t: Traced, dtype: Any) -> Traced:

@@ -25,6 +25,7 @@ CASES = {
     "f": lambda: make(TWO, shells(0, 1, 2, 3)),
     "Cartesian f and g": lambda: make(TWO, shells(3, 4), cart=True),
     "g": lambda: make(TWO, shells(0, 2, 4)),
+    "Rydberg g": lambda: make(TWO, {x: [[4, [y, 1]]] for x, y in (("He", 4e-4), ("Ne", 9e-3))}),
     "h": lambda: make(TWO, shells(0, 1, 5)),
     "Cartesian h": lambda: make(TWO, shells(0, 5), cart=True),
     "general contraction": lambda: make("Li 0 0 0; H 0 0.3 1.6", "ano@3s2p"),
@@ -56,7 +57,7 @@ def test_integrals_and_their_contraction(case):
 
 
 @pytest.mark.parametrize("threshold", [1e-2, 1e-4, 1e-6, 1e-8, 1e-12])
-@pytest.mark.parametrize("case", ["s and p", "f", "g", "diffuse", "a chain"])
+@pytest.mark.parametrize("case", ["s and p", "f", "g", "Rydberg g", "diffuse", "a chain"])
 def test_other_thresholds(case, threshold):
     assert worst_error(CASES[case](), threshold) <= 1.5
 
