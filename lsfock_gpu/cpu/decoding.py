@@ -7,6 +7,7 @@ import numpy as np
 from lsfock_gpu.simd.control import Cell, either
 from lsfock_gpu.simd.jit import cpu_has
 from lsfock_gpu.simd.values import (
+    WIDTH,
     Pointer,
     Traced,
     splat,
@@ -19,7 +20,10 @@ def _unpack(words: Pointer, bit: Traced, width: Traced) -> Traced:
     shift = bit & 31
     words = (words + (bit - shift)).pinned()  # a row has as many words as a word has bits
     first, second = words.row(0), words.row(1)
-    if cpu_has("avx512f") and not cpu_has("avx512vbmi2"):
+    if not cpu_has("avx512f"):
+        second = (words + WIDTH).or_else(shift != 0, words).row(0)  # no shift may be by 32
+        return ((first << shift) | second.shift_in_zeros((32 - shift) & 31)) >> (32 - width)
+    if not cpu_has("avx512vbmi2"):
         # No funnel shift here, but merging and rotating are one instruction each.
         mask = Pointer.constant((0xFFFFFFFF >> np.arange(32)).astype(np.uint32))[shift]
         first = second = second ^ ((first ^ second) & mask)

@@ -8,6 +8,7 @@ import numpy as np
 from lsfock_gpu.densities.layout import Densities
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
+from lsfock_gpu.simd.jit import register_lanes
 from lsfock_gpu.simd.private import Private, private, private_zeros
 from lsfock_gpu.simd.sharing import SharedSums, Sums, locked
 from lsfock_gpu.simd.values import (
@@ -154,7 +155,7 @@ class Panel:
 
     def _squares(self, buffers: Traced, d: Traced, domain: Traced) -> Iterator[tuple[Any, ...]]:
         """Squares that tile D[i or j, domain]: matrix offsets, place in `near`, and first lane."""
-        size = REGISTER_BYTES // buffers.near.dtype.itemsize
+        size = register_lanes(buffers.near.dtype)
         for first in span(0, 2 * WIDTH, size):
             for n in span(0, DOMAIN, size):
                 start = d * self.matrix + domain * fmt.TILE + n
@@ -163,16 +164,14 @@ class Panel:
                 yield offsets, near, first % WIDTH
 
     def gather(self, buffers: Traced, d: Traced, tile: Tile) -> None:
-        density = (
-            self.densities.double
-        )  # for both precisions, so that the second finds it in the cache
+        density = self.densities.double if buffers is self.sums.double else self.densities.single
         for domain in _both(*tile):
             continue_if((buffers.gathered[domain] != 0) | (d >= self.densities.exchange_count))
             buffers.gathered[domain] = 1
             for offsets, near, lane in self._squares(buffers, d, domain):
                 size = len(offsets)
                 weights = self.weights.load(lane, size).to(near.dtype)
-                rows = [density.load(x, size).to(near.dtype) for x in offsets]
+                rows = [density.load(x, size) for x in offsets]
                 for n, column in enumerate(transpose(rows)):
                     near.store(n * NEAR_ROWS * WIDTH, column * weights)
                     near.store((n * NEAR_ROWS + K_I) * WIDTH, splat(0, near.dtype, size))

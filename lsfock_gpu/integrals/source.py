@@ -28,6 +28,8 @@ from lsfock_gpu.simd.values import WIDTH
 
 _PAIR_SHARE = 0.04  # of the tolerance, for the primitives that each side never keeps
 _MOST_SPREAD, _HIGH_ORDER = 100, 4  # past both, powers of an exponent vanish in single precision
+
+
 class Tables(NamedTuple):
     """What every thread reads. Pairs are numbered batch after batch."""
 
