@@ -23,11 +23,19 @@ _FIT_CUTOFF, _FIT_RATIO = 1e-7, 1e-3  # and over the least eigenvalue, at most
 # A model's error in the energy of a change X, over tr(X S X S).
 _FIT_BIAS, _DAMPING_BIAS = 0.01, 0.05
 _SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
+_EARLY_SCREENING = 3e-7
 
 
 def floor_for(threshold: float, exchange: float, functions: int) -> float:
     """The overlap eigenvalue at which K's rounding, which grows with size, would shift a level."""
     return threshold * exchange * max(100, functions / 2)
+
+
+def early_tolerance(stored: StoredIntegrals, smallest: float) -> float:
+    """For the first cycles from a crude guess, on a fine store. 0 where that would gain little."""
+    screening = min(_EARLY_SCREENING, smallest**2)
+    pays = stored.functions >= _FITTED_FROM and screening > 100 * stored.screening > 0
+    return screening / SHARE_OF_TOLERANCE * pays
 
 
 def fit_cutoff(mol: gto.Mole, smallest: float) -> float:

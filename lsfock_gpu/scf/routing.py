@@ -71,9 +71,14 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     if stored and purpose is Purpose.RESPONSE and not is_exact:
         is_exact = stored.threshold * np.einsum("...ij,...ij", dm, dm).max() < _RESPONSE_NOISE
 
+    early, tolerance = request.history and request.history.grid, request.tolerance
+    if early and early.rough and stored and is_exact and purpose is Purpose.SCF_STEP:
+        tolerance = model.early_tolerance(stored, geometry.anchoring.smallest) or tolerance
+        early.stood_in |= tolerance != request.tolerance
+
     def blocks(stack: np.ndarray, hermi: int, is_change: bool) -> JK:
         if stored and is_exact:
-            return stored.jk(stack, hermi, *parts, is_change, request.tolerance)
+            return stored.jk(stack, hermi, *parts, is_change, tolerance)
         contraction = Pass(ledger.checked(stack), *parts, is_change, request.tolerance)
         if cheap:
             return cheap.jk(contraction, hermi)
@@ -93,14 +98,14 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     if (history := request.history) is None or wanted.hermi != 1:
         return build(dm.astype(np.result_type(dm, float), copy=False), False)
     precision = ledger.threshold if is_exact else geometry.anchoring.fine
-    increments = history.increments((ledger.key, parts), precision)
+    increments = history.increments((ledger.key, parts, tolerance), precision)
     if purpose is Purpose.EXACT and history.anchors:
         return increments.anchor(dm, build(dm, False))
     if purpose is Purpose.ANCHOR:
         anchors = history.increments((ledger.key, parts, purpose), precision)
         return increments.anchor(dm, anchors.unchecked(dm, build, exactly=True))
-    if not cheap:
+    if not cheap and tolerance == request.tolerance:
         return increments.jk(dm, build)
-    if history.anchors is None:
+    if cheap and history.anchors is None:
         history.anchors = Anchors(cheap, geometry.mol, precision, history.conv_tol)
     return increments.unchecked(dm, build)
