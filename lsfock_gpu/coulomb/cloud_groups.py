@@ -10,14 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from lsfock_gpu.coulomb.hermite_form import Layout, batch_sizes, place_of
-from lsfock_gpu.integrals.engine import (
-    COUNTS,
-    SINGLE_ERROR,
-    SINGLE_SPREAD,
-    SPREAD,
-    hermite_coulomb,
-    lane_primitives,
-)
+from lsfock_gpu.integrals.engine import SINGLE_ERROR, SINGLE_SPREAD
 from lsfock_gpu.integrals.hermite import (
     ENGINE_MOMENTUM,
     ORDERS,
@@ -26,6 +19,7 @@ from lsfock_gpu.integrals.hermite import (
     position_of,
 )
 from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS
+from lsfock_gpu.integrals.primitive_coulomb import COUNTS, SPREAD, hermite_coulomb, lane_primitives
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep

@@ -13,8 +13,8 @@ from pyscf import gto
 
 from lsfock_gpu.coulomb.hermite_form import Charges, Layout, add_matrices, batch_sizes, charges_of
 from lsfock_gpu.coulomb.lanes import ChargedBatch, Cloud, Wanted, new_room
-from lsfock_gpu.integrals.engine import COUNTS, PRIMITIVE_FIELDS, STRENGTH
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count, self_repulsion
+from lsfock_gpu.integrals.primitive_coulomb import COUNTS, PRIMITIVE_FIELDS, STRENGTH
 from lsfock_gpu.integrals.sites import contraction_coefficients, starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.integrals.engine import COUNTS, PRIMITIVE_FIELDS, SPREAD, Side
+from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.hermite import ORDERS, hermite_count, self_repulsion
+from lsfock_gpu.integrals.primitive_coulomb import COUNTS, PRIMITIVE_FIELDS, SPREAD
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.threads import ThreadPool

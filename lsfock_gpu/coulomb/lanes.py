@@ -11,19 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lsfock_gpu.coulomb.hermite_form import Charges, Layout, place_of
-from lsfock_gpu.integrals.engine import (
+from lsfock_gpu.integrals.engine import SINGLE_ERROR, SINGLE_SPREAD, shifted_rows
+from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, ORDERS, hermite_count
+from lsfock_gpu.integrals.primitive_coulomb import (
     COUNTS,
     PRIMITIVE_FIELDS,
-    SINGLE_ERROR,
-    SINGLE_SPREAD,
     SPREAD,
     STRENGTH,
     hermite_coulomb,
     lane_primitives,
     set_lane_primitive,
-    shifted_rows,
 )
-from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, ORDERS, hermite_count
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.simd.control import Cell, continue_if, either, span, when

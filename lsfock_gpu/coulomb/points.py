@@ -4,7 +4,7 @@ import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.coulomb.fitting import Clouds, matrix_of_clouds, potentials_at_clouds
-from lsfock_gpu.integrals.engine import PRIMITIVE_FIELDS, SPREAD, STRENGTH
+from lsfock_gpu.integrals.primitive_coulomb import PRIMITIVE_FIELDS, SPREAD, STRENGTH
 from lsfock_gpu.integrals.source import Source, is_within_engine
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool

@@ -8,7 +8,8 @@ from lsfock_gpu.coulomb.hermite_form import Charges, Layout, place_of
 from lsfock_gpu.coulomb.lanes import ChargedBatch, Cloud, Wanted, new_room
 from lsfock_gpu.integrals.bounds import Extents, lane_bounds
 from lsfock_gpu.integrals.direct import cut_into_runs
-from lsfock_gpu.integrals.engine import PRIMITIVE_FIELDS, Side
+from lsfock_gpu.integrals.engine import Side
+from lsfock_gpu.integrals.primitive_coulomb import PRIMITIVE_FIELDS
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import Tasks

@@ -13,8 +13,9 @@ from lsfock_gpu.farfield import harmonics
 from lsfock_gpu.farfield.harmonics import KEPT, LANES, MOST_ORDER, PAIR_ORDER, Series, terms, zero
 from lsfock_gpu.farfield.split import batch_clouds
 from lsfock_gpu.farfield.tree import interactions, make_tree
-from lsfock_gpu.integrals.engine import CENTRE, COUNTS, PRIMITIVE_FIELDS, Side
+from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.hermite import ORDERS, hermite_count
+from lsfock_gpu.integrals.primitive_coulomb import CENTRE, COUNTS, PRIMITIVE_FIELDS
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.integrals.engine import SPREAD
+from lsfock_gpu.integrals.primitive_coulomb import SPREAD
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.threads import ThreadPool
 

@@ -8,10 +8,10 @@ import numpy as np
 from lsfock_gpu.gradients.bra import RAISED, BraSums, add_bra_gradient, by_atom, new_bra_sums
 from lsfock_gpu.integrals import direct
 from lsfock_gpu.integrals.direct import BatchJob, BatchJobs, DirectSweep, LaneBuffers, SlotDensities
-from lsfock_gpu.integrals.engine import COUNTS, hermite_coulomb, lane_primitives
 from lsfock_gpu.integrals.hermite import MAX_ORDER, hermite_count
 from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, Nuclei, nuclei_of
 from lsfock_gpu.integrals.pairs import PairSlopes
+from lsfock_gpu.integrals.primitive_coulomb import COUNTS, hermite_coulomb, lane_primitives
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, span

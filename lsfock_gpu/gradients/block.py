@@ -16,16 +16,14 @@ from lsfock_gpu.integrals.direct import (
     DirectSweep,
     Weigh,
 )
-from lsfock_gpu.integrals.engine import (
+from lsfock_gpu.integrals.engine import Side, contract_ket, shifted_rows
+from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
+from lsfock_gpu.integrals.primitive_coulomb import (
     COUNTS,
     PRIMITIVE_FIELDS,
-    Side,
-    contract_ket,
     hermite_coulomb,
     lane_primitives,
-    shifted_rows,
 )
-from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.simd.control import Cell, cases, continue_if, either, span, when

@@ -12,8 +12,8 @@ from lsfock_gpu.coulomb import hermite_form
 from lsfock_gpu.coulomb.hermite_form import Charges, Functions, Layout, place_of
 from lsfock_gpu.coulomb.potentials import near_potentials
 from lsfock_gpu.gradients.bra import RAISED, by_atom
-from lsfock_gpu.integrals.engine import COUNTS
 from lsfock_gpu.integrals.pairs import PairSlopes
+from lsfock_gpu.integrals.primitive_coulomb import COUNTS
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, span

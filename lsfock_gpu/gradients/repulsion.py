@@ -28,10 +28,7 @@ from lsfock_gpu.gradients.bra import (
 )
 from lsfock_gpu.integrals import direct
 from lsfock_gpu.integrals.direct import BatchJob, BatchJobs, DirectSweep, LaneBuffers, SlotDensities
-from lsfock_gpu.integrals.engine import (
-    SUM,
-    primitives,
-)
+from lsfock_gpu.integrals.engine import SUM, primitives
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
 from lsfock_gpu.integrals.libcint import add_derivatives_with_libcint
 from lsfock_gpu.integrals.pairs import PairSlopes

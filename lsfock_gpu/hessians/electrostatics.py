@@ -14,9 +14,9 @@ from scipy.sparse import csr_array
 from lsfock_gpu.coulomb.cloud_groups import CHARGED, CloudGroups, group_clouds, group_potentials
 from lsfock_gpu.coulomb.hermite_form import Layout
 from lsfock_gpu.hessians.movable import Movable
-from lsfock_gpu.integrals.engine import COUNTS, SPREAD, STRENGTH
 from lsfock_gpu.integrals.hermite import TRIPLES, TWO_AXES, position_of
 from lsfock_gpu.integrals.nuclei import Nuclei
+from lsfock_gpu.integrals.primitive_coulomb import COUNTS, SPREAD, STRENGTH
 from lsfock_gpu.integrals.sites import ranges, starts_of
 from lsfock_gpu.runtime.team import Member
 

@@ -16,14 +16,12 @@ from lsfock_gpu.gradients.bra import RAISED
 from lsfock_gpu.hessians.movable import LaneSlopes, Motion, Movable, load_slopes, new_lane_slopes
 from lsfock_gpu.integrals import direct
 from lsfock_gpu.integrals.direct import BatchJobs, DirectSweep, LaneBuffers, SlotDensities
-from lsfock_gpu.integrals.engine import (
+from lsfock_gpu.integrals.engine import Side, contract_ket, primitives
+from lsfock_gpu.integrals.primitive_coulomb import (
     COUNTS,
     PRIMITIVE_FIELDS,
-    Side,
-    contract_ket,
     hermite_coulomb,
     lane_primitives,
-    primitives,
 )
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Tables

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import gto
 
-from lsfock_gpu.integrals.engine import COUNTS, hermite_coulomb, lane_primitives
 from lsfock_gpu.integrals.hermite import MAX_ORDER, hermite_count
 from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, nuclei_of
+from lsfock_gpu.integrals.primitive_coulomb import COUNTS, hermite_coulomb, lane_primitives
 from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.integrals.sweep import Sweep

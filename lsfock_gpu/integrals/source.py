@@ -11,7 +11,7 @@ from lsfock_gpu.integrals import libcint
 from lsfock_gpu.integrals.batches import Arrangement, make_batches, make_tiles
 from lsfock_gpu.integrals.bounds import Extents, reach
 from lsfock_gpu.integrals.boys import boys_table
-from lsfock_gpu.integrals.engine import KET_BLOCK, LANE_ROWS, SPREAD, Precision
+from lsfock_gpu.integrals.engine import KET_BLOCK, Precision
 from lsfock_gpu.integrals.expansion import classes_of
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
 from lsfock_gpu.integrals.pairs import (
@@ -21,6 +21,7 @@ from lsfock_gpu.integrals.pairs import (
     largest_bound,
     survey_pairs,
 )
+from lsfock_gpu.integrals.primitive_coulomb import LANE_ROWS, SPREAD
 from lsfock_gpu.integrals.sites import Sites, assign_slots, find_sites, starts_of
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.private import Private, private
@@ -43,6 +44,7 @@ class Tables(NamedTuple):
     first_primitive: np.ndarray
     first_value: np.ndarray
     least_spread: np.ndarray  # -inf for a pair that needs double precision
+    flat: np.ndarray  # [pair, axis]: the coordinate if its two sites share it, or else NaN
     primitives: np.ndarray
     pair_extents: Extents
     class_order: np.ndarray
@@ -67,6 +69,7 @@ class Bra(NamedTuple):
     lanes: Private  # [1]: how many hold a pair
     depth: Private  # [1]
     least_spread: Private  # [1]
+    flat: Private  # [axis]: as in the tables, if all its pairs agree
     schwarz: Private
     sphere: Private
     moments: Private
@@ -112,6 +115,9 @@ class Source:
             first_primitive=first_primitive,
             first_value=starts_of(pairs.depth * pairs.terms),
             least_spread=least,
+            flat=np.where(
+                (centres := sites.centre[pairs.a]) == sites.centre[pairs.b], centres, np.nan
+            ),
             primitives=pairs.primitives,
             pair_extents=pairs.extents,
             class_order=classes.order,
@@ -214,6 +220,7 @@ class Source:
             lanes=private(1, np.int64),
             depth=private(1, np.int64),
             least_spread=private(1),
+            flat=private(3),
             schwarz=private(WIDTH),
             sphere=private(4 * WIDTH),
             moments=private(tables.orders * WIDTH),

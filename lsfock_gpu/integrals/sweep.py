@@ -5,16 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from lsfock_gpu.integrals.bounds import lane_bounds
-from lsfock_gpu.integrals.engine import (
+from lsfock_gpu.integrals.engine import Side, evaluate
+from lsfock_gpu.integrals.hermite import ORDERS
+from lsfock_gpu.integrals.libcint import evaluate_with_libcint
+from lsfock_gpu.integrals.primitive_coulomb import (
     PRIMITIVE_FIELDS,
     STRENGTH,
     TAIL,
-    Side,
-    evaluate,
     set_lane_primitive,
 )
-from lsfock_gpu.integrals.hermite import ORDERS
-from lsfock_gpu.integrals.libcint import evaluate_with_libcint
 from lsfock_gpu.simd.control import Cell, cases, continue_if, either, span, when
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, bit_length, maximum, minimum, select
 
@@ -38,6 +37,9 @@ class Sweep:
             bra.schwarz[lane] = extents.schwarz[pair] * filled
             for n in span(4):
                 bra.sphere[WIDTH * n + lane] = extents.sphere[4 * pair + n]
+            for n in span(3):
+                own = tables.flat[3 * pair + n]
+                bra.flat[n] = select((lane == 0) | (bra.flat[n] == own), own, np.nan)
             for n in span(tables.orders):
                 bra.moments[WIDTH * n + lane] = extents.moments[tables.orders * pair + n]
             layers = (Side(tables, pair).depth + self.copies - 1) // self.copies

@@ -37,14 +37,19 @@ def combine(
     count: Traced,
     term: Callable[[Traced], tuple[Traced, Rows]],
     adding: Traced,
+    chosen: Pointer | None = None,
 ) -> None:
-    """out[h] becomes, or gains, the sum over n < count of factor source(h), both from term(n)."""
+    """out[h] becomes, or gains, the sum over n < count of factor source(h), both from term(n).
+
+    h runs over `rows` numbers, or over so many of those `chosen`.
+    """
     width = register_lanes(out.dtype)
     for first, length in groups(count, MOST_TOGETHER):
         terms = [term(first + n) for n in range(length)]
         factors = [splat(factor, out.dtype, width) for factor, _ in terms]
         for begun in either(adding | (first > 0)):
-            for h in span(rows):
+            for row in span(rows):
+                h = chosen[row] if chosen else row
                 sources, target = [source(h) for _, source in terms], out + WIDTH * h
                 for lane in range(0, WIDTH, width):
                     parts = [x.load(lane, width) * y for x, y in zip(sources, factors, strict=True)]

@@ -26,6 +26,8 @@ CASES = {
     "Cartesian f and g": lambda: make(TWO, shells(3, 4), cart=True),
     "g": lambda: make(TWO, shells(0, 2, 4)),
     "Rydberg g": lambda: make(TWO, {x: [[4, [y, 1]]] for x, y in (("He", 4e-4), ("Ne", 9e-3))}),
+    "along an axis": lambda: make("He 0.3 0 0.2; Ne 0.3 1.1 0.2", shells(0, 1, 2, 3)),
+    "Cartesian, in an atom": lambda: make("He 1 2 3", shells(0, 1, 2, 3), cart=True),
     "h": lambda: make(TWO, shells(0, 1, 5)),
     "Cartesian h": lambda: make(TWO, shells(0, 5), cart=True),
     "general contraction": lambda: make("Li 0 0 0; H 0 0.3 1.6", "ano@3s2p"),
