@@ -41,17 +41,17 @@ class Budget(NamedTuple):
     spare: int  # memory for stacks of densities
 
 
-def _bytes_per_thread(functions: int, scf: ScfNeeds) -> int:
+def _bytes_per_thread(functions: int, slab: int, scf: ScfNeeds) -> int:
     """The most that any one pass takes. None holds a whole matrix."""
     rows = _ROW_BYTES * functions * max(scf.spins, 1)
     on_grid = _BLOCK_BYTES * min(functions, _BLOCK_FUNCTIONS) * bool(scf.grid_bytes)
-    return max(rows + stack_buffer_bytes(), on_grid)
+    return max(3 * slab, rows + slab + stack_buffer_bytes() * (scf.spins != 1), on_grid)
 
 
 def memory_needed(functions: int, threads: int, scf: ScfNeeds) -> int:
     builds = max(scf.spins, 1) * bytes_per_density(int(1.2 * functions) + 32)
     slab = min(_SLAB_BYTES * slab_rows(threads) // SLAB_ROWS, functions**4)
-    buffers = slab * (READERS + 2 + 2 * threads) + threads * _bytes_per_thread(functions, scf)
+    buffers = slab * (READERS + 2) + threads * _bytes_per_thread(functions, slab, scf)
     copies = min(2 * SPARE_COPY_BYTES, 24 * functions**2 * (threads - 1))
     matrices = 8 * functions**2 * _SCF_MATRICES * scf.spins
     return builds + buffers + copies + matrices + scf.grid_bytes + scf.later_bytes

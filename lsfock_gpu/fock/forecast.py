@@ -12,7 +12,7 @@ from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.plan import survey
 from lsfock_gpu.store import format as fmt
 
-_SAMPLES = 96
+_SAMPLES, _ROUGH = (96, 0.04), (32, 0.005)  # how many, and the share of the store that they make
 _SAMPLE_BYTES = 4e6  # of one sample's upper estimate, at most
 
 
@@ -23,27 +23,25 @@ class Forecast(NamedTuple):
     build_seconds: float  # likewise: one unscreened J and K from memory; 0 if not timed
 
 
-def forecast(factory: SlabFactory, time_build: bool = False, share: float = 0.04) -> Forecast:
-    """Slabs are drawn in proportion to their upper estimates, which the samples then scale.
-
-    At most this `share` of the store is made.
-    """
+def forecast(factory: SlabFactory, time_build: bool = False, rough: bool = False) -> Forecast:
+    """Slabs are drawn in proportion to their upper estimates, which the samples then scale."""
+    count, share = _ROUGH if rough else _SAMPLES
     plan, source, random = factory.plan, factory.packer.source, np.random.default_rng(0)
     total = plan.most_bytes.sum()
-    draws = (np.arange(_SAMPLES) + 0.5) * total / _SAMPLES
+    draws = (np.arange(count) + 0.5) * total / count
     numbers, repeats = np.unique(
         np.searchsorted(plan.most_bytes.cumsum(), draws), return_counts=True
     )
-    aim, samples = min(share * total / _SAMPLES, _SAMPLE_BYTES), []
+    aim, samples = min(share * total / count, _SAMPLE_BYTES), []
     found = survey(source, np.unique(plan.batch[numbers]), factory.threshold, factory.pool)
     tiles, sizes, costs = found.tile, found.size, found.cost
     for number, repeat in zip(numbers, repeats, strict=True):
         own = np.arange(*np.searchsorted(found.batch, plan.batch[number] + np.arange(2)))
         own = own[(tiles[own] >= plan.first_tile[number]) & (tiles[own] < plan.end_tile[number])]
         if len(own):
-            count = np.clip(round(len(own) * aim * repeat / sizes[own].sum()), 1, len(own))
-            chosen = np.sort(random.choice(own, count, replace=False))
-            weight = repeat * total / _SAMPLES / plan.most_bytes[number]
+            taken = np.clip(round(len(own) * aim * repeat / sizes[own].sum()), 1, len(own))
+            chosen = np.sort(random.choice(own, taken, replace=False))
+            weight = repeat * total / count / plan.most_bytes[number]
             shares = (x[own].sum() / x[chosen].sum() for x in (sizes, costs))
             samples.append((number, tiles[chosen], weight, *shares))
 

@@ -34,7 +34,6 @@ from lsfock_gpu.store.scratch import Scratch, clear_abandoned
 
 _FASTER_ANCHORED = 2.5e9  # bytes of a fine store from which a CPU is done sooner with anchors
 _MOST_OVERESTIMATE = 8  # of a plan's size
-_SAMPLED = 0.005  # of a store, to choose a threshold
 
 
 class OpenStore(NamedTuple):
@@ -131,7 +130,7 @@ def plan_store(
         return factory
     with ranks.together():
         near = factory.plan.most_bytes.sum() < _MOST_OVERESTIMATE * room
-        fits = near and forecast(factory, share=_SAMPLED).store_bytes <= room
+        fits = near and forecast(factory, rough=True).store_bytes <= room
     if ranks.broadcast(fits):
         return factory
     coarse = StoreSpecification.of(wanted.mol, scf.coarser, far_field=wanted.far_field)

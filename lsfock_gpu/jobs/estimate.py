@@ -21,8 +21,8 @@ from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.scf.accuracy import needs_no_damping
-from lsfock_gpu.scf.anchoring import COARSE, anchor_setting, choose_anchoring, may_go_without_store
+from lsfock_gpu.scf.anchoring import anchor_setting, choose_anchoring, may_go_without_store
+from lsfock_gpu.scf.model import COARSE, is_damped
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
 
@@ -117,7 +117,7 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     factory = plan_store(wanted, needs, budget.cache, pool, Ranks())
     anchored = anchoring.always or factory.threshold != wanted.threshold
     kind = 2 if pure else int(anchored)
-    fitted = pure or (anchored and not needs_no_damping(factory.threshold, anchoring.smallest))
+    fitted = pure or (anchored and is_damped(mol, factory.threshold, anchoring.smallest))
     predicted = forecast(factory, time_build=not pure)
 
     stores, place = needs.stores, store_place(options)  # of about the same size

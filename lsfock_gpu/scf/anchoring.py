@@ -23,7 +23,7 @@ from lsfock_gpu.scf.accuracy import (
     rounding_error,
 )
 from lsfock_gpu.scf.increments import is_far
-from lsfock_gpu.scf.model import Model
+from lsfock_gpu.scf.model import COARSE, Model, coarse_threshold
 from lsfock_gpu.slabs.specification import identify
 from lsfock_gpu.spelling import option
 from lsfock_gpu.store.manifest import read_manifest
@@ -32,7 +32,6 @@ _ACCURACY = 1e-7  # hartree
 _SIZE_PER_ELECTRON = 1.3  # the sum of D^2, before D is known
 _LARGEST_SIZE = 20.0  # likewise, the most that a damped model is trusted with
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
-COARSE = 1e-6
 _EARLY_STEP = 1e-6  # the error that one step would bring
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
@@ -77,9 +76,10 @@ def choose_anchoring(
         return replace(judged, threshold=kept), Anchoring(default, smallest, always)
     if given.store and anchor != "on":
         return judged, Anchoring(default, smallest, always)
+    coarse = coarse_threshold(mol, smallest)
     if always:
-        return replace(judged, threshold=COARSE), Anchoring(default, smallest, always)
-    return judged, Anchoring(default, smallest, coarser=COARSE)
+        return replace(judged, threshold=coarse), Anchoring(default, smallest, always)
+    return judged, Anchoring(default, smallest, coarser=coarse)
 
 
 def loosened(

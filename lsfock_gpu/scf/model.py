@@ -17,13 +17,26 @@ from lsfock_gpu.densities.layout import SHARE_OF_TOLERANCE, Pass
 from lsfock_gpu.fock.from_store import JK, StoredIntegrals
 from lsfock_gpu.fock.without_store import DirectIntegrals
 from lsfock_gpu.integrals.source import is_within_engine
+from lsfock_gpu.scf.accuracy import needs_no_damping
 
+COARSE = 1e-6
+_FINER, _BOLDER = (3e-7, 1e-7, 3e-8), 5  # thresholds that spare a large molecule the damping
 _FITTED_FROM, _FITTED_ATOMS = 150, 250  # functions that repay a fit; atoms whose metric is cheap
 _FIT_CUTOFF, _FIT_RATIO = 1e-7, 1e-3  # and over the least eigenvalue, at most
 # A model's error in the energy of a change X, over tr(X S X S).
 _FIT_BIAS, _DAMPING_BIAS = 0.01, 0.05
 _SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
 _EARLY_SCREENING = 3e-7
+
+
+def is_damped(mol: gto.Mole, threshold: float, smallest: float) -> bool:
+    """With too many atoms for a fit, that would take an exact J in every cycle."""
+    return not needs_no_damping(threshold / (_BOLDER if mol.natm > _FITTED_ATOMS else 1), smallest)
+
+
+def coarse_threshold(mol: gto.Mole, smallest: float) -> float:
+    finer = _FINER if mol.natm > _FITTED_ATOMS else ()
+    return next((x for x in (COARSE, *finer) if not is_damped(mol, x, smallest)), COARSE)
 
 
 def floor_for(threshold: float, exchange: float, functions: int) -> float:

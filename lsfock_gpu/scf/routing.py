@@ -11,7 +11,7 @@ from lsfock_gpu.fock.from_store import JK, StoredIntegrals
 from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf import model
-from lsfock_gpu.scf.accuracy import needs_no_damping, slow_if_large
+from lsfock_gpu.scf.accuracy import slow_if_large
 from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.model import Model
 from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry
@@ -47,7 +47,7 @@ def _model(integrals: Integrals, wanted: Wanted, stored: StoredIntegrals | None)
     mol, smallest, exchange = geometry.mol, geometry.anchoring.smallest, wanted.exchange or 1.0
     if stored and not geometry.anchoring.always:
         return None
-    if stored and needs_no_damping(stored.threshold, smallest):
+    if stored and not model.is_damped(mol, stored.threshold, smallest):
         return Model(stored)
     cutoff = 0.0 if wanted.omega and wanted.with_j else model.fit_cutoff(mol, smallest)
     if not stored and (not cutoff or registry.anchor == "off"):

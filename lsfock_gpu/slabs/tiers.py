@@ -254,7 +254,7 @@ class SlabTiers:
             nonlocal done
             # Slabs are seldom under a third of their upper estimate.
             if all_stay or plan.most_bytes[number] / 3 < self._room():
-                slab = self.factory.make(number, allocate=allocate)
+                slab = self.factory.make(number, self.kept or not all_stay, allocate=allocate)
                 if self._place(number, slab):
                     backlog.acquire()
                     write = writers.submit(self._write, number, slab)

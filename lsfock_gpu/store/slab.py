@@ -166,7 +166,7 @@ class Slab:
         compress: bool,
         allocate: Allocator = page_aligned,
     ) -> "Slab":
-        """Assemble packed rows. Compression is wasted on a slab that is used only once."""
+        """Assemble packed rows. Compression is wasted on a slab that never reaches a disk."""
         totals = [
             (n, *map(int, total)) for n, total in enumerate(staging.totals) if total[fmt.ROWS]
         ]

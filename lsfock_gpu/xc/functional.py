@@ -13,11 +13,20 @@ R = TypeVar("R")
 COMPONENTS = {"LDA": 1, "GGA": 4, "MGGA": 5}
 _LEAST_DENSITY = 1e-30
 _CHUNK = 8192  # points: libxc's arrays stay in the cache
+_MOST_THREADS = 24  # more would wait for the Python around libxc, so many get larger chunks
 
 
-def in_chunks(
-    pool: ThreadPool, points: int, work: Callable[[slice], R], chunk: int = _CHUNK
-) -> list[R]:
+def _usual_chunk(points: int, threads: int) -> int:
+    threads = min(threads, _MOST_THREADS)
+    if 3 * threads <= _MOST_THREADS or points <= threads * _CHUNK:
+        return _CHUNK
+    rounds = -(-points // (4 * _CHUNK * threads))
+    return -(-points // (rounds * threads))
+
+
+def in_chunks(pool: ThreadPool, points: int, work: Callable[[slice], R], chunk: int = 0) -> list[R]:
+    chunk = chunk or _usual_chunk(points, pool.size)
+
     def of_chunk(first: int) -> R:
         lib.num_threads(1)  # for this thread alone
         return work(slice(first, first + chunk))

@@ -10,6 +10,7 @@ from pyscf import dft, gto, scf
 
 from lsfock_gpu import LsfockError, apply
 from lsfock_gpu.fock.purpose import Purpose
+from lsfock_gpu.scf import model
 from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.guess import minao_density
 from tests.support.barring import pyscf_barred
@@ -231,3 +232,11 @@ def test_several_matrices_in_one_potential_have_their_own_histories():
             return sum(parts)
 
     assert apply(Halves(MOL), anchor="on").kernel() == pytest.approx(reference().e_tot, abs=2e-8)
+
+
+@pytest.mark.parametrize(("smallest", "expected"), [(5e-4, 1e-6), (2e-4, 1e-7), (1e-5, 1e-6)])
+def test_a_protein_gets_a_finer_store_sooner_than_an_exact_j_in_each_cycle(smallest, expected):
+    protein = make("ala:30")
+    assert model.coarse_threshold(protein, smallest) == expected
+    assert model.is_damped(protein, expected, smallest) == (smallest < 1e-4)
+    assert model.coarse_threshold(MOL, smallest) == 1e-6 and model.is_damped(MOL, 1e-6, smallest)
