@@ -70,12 +70,14 @@ def potential(
     if anchors and history is running:
         due = Purpose.EXACT if anchors.is_beyond_model(dm) else settled and anchors.due(dm, dm_last)
     if anchors and due:
-        mf._reporter().note("Anchoring on an exact build.")
+        if exact := due is not Purpose.ROUGH_ANCHOR:
+            mf._reporter().note("Anchoring on an exact build.")
         modelled, found = found, built_as(due)
-        if due is Purpose.ANCHOR:  # else the model's error here says nothing of the earlier cycles
+        if due is not Purpose.EXACT:  # else the model's error here says nothing of earlier cycles
             history.correction = Correction(modelled, found)
-        anchors.add(np.asarray(dm), whole=due is Purpose.EXACT)
-        mf.lsfock_stores(mol or mf.mol).anchors += 1
+        if exact:
+            anchors.add(np.asarray(dm), whole=due is Purpose.EXACT)
+            mf.lsfock_stores(mol or mf.mol).anchors += 1
     return backchannels.with_history(found, history)
 
 

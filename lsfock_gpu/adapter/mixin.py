@@ -197,7 +197,9 @@ class StoredSCF(Solver):
     def energy_elec(self, dm: Any = None, h1e: Any = None, vhf: Any = None) -> tuple[float, float]:
         if dm is None or h1e is None or vhf is None:
             return super().energy_elec(dm, h1e, vhf)
-        return electronic_energy(super().energy_elec, self.scf_summary, dm, h1e, vhf)
+        return electronic_energy(
+            self.lsfock_team.pool, super().energy_elec, self.scf_summary, dm, h1e, vhf
+        )
 
     def _finalize(self) -> "StoredSCF":
         # A second-order solver only rotates its last orbitals, even if the atoms have moved.

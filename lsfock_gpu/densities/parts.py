@@ -12,6 +12,7 @@ from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import Traced, maximum, minimum
 
 _SQUARE = 32  # a square and its mirror image stay in the first cache
+_NOISE = 1e-12
 _SIGNS = 1, -1
 
 
@@ -78,7 +79,12 @@ class RealParts:
     """
 
     def __init__(
-        self, dm: np.ndarray, hermi: int, with_k: bool, pool: ThreadPool = UNPOOLED
+        self,
+        dm: np.ndarray,
+        hermi: int,
+        with_k: bool,
+        pool: ThreadPool = UNPOOLED,
+        is_change: bool = False,
     ) -> None:
         self._shape, size = dm.shape, dm.shape[-1]
         self._in_strips = partial(pool.in_strips, size)
@@ -88,7 +94,10 @@ class RealParts:
         for plane, n in np.ndindex(peaks.shape[:2]):
             peaks[plane, n] = np.max(self._in_strips(partial(_peaks, pieces[plane][n])), axis=0)
         # `hermi` only excuses rounding noise: a wrong one must not give a wrong K.
-        wanted = peaks > peaks.max((0, 2), keepdims=True) * (1e-12 if hermi else 0)
+        largest = peaks.max((0, 2), keepdims=True)
+        wanted = peaks > largest * (_NOISE if hermi else 0)
+        if is_change and hermi == 1:  # it has the noise of the whole density
+            wanted[0, :, 1] &= peaks[0, :, 1] > _NOISE
         wanted[..., 1] &= with_k
         self._planes, self.symmetric = len(pieces), int(wanted[..., 0].sum())
         self._origins = [(_SIGNS[kind], n, plane) for kind, n, plane in np.argwhere(wanted.T)]

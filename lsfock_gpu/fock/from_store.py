@@ -43,7 +43,7 @@ def by_real_parts(
 ) -> JK:
     """J and K of any matrices, by a `contract` that takes real symmetric or antisymmetric ones."""
     dm, with_j, with_k = wanted.matrices, bool(wanted.coulomb_count), wanted.with_k
-    parts = RealParts(dm.reshape(-1, *dm.shape[-2:]), hermi, with_k, pool)
+    parts = RealParts(dm.reshape(-1, *dm.shape[-2:]), hermi, with_k, pool, wanted.is_change)
     coulomb: list[np.ndarray] = []
     exchange: list[np.ndarray] = []
     for first in range(0, len(parts.matrices) * (with_j or with_k), stack_limit):

@@ -1,13 +1,16 @@
 """Matrix products on the pool's threads."""
 
 import math
+from collections.abc import Sequence
 from itertools import product as all_pairs
+from typing import Any
 
 import numpy as np
 
 from lsfock_gpu.runtime.threads import ThreadPool
 
 _LEAST_WORK = 3e7  # multiplications in a task; fewer do not repay waking a thread
+_PIECE = 1 << 17  # elements
 
 
 def _cuts(length: int, parts: int) -> list[slice]:
@@ -25,3 +28,22 @@ def product(pool: ThreadPool, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     blocks = all_pairs(_cuts(rows, down), _cuts(columns, tasks // down))
     pool.map(lambda block: np.matmul(a[block[0]], b[:, block[1]], out=out[block]), blocks)
     return out
+
+
+def weighted_sum(
+    pool: ThreadPool, weights: Sequence[Any], arrays: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Of arrays of one shape, in pieces that stay in the cache."""
+    flat = [np.asarray(x).reshape(-1) for x in arrays]
+    out = np.empty(len(flat[0]), np.result_type(*flat, *weights))
+
+    def add_up(piece: slice) -> None:
+        own = np.multiply(flat[0][piece], weights[0], out=out[piece])
+        for weight, array in zip(weights[1:], flat[1:], strict=True):
+            own += array[piece] if weight == 1 else array[piece] * weight
+
+    if len(out) < 4 * _PIECE:
+        add_up(slice(None))
+    else:
+        pool.map(add_up, _cuts(len(out), len(out) // _PIECE))
+    return out.reshape(np.shape(arrays[0]))

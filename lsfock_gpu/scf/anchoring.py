@@ -122,6 +122,7 @@ class Anchors:
         self._model, self._functions, self._is_beyond = model, int(mol.nao), False
         self._overlap = mol.intor_symmetric("int1e_ovlp") if model.bias else None
         self._allowed = float(np.clip(_PER_TOLERANCE * conv_tol, _LEAST_ERROR, _MOST_ERROR))
+        self._had_rough = False
         self.dm: np.ndarray | None = None  # of the last anchor
 
     def add(self, dm: np.ndarray, whole: bool) -> None:
@@ -174,11 +175,18 @@ class Anchors:
 
         What is left to go is about one more step, so a short one says that an anchor would last.
         But where the model's solution lies far from the true one, the first anchor cannot last, and
-        comes early to save cycles. The later ones are cheap increments of it.
+        comes early to save cycles. The later ones are cheap increments of it. A store's own J may
+        lie so far off that they would not be cheap, and gets a rough anchor instead.
         """
         step = self.error_between(dm, dm_last)
-        if self.dm is None and step < _EARLY_STEP:
-            offset = _OFFSET * (self._model.rounding * self._functions) ** 2
-            if self._model.bias or offset * self.error_between(dm, 0 * dm) > self._allowed:
+        if self.dm is None and step < _EARLY_STEP and not self._had_rough:
+            model = self._model
+            offset = (
+                _OFFSET * (model.rounding * self._functions) ** 2 * self.error_between(dm, 0 * dm)
+            )
+            if not model.direct and offset > self._allowed / 10:
+                self._had_rough = True
+                return Purpose.ROUGH_ANCHOR
+            if model.bias or offset > self._allowed:
                 return Purpose.ANCHOR
         return Purpose.ANCHOR if step < self._allowed / 20 and self.are_poor(dm) else None

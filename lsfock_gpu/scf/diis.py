@@ -1,16 +1,17 @@
 """PySCF's DIIS, with our threads for its error vectors, and a memory that anchors can correct."""
 
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pyscf.scf import diis
 
-from lsfock_gpu.runtime.dense import product
+from lsfock_gpu.runtime.dense import product, weighted_sum
 from lsfock_gpu.runtime.team import Team
-from lsfock_gpu.runtime.threads import UNPOOLED
+from lsfock_gpu.runtime.threads import UNPOOLED, ThreadPool
 
 _SMALL_ERROR = 1e-5
+_LARGE = 10**6  # elements, from which the sum is worth our threads
 
 
 def _factors(dm: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -33,6 +34,10 @@ class FastDIIS(diis.CDIIS):
         super().__init__(mf, *args, **kwargs)
         self._team = None if mf is None else getattr(mf, "lsfock_team", None)
 
+    @property
+    def _pool(self) -> ThreadPool:
+        return self._team.pool if self._team else UNPOOLED
+
     def _error(self, s: np.ndarray, d: np.ndarray, f: np.ndarray) -> np.ndarray:
         x = self.Corth
         if type(x) is not np.ndarray or x.ndim != 2 or s.ndim != 2 or np.ndim(d) != f.ndim:
@@ -40,11 +45,15 @@ class FastDIIS(diis.CDIIS):
         if f.ndim == 3:
             return np.hstack([self._error(s, *spin) for spin in zip(d, f, strict=True)])
         left, right = _factors(d) or (np.asarray(d), None)
-        times = partial(product, self._team.pool if self._team else UNPOOLED)
+        times = partial(product, self._pool)
         one, other = times(x.conj().T, times(s, left)), np.asarray(f)
         other = other if right is None else times(right, other)
         half = times(one, times(other, x))
-        return (half.conj().T - half).ravel()
+        error = np.empty_like(half)
+        self._pool.in_strips(
+            len(half), lambda i, j: np.subtract(half[:, i:j].conj().T, half[i:j], out=error[i:j])
+        )
+        return error.ravel()
 
     def _correct(self, fock: np.ndarray, error: np.ndarray) -> None:
         count = self.get_num_vec()
@@ -60,12 +69,13 @@ class FastDIIS(diis.CDIIS):
         count = self.get_num_vec() if nd is None else nd
         overlaps = self._H[1 : count + 1, 1 : count + 1].real
         sizes = np.sqrt(overlaps.diagonal())
-        if not 0 < sizes.min() < _SMALL_ERROR:
+        large = self.get_vec(0).size > _LARGE
+        if sizes.min() == 0 or (sizes.min() >= _SMALL_ERROR and not large):
             return super().extrapolate(nd)
         alike = overlaps / np.outer(sizes, sizes) + 1e-10 * np.eye(count)
         weights = np.linalg.solve(alike, 1 / sizes) / sizes
-        parts = (x * np.asarray(self.get_vec(n)) for n, x in enumerate(weights / weights.sum()))
-        return reduce(np.add, parts)
+        vectors = [self.get_vec(n) for n in range(count)]
+        return weighted_sum(self._pool, list(weights / weights.sum()), vectors)
 
     def update(self, s: Any, d: Any, f: Any, *args: Any, **kwargs: Any) -> Any:
         correction, self.correction = self.correction, None

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.increments import Increments
 from lsfock_gpu.xc.increments import GridHistory
@@ -36,11 +37,13 @@ class History:
     def begin_potential(self) -> None:
         self._asked = []
 
-    def increments(self, key: tuple, precision: float) -> Increments:
+    def increments(self, key: tuple, precision: float, pool: ThreadPool) -> Increments:
         """A `get_veff` may ask for several matrices of one kind, and each has its own."""
         self.in_parts |= key in self._asked
         self._asked.append(key)
-        return self._increments.setdefault((key, self._asked.count(key)), Increments(precision))
+        return self._increments.setdefault(
+            (key, self._asked.count(key)), Increments(precision, pool)
+        )
 
     def begin_build(self, dm: Any, dm_last: Any, is_crude_guess: bool) -> None:
         if not self.builds:

@@ -1,10 +1,13 @@
 """Algorithm II: J and K from the change in the density since the last build."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from lsfock_gpu.fock.from_store import JK
+from lsfock_gpu.runtime.dense import weighted_sum
+from lsfock_gpu.runtime.threads import ThreadPool
 
 _MOST_STEPS, _FAR = 40, 0.05
 _MOST_DRIFT = 20  # in rounding errors of the energy
@@ -21,22 +24,22 @@ def is_far(dm: np.ndarray, last: np.ndarray) -> bool:
 
 def _restore_symmetry(
     dm: np.ndarray, potential: np.ndarray, change: np.ndarray, response: np.ndarray
-) -> tuple[np.ndarray | float, float]:
-    """A correction to `response` that makes <D, G[dD]> = <dD, G[D]>, and the gap it closes.
+) -> tuple[float, float]:
+    """The multiple of `potential` that makes <D, G[dD]> = <dD, G[D]>, and the gap it closes.
 
     The two are equal for exact integrals. Screening spoils the left one in first order and the
     right one only in second, so the correction keeps screening noise out of the energy. It is a
     multiple of the potential, since nearly dependent functions would amplify any other matrix.
     """
     gap, energy = _dot(change, potential) - _dot(dm, response), _dot(dm, potential)
-    usable = abs(energy) > 1e3 * abs(gap)
-    return (potential * (gap / energy) if usable else 0.0), abs(gap)
+    return (gap / energy if abs(energy) > 1e3 * abs(gap) else 0.0), abs(gap)
 
 
 class Increments:
     """The last Hermitian density of an SCF, or a pair of them, with its J and K."""
 
-    def __init__(self, threshold: float) -> None:
+    def __init__(self, threshold: float, pool: ThreadPool) -> None:
+        self._sum = partial(weighted_sum, pool)
         self._steps, self._drift = 0, 0.0
         self._most_drift = _MOST_DRIFT * threshold
         self._dm: np.ndarray | None = None
@@ -48,7 +51,7 @@ class Increments:
         if (
             last is None
             or (last.shape, last.dtype) != (dm.shape, dm.dtype)
-            or _dot(change := dm - last, change) >= size
+            or _dot(change := self._sum((1, -1), (dm, last)), change) >= size
             or self._steps >= _MOST_STEPS
             or self._drift > self._most_drift * size
         ):
@@ -66,7 +69,7 @@ class Increments:
         """As `jk`, but with no rebuild: anchors see to those."""
         if self._dm is None or (exactly and is_far(dm, self._dm)):
             return self.anchor(dm, build(dm, not exactly))
-        change = dm - self._dm
+        change = self._sum((1, -1), (dm, self._dm))
         self._jk = self._advanced(self._dm, change, *build(change, True))
         return self._arrived(dm)
 
@@ -75,8 +78,8 @@ class Increments:
         return self._arrived(dm)
 
     def _arrived(self, dm: np.ndarray) -> JK:
-        self._dm = np.array(dm)
-        j, k = (None if x is None else x.copy() for x in self._jk)  # PySCF scales them in place
+        # Copies, since PySCF scales J and K in place.
+        self._dm, j, k = (None if x is None else self._sum((1,), (x,)) for x in (dm, *self._jk))
         return j, k
 
     def _advanced(
@@ -86,12 +89,13 @@ class Increments:
         shape = -1, *last.shape[-2:]
         if j is not None and dj is not None:
             # Only the total density meets the total J in an energy.
-            totals = (x.reshape(shape).sum(0) for x in (last, j, change, dj))
-            correction, gap = _restore_symmetry(*totals)
-            j = j + dj + correction / len(last.reshape(shape))
+            spins = len(last.reshape(shape))
+            totals = [x.reshape(shape).sum(0) if spins > 1 else x for x in (last, j, change, dj)]
+            share, gap = _restore_symmetry(*totals)
+            j = self._sum((1, 1, share / spins), (j, dj, np.broadcast_to(totals[1], j.shape)))
             self._drift += gap
         if k is not None and dk is not None:
-            correction, gap = _restore_symmetry(last, k, change, dk)
-            k = k + dk + correction
+            share, gap = _restore_symmetry(last, k, change, dk)
+            k = self._sum((1, 1, share), (k, dk, k))
             self._drift += gap
         return j, k

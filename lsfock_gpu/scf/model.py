@@ -27,6 +27,7 @@ _FIT_CUTOFF, _FIT_RATIO = 1e-7, 1e-3  # and over the least eigenvalue, at most
 _FIT_BIAS, _DAMPING_BIAS = 0.01, 0.05
 _SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
 _EARLY_SCREENING = 3e-7
+_ROUGH_J = 0.003  # in thresholds
 
 
 def is_damped(mol: gto.Mole, threshold: float, smallest: float) -> bool:
@@ -103,6 +104,18 @@ class Model:
         screening = _SCREENING[with_j] * self.stored.threshold * np.abs(dms).max()
         tolerance = max(wanted.tolerance, screening / SHARE_OF_TOLERANCE)
         return self.stored.jk(dms, hermi, with_j, wanted.with_k, wanted.is_change, tolerance)
+
+    def rough_anchor(self, wanted: Pass, hermi: int, direct: DirectIntegrals) -> JK:
+        """The store's K, and a rough J by the engine: what J lacks in a store shares a sign."""
+        assert self.stored is not None
+        k = self._from_store(wanted.matrices, hermi, False, wanted)[1] if wanted.with_k else None
+        start, tolerance = (
+            time.perf_counter(),
+            _ROUGH_J * self.stored.threshold / SHARE_OF_TOLERANCE,
+        )
+        j = direct.jk(Pass(wanted.matrices, 1, False, False, tolerance), hermi)[0]
+        (self.stored.record if k is None else self.stored.prolong)(start)
+        return j, k
 
     def jk(self, wanted: Pass, hermi: int) -> JK:
         dms, with_j, with_k = wanted.matrices, bool(wanted.coulomb_count), wanted.with_k

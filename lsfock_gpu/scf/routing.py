@@ -17,7 +17,7 @@ from lsfock_gpu.scf.model import Model
 from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry
 from lsfock_gpu.scf.request import FockRequest
 
-_MODEL_WILL_DO = Purpose.SCF_STEP, Purpose.STEERING
+_MODEL_WILL_DO = Purpose.SCF_STEP, Purpose.STEERING, Purpose.ROUGH_ANCHOR
 _RESPONSE_NOISE = 0.05  # hartree, in a trial vector that leans on nearly dependent functions
 
 
@@ -80,6 +80,8 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
         if stored and is_exact:
             return stored.jk(stack, hermi, *parts, is_change, tolerance)
         contraction = Pass(ledger.checked(stack), *parts, is_change, request.tolerance)
+        if cheap and purpose is Purpose.ROUGH_ANCHOR and wanted.with_j:
+            return cheap.rough_anchor(contraction, hermi, registry.direct(geometry, omega))
         if cheap:
             return cheap.jk(contraction, hermi)
         start, direct = time.perf_counter(), registry.direct(geometry, omega, refining)
@@ -97,12 +99,14 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
 
     if (history := request.history) is None or wanted.hermi != 1:
         return build(dm.astype(np.result_type(dm, float), copy=False), False)
-    precision = ledger.threshold if is_exact else geometry.anchoring.fine
-    increments = history.increments((ledger.key, parts, tolerance), precision)
+    precision, pool = ledger.threshold if is_exact else geometry.anchoring.fine, registry.team.pool
+    increments = history.increments((ledger.key, parts, tolerance), precision, pool)
     if purpose is Purpose.EXACT and history.anchors:
         return increments.anchor(dm, build(dm, False))
+    if purpose is Purpose.ROUGH_ANCHOR:
+        return increments.anchor(dm, build(dm, True))
     if purpose is Purpose.ANCHOR:
-        anchors = history.increments((ledger.key, parts, purpose), precision)
+        anchors = history.increments((ledger.key, parts, purpose), precision, pool)
         return increments.anchor(dm, anchors.unchecked(dm, build, exactly=True))
     if not cheap and tolerance == request.tolerance:
         return increments.jk(dm, build)

@@ -10,12 +10,19 @@ from typing import Any
 
 import numpy as np
 
+from lsfock_gpu.runtime.threads import ThreadPool
+
 _ROUNDING = 1e-12  # a larger relative gap means that the solver sums something else
 
 
-def trace(matrix: Any, dm: Any) -> float:
+def trace(pool: ThreadPool, matrix: Any, dm: Any) -> float:
     """Of the product, over all spins."""
-    return math.fsum(np.einsum("...ij,...ji->...i", matrix, dm).real.ravel())
+
+    def of_rows(first: int, end: int) -> np.ndarray:
+        rows, columns = np.asarray(matrix)[..., first:end, :], np.asarray(dm)[..., first:end]
+        return np.einsum("...ij,...ji->...i", rows, columns).real.ravel()
+
+    return math.fsum(np.concatenate(pool.in_strips(np.shape(dm)[-1], of_rows)))
 
 
 def _mend(summary: dict[str, float], name: str, value: float) -> float:
@@ -26,7 +33,12 @@ def _mend(summary: dict[str, float], name: str, value: float) -> float:
 
 
 def electronic_energy(
-    plain: Callable[..., Any], summary: dict[str, float], dm: Any, core: Any, vhf: Any
+    pool: ThreadPool,
+    plain: Callable[..., Any],
+    summary: dict[str, float],
+    dm: Any,
+    core: Any,
+    vhf: Any,
 ) -> tuple[float, float]:
     """What `plain`, a solver's `energy_elec`, returns and puts in `summary`, summed again."""
     # Kohn-Sham objects keep the Coulomb part apart; their other terms are a hundredth of it.
@@ -34,8 +46,8 @@ def electronic_energy(
     for stale in ("e1", name):
         summary.pop(stale, None)
     energy, two_electron = plain(dm, core, vhf)
-    gap = _mend(summary, name, trace(potential, dm) / 2)
-    return energy + (_mend(summary, "e1", trace(core, dm)) + gap), two_electron + gap
+    gap = _mend(summary, name, trace(pool, potential, dm) / 2)
+    return energy + (_mend(summary, "e1", trace(pool, core, dm)) + gap), two_electron + gap
 
 
 def _is_kohn_sham(potential: Any) -> bool:

@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -13,8 +14,10 @@ from lsfock_gpu.fock import budget
 from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.threads import ThreadPool, stop_flag
 from lsfock_gpu.simd import sharing
-from lsfock_gpu.simd.control import break_if, span
+from lsfock_gpu.simd.control import break_if, span, when
 from lsfock_gpu.simd.jit import kernel
+from lsfock_gpu.simd.private import Copies, private_zeros
+from lsfock_gpu.simd.values import I32, call
 from tests.farfield.test_far_field import HYDROGENS, exact, stored
 from tests.support.commands import python, run
 from tests.support.molecules import make
@@ -40,7 +43,7 @@ def test_energies_forces_and_response(plain, threads, anchor, monkeypatch):
     monkeypatch.setattr(sharing, "SPARE_COPY_BYTES", 0)  # as for a large molecule
     theirs, forces, changes, response = plain
     mf = apply(theirs.copy().set(mo_coeff=None), threads=threads, anchor=anchor).run()
-    assert abs(mf.e_tot - theirs.e_tot) < 3 * mf.error_estimate < 1e-7
+    assert abs(mf.e_tot - theirs.e_tot) < mf.error_estimate < 3e-8
     assert np.abs(mf.Gradients().kernel() - forces).max() < 1e-6
     mf.mo_coeff = theirs.mo_coeff
     assert np.abs(mf.gen_response(with_nlc=False)(changes) - response).max() < 1e-7
@@ -66,6 +69,68 @@ def test_each_task_is_taken_once_and_no_addition_is_lost():
     pool, sums = ThreadPool(8), sharing.SharedSums((2,), 1)
     pool.launch(2_000_001, lambda tasks: _count(tasks, sums.for_kernel()))
     assert sums.total(pool).tolist() == [1_000_001, 1_000_000]
+
+
+@kernel
+def _meet(tasks, arrived, own, parts):
+    """Each task waits for all the others, so each has a thread to itself."""
+    for task in sharing.taken(tasks):
+        own[0] += task + 1
+        arrived[task] = 1
+        for other in span(tasks.number):
+            for _ in span(1 << 62):
+                break_if(arrived.reread(other) != 0)
+                call("sched_yield", I32)
+        parts[0] += own[0]
+    return own[0]
+
+
+def test_one_call_runs_on_every_thread_with_buffers_of_its_own():
+    pool = ThreadPool(7)
+    for _ in range(20):
+        parts = np.zeros((7, 1), np.int64)
+        given = np.zeros(7, np.int64), private_zeros(1, np.int64), Copies.of(parts)
+        assert pool.launch(7, lambda tasks, given=given: _meet(tasks, *given)) == 28
+        assert sorted(parts.ravel()) == [1, 2, 3, 4, 5, 6, 7]
+
+
+def test_launches_and_python_tasks_from_several_callers_lose_nothing():
+    pool, sums = ThreadPool(5), sharing.SharedSums((2,), 5)
+
+    def caller(_):
+        for count in range(200):
+            pool.launch(2 * count, lambda tasks: _count(tasks, sums.for_kernel()))
+            assert pool.map(abs, range(-3, 0)) == [3, 2, 1]
+
+    with ThreadPoolExecutor(3) as callers:
+        list(callers.map(caller, range(3)))
+    assert sums.total(pool).tolist() == [3 * sum(range(200))] * 2
+
+
+def test_a_buffer_that_cannot_be_had_is_an_error():
+    given = (
+        np.zeros(2, np.int64),
+        private_zeros(1 << 58, np.int64),
+        Copies.of(np.zeros((2, 1), int)),
+    )
+    with pytest.raises(MemoryError):
+        ThreadPool(2).launch(2, lambda tasks: _meet(tasks, *given))
+
+
+@kernel
+def _for_ever(tasks):
+    for task in sharing.taken(tasks):
+        with when(task == 0):
+            call("kill", I32, call("getpid", I32).ir, I32(int(signal.SIGINT)))
+        for _ in span(1 << 62):
+            break_if(sharing.is_stopped(tasks))
+
+
+def test_ctrl_c_stops_a_launched_kernel():
+    pool = ThreadPool(4)
+    with pytest.raises(KeyboardInterrupt):
+        pool.launch(100, _for_ever)
+    assert pool.map(abs, [-1, -2]) == [1, 2]
 
 
 def test_dear_tasks_go_first_and_results_keep_their_order():
@@ -168,7 +233,7 @@ def test_the_default_is_the_physical_cores(tmp_path, monkeypatch):
 
 def test_memory_hardly_grows_with_the_threads():
     few, many = (budget.memory_needed(5559, x, budget.ScfNeeds(1)) for x in (2, 128))
-    assert few < many < few + 4.5e9
+    assert few < many < 1.25 * few
 
 
 def test_short_memory_means_fewer_threads(monkeypatch):

@@ -5,6 +5,7 @@ import pytest
 from pyscf import scf
 
 from lsfock_gpu import LsfockError, apply
+from lsfock_gpu.runtime.threads import UNPOOLED
 from lsfock_gpu.scf.increments import Increments
 from tests.support.molecules import WATER, densities, exact_energy, exact_jk, make
 
@@ -93,7 +94,7 @@ def test_changes_use_fewer_integrals_in_as_many_cycles():
 
 @pytest.mark.parametrize(("noise", "steps"), [(0, 45), (1e-6, 3)])
 def test_increments_start_afresh_when_old_or_inexact(noise, steps):
-    mol, kinds, history = make(), [], Increments(1e-10)
+    mol, kinds, history = make(), [], Increments(1e-10, UNPOOLED)
 
     def build(matrix, is_change):
         kinds.append(is_change)

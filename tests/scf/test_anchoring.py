@@ -2,7 +2,7 @@
 
 import gc
 import weakref
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -56,7 +56,7 @@ def test_a_poor_anchor_is_noticed_and_repeated(monkeypatch):
     )
     mf = apply(scf.RHF(MOL), anchor="on").run(conv_tol=1e-10)
     assert mf._lsfock_geometry.anchors == 2
-    assert abs(mf.e_tot - reference().e_tot) < 3 * mf.error_estimate < 1e-8
+    assert abs(mf.e_tot - reference().e_tot) < mf.error_estimate < 3e-9
 
 
 def test_an_scf_that_is_cut_short_has_the_energy_of_its_density():
@@ -79,7 +79,7 @@ def test_when_it_is_chosen(monkeypatch):
         finished = run("run", "water:2", *options, "--json")
         result = finished.json
         assert result["energy"] == pytest.approx(
-            exact_energy("water:2"), abs=3 * result["error_estimate"]
+            exact_energy("water:2"), abs=result["error_estimate"]
         )
         assert ("Anchoring" in finished.err) == (result["anchors"] > 0)
         return result["threshold"], result["anchors"] > 0, result["store"]["reused"]
@@ -240,3 +240,36 @@ def test_a_protein_gets_a_finer_store_sooner_than_an_exact_j_in_each_cycle(small
     assert model.coarse_threshold(protein, smallest) == expected
     assert model.is_damped(protein, expected, smallest) == (smallest < 1e-4)
     assert model.coarse_threshold(MOL, smallest) == 1e-6 and model.is_damped(MOL, 1e-6, smallest)
+
+
+@pytest.mark.parametrize("solver", [scf.RHF, scf.UHF, scf.GHF, partial(dft.RKS, xc="cam-b3lyp")])
+def test_a_rough_anchor_comes_first_and_does_not_count_as_exact(monkeypatch, solver):
+    monkeypatch.setattr("lsfock_gpu.scf.anchoring._OFFSET", 1e12)
+    kinds, due, mol = [], Anchors.due, make("water:2")
+    monkeypatch.setattr(Anchors, "due", lambda *x: kinds.append(due(*x)) or kinds[-1])
+    mf = apply(solver(mol), anchor="on").run()
+    first, *later = filter(None, kinds)
+    assert first is Purpose.ROUGH_ANCHOR and later == [Purpose.ANCHOR] * mf._lsfock_geometry.anchors
+    assert abs(mf.e_tot - solver(mol).run(conv_tol=1e-12).e_tot) < mf.error_estimate < 5e-8
+
+
+@pytest.mark.parametrize(("xc", "conv_tol"), [("hf", 1e-9), ("b3lyp", 1e-9), ("hf", 1e-1)])
+def test_coarsely_screened_first_cycles_leave_no_trace(monkeypatch, xc, conv_tol):
+    monkeypatch.setattr("lsfock_gpu.scf.model._FITTED_FROM", 0)
+    monkeypatch.setattr("lsfock_gpu.scf.model._EARLY_SCREENING", 1e-4)
+    plain = MOL.RHF() if xc == "hf" else MOL.RKS(xc=xc)
+    mf = apply(plain).run(conv_tol=conv_tol)
+    used = [build.integrals_used for build in mf._lsfock_geometry.stores[0].builds]
+    assert used[0] < 0.9 * max(used) and mf.converged
+    assert abs(mf.e_tot - plain.energy_tot(mf.make_rdm1())) < mf.error_estimate + 1e-9
+
+
+def test_a_large_cycles_sums_on_the_pool(monkeypatch):
+    monkeypatch.setattr("lsfock_gpu.runtime.dense._PIECE", 100)
+    monkeypatch.setattr("lsfock_gpu.runtime.threads._LEAST_ROWS", 10)
+    monkeypatch.setattr("lsfock_gpu.scf.diis._LARGE", 10)
+    for solver in (scf.RHF(MOL), scf.UHF(make("water:3", charge=1, spin=1))):
+        mf, plain = apply(solver, threads=3).run(), solver.run()
+        assert abs(mf.cycles - plain.cycles) <= 3 and mf.e_tot == pytest.approx(
+            plain.e_tot, abs=2e-8
+        )
