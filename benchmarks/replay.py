@@ -4,8 +4,8 @@ As a script: replay.py RECORD.json COMMAND-LINE...
 
 A stretch is one call of the pool. Its tasks go, in the order in which they were taken, to whichever
 core is free first, and it lasts no less than the time for which its threads held the GIL. All else
-is serial, but for the part that BLAS and OpenMP were seen to share out. Memory bandwidth, caches
-and waiting for locks are left out.
+is serial, but for the part that BLAS and OpenMP were seen to share out, and the guess, as far as
+it is made beside the store. Memory bandwidth, caches and waiting for locks are left out.
 """
 
 import ctypes
@@ -98,6 +98,19 @@ def _watch_the_pool(stretches: list[dict]) -> None:
     ThreadPool.drain = watched
 
 
+def _watch_work_aside(seconds: list[float]) -> None:
+    from lsfock_gpu.runtime.threads import ThreadPool
+
+    meanwhile = ThreadPool.meanwhile
+
+    def timed(work: Callable) -> Any:
+        result = work()
+        seconds.append(time.thread_time())
+        return result
+
+    ThreadPool.meanwhile = lambda pool, work: meanwhile(pool, lambda: timed(work))
+
+
 def _library_seconds() -> float:
     """Of the threads that Python did not start."""
     import psutil
@@ -111,13 +124,19 @@ def record(path: Path) -> int:
     from lsfock_gpu.cli import main, process
 
     stretches: list[dict] = []
+    aside: list[float] = []
     announce = process.announce_compilation  # the last step of the start-up
-    process.announce_compilation = lambda x: (announce(x), _watch_the_pool(stretches))
+    process.announce_compilation = lambda x: (
+        announce(x),
+        _watch_the_pool(stretches),
+        _watch_work_aside(aside),
+    )
     status = main.main()
     signal.setitimer(signal.ITIMER_PROF, 0)
     from lsfock_gpu.runtime.machine import usable_cores
 
     whole = {"cpu": time.process_time(), "main": time.thread_time(), "cores": usable_cores()}
+    whole["aside"] = sum(aside)
     path.write_text(json.dumps(whole | {"libraries": _library_seconds(), "stretches": stretches}))
     return status
 
@@ -143,7 +162,8 @@ def replay(recorded: dict, cores: int) -> dict[str, float]:
     helpers, rest = recorded["cores"] - 1, recorded["cpu"] - recorded["libraries"]
     shared = recorded["libraries"] * (helpers + 1) / helpers if helpers else 0.0
     rest -= sum(map(_cpu_seconds, recorded["stretches"])) + shared - recorded["libraries"]
-    return seconds | {"serial": rest, "libraries": shared / min(cores, LIBRARY_SPEED_UP)}
+    hidden = min(recorded["aside"], seconds.get("slabs.tiers.fill", 0)) * (1 - 1 / cores)
+    return seconds | {"serial": rest - hidden, "libraries": shared / min(cores, LIBRARY_SPEED_UP)}
 
 
 if __name__ == "__main__":

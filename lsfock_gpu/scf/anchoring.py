@@ -133,7 +133,7 @@ class Anchors:
         self.dm = np.array(dm)
 
     def error_at(self, dm: np.ndarray) -> float:
-        return self._noise + self.error_between(dm, self.dm)
+        return self._noise + self._model_error(dm)
 
     def _stack(self, dm: np.ndarray) -> tuple[np.ndarray, int]:
         """Its blocks, and how much each counts."""
@@ -167,8 +167,11 @@ class Anchors:
             error += model.bias * spins * abs(np.einsum("sij,sji", mixed, mixed))
         return error
 
+    def _model_error(self, dm: np.ndarray) -> float:
+        return self._model.coherence * self.error_between(dm, self.dm)
+
     def are_poor(self, dm: np.ndarray) -> bool:
-        return self.error_between(dm, self.dm) > self._allowed
+        return self._model_error(dm) > self._allowed
 
     def due(self, dm: np.ndarray, dm_last: np.ndarray) -> Purpose | None:
         """The kind of exact build that should be made now, if any.

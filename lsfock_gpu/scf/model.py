@@ -27,7 +27,8 @@ _FIT_CUTOFF, _FIT_RATIO = 1e-7, 1e-3  # and over the least eigenvalue, at most
 _FIT_BIAS, _DAMPING_BIAS = 0.01, 0.05
 _SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
 _EARLY_SCREENING = 3e-7
-_ROUGH_J = 0.003  # in thresholds
+_INCOHERENT = 3e5  # integrals for each function
+_ROUGH_J = 0.01  # in thresholds
 
 
 def is_damped(mol: gto.Mole, threshold: float, smallest: float) -> bool:
@@ -94,6 +95,14 @@ class Model:
         """The threshold of a plain store that errs as much."""
         threshold = self.stored.threshold if self.stored else 0.0
         return threshold * self.exchange / 4 if self.direct else threshold
+
+    @property
+    def coherence(self) -> float:
+        """What a store leaves out of J shares a sign, and grows with each function's integrals."""
+        if self.direct or not self.stored:
+            return 1.0
+        nonzero = sum(rank.nonzero for rank in self.stored.statistics)
+        return max(nonzero / self.stored.functions / _INCOHERENT, 1.0)
 
     def damped(self, matrices: np.ndarray) -> np.ndarray:
         return self.damping.of(matrices) if self.damping else matrices

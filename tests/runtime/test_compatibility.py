@@ -79,7 +79,7 @@ def test_every_private_name_that_we_use_is_listed():
     """A name counts as PySCF's if we read it and never define it."""
     sources = [path.read_text() for path in (ROOT / "lsfock_gpu").rglob("*.py")]
     used = set().union(*(private_attributes(x, ast.Load) for x in sources))
-    ours = set(re.findall(r"(?:def |^    )(_\w+)", "".join(sources), re.M))
+    ours = set(re.findall(r"(?:def |^    |SimpleNamespace\(.*, )(_\w+)", "".join(sources), re.M))
     ours = ours.union(*(private_attributes(x, ast.Store) for x in sources))
     of_python_and_numba = {"_replace", "_asdict", "_make", "_exit", "_getframe", "_load_overload"}
     listed = {x for name, names in vars(compatibility).items() if name.isupper() for x in names}

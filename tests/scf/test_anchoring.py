@@ -268,7 +268,7 @@ def test_a_large_cycles_sums_on_the_pool(monkeypatch):
     monkeypatch.setattr("lsfock_gpu.runtime.dense._PIECE", 100)
     monkeypatch.setattr("lsfock_gpu.runtime.threads._LEAST_ROWS", 10)
     monkeypatch.setattr("lsfock_gpu.scf.diis._LARGE", 10)
-    for solver in (scf.RHF(MOL), scf.UHF(make("water:3", charge=1, spin=1))):
+    for solver in (scf.RHF(MOL), scf.UHF(make(basis="cc-pvdz", charge=1, spin=1))):
         mf, plain = apply(solver, threads=3).run(), solver.run()
         assert abs(mf.cycles - plain.cycles) <= 3 and mf.e_tot == pytest.approx(
             plain.e_tot, abs=2e-8
