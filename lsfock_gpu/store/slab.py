@@ -179,17 +179,25 @@ class Slab:
         image, offset, blocks, indices = allocate(room), 0, [], []
         for words, (magnitude, rows, _, nonzero) in zip(word_rows, totals, strict=True):
             index_bytes, body = first_header + 2 * rows, image[fmt.PAGE + offset :]
-            index = np.empty(index_bytes + SLACK, np.uint8)
-            assemble(staging, magnitude, panels, tiles, body, index)
-            worthwhile = _LEAST_SAVING * (words * fmt.WORD_ROW_BYTES + index_bytes)
-            codec, frames = _encode(index[:index_bytes], worthwhile if compress else index_bytes)
-            joined = b"".join(frame + bytes(-len(frame) % fmt.FRAME_ALIGNMENT) for frame in frames)
-            start, stored = words * fmt.WORD_ROW_BYTES, np.frombuffer(joined, np.uint8)
-            size = fmt.padded(start + len(stored))
-            body[start : start + len(stored)], body[start + len(stored) : size] = stored, 0
+            start = words * fmt.WORD_ROW_BYTES
+            assemble(staging, magnitude, panels, tiles, body, index := body[start:])
+            codec, sizes = (
+                fmt.RAW,
+                [
+                    min(index_bytes - n, fmt.FRAME_BYTES)
+                    for n in range(0, index_bytes, fmt.FRAME_BYTES)
+                ],
+            )
+            end = start + index_bytes
+            if compress and (frames := _compressed(index[:index_bytes], _LEAST_SAVING * end)):
+                index = np.pad(index[:index_bytes], (0, SLACK))
+                joined = b"".join(x + bytes(-len(x) % fmt.FRAME_ALIGNMENT) for x in frames)
+                codec, sizes, end = fmt.ZSTD, list(map(len, frames)), start + len(joined)
+                body[start:end] = np.frombuffer(joined, np.uint8)
+            body[end : (size := fmt.padded(end))] = 0
             fields = size, checksum(body[:size]), nonzero, rows, words, codec
-            blocks.append(Block(magnitude, offset, *fields, tuple(map(len, frames)), index_bytes))
-            indices.append(body[start:] if codec == fmt.RAW else index)
+            blocks.append(Block(magnitude, offset, *fields, tuple(sizes), index_bytes))
+            indices.append(index)
             offset += size
         return cls(Header(panels, tiles, tuple(blocks)), image[: fmt.PAGE + offset], indices)
 
@@ -225,16 +233,15 @@ def inflated_checksums(header: Header, body: np.ndarray) -> np.ndarray:
     return found
 
 
-def _encode(index: np.ndarray, least_saving: float) -> tuple[int, list[bytes]]:
-    raw = [index[n : n + fmt.FRAME_BYTES].tobytes() for n in range(0, len(index), fmt.FRAME_BYTES)]
-    if least_saving < len(index) / 2:  # zstd seldom saves more
-        if not hasattr(_codecs, "compressor"):
-            _codecs.compressor = zstandard.ZstdCompressor(level=1)
-        frames = [_codecs.compressor.compress(frame) for frame in raw]
-        size = sum(fmt.padded(len(frame), fmt.FRAME_ALIGNMENT) for frame in frames)
-        if len(index) - size > least_saving:
-            return fmt.ZSTD, frames
-    return fmt.RAW, raw
+def _compressed(index: np.ndarray, least_saving: float) -> list[bytes] | None:
+    if least_saving >= len(index) / 2:  # zstd seldom saves more
+        return None
+    if not hasattr(_codecs, "compressor"):
+        _codecs.compressor = zstandard.ZstdCompressor(level=1)
+    starts = range(0, len(index), fmt.FRAME_BYTES)
+    frames = [_codecs.compressor.compress(index[n : n + fmt.FRAME_BYTES].data) for n in starts]
+    size = sum(fmt.padded(len(frame), fmt.FRAME_ALIGNMENT) for frame in frames)
+    return frames if len(index) - size > least_saving else None
 
 
 def _inflate(block: Block, body: np.ndarray) -> np.ndarray:
