@@ -31,10 +31,15 @@ def test_no_cycle_gives_the_energy_of_the_guess(xc, anchor):
 
 @pytest.mark.parametrize("options", [{"threshold": 1e-7}, {"threshold": 1e-8}, {"anchor": "on"}])
 def test_products_are_as_precise_as_a_tight_solver_assumes(options):
-    def script(wrap):
-        return wrap(make(ETHYLENE).RHF(), **options).run().TDA().run(nstates=3, conv_tol=1e-9).e
-
-    same(script, 2e-5)
+    """Linear and symmetric to a quarter of its tolerance. The solver is not run: this tight, it
+    collapses by chance on PySCF's own products too, once the orbitals are not quite symmetric."""
+    plain = make(ETHYLENE).RHF().run()
+    ours, theirs = (x.TDA().set(conv_tol=1e-9).gen_vind() for x in (apply(plain, **options), plain))
+    vectors = np.linalg.qr(np.random.default_rng(0).normal(size=(len(ours[1]), 3)))[0].T
+    products = ours[0](vectors)
+    assert np.abs(ours[0](vectors.sum(0)[None]) - products.sum(0)).max() < 1e-9 / 4
+    assert np.abs(vectors @ products.T - products @ vectors.T).max() < 1e-9 / 4
+    assert np.abs(products - theirs[0](vectors)).max() < 2e-5
 
 
 def test_a_fitted_copy_offers_no_exact_integrals():
