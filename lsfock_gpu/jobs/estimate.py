@@ -27,6 +27,8 @@ from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
 
 BUILDS = 16
+_ANCHORED_BUILDS = 5  # more
+_WHOLE_MODEL_ANCHORS = 2  # times the usual cost, where the store gives J too
 _UNSHARED = 0.008  # of a pass: setting up its threads, Python, and its last tasks
 _START_UP_SECONDS = 1.5
 _START_UP_BYTES = 300_000_000  # Python, numba and PySCF
@@ -137,16 +139,10 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     hessian = displacements * (PRODUCTS * product + _GRID_HESSIAN_COST * grid)
     hessian += job.frequencies * _DERIVATIVES_COST[kind] * making
     store = making * (1 - recomputed) * (not pure)
+    anchors = _ANCHORS_COST[kind] * making * (1 if fitted else _WHOLE_MODEL_ANCHORS)
+    anchors += anchored * _ANCHORED_BUILDS * build
     cycles = BUILDS * (build + grid + spins * _dense_seconds(mol.nao))
-    total = (
-        _START_UP_SECONDS
-        + store
-        + _ANCHORS_COST[kind] * making
-        + cycles
-        + gradient
-        + excited
-        + hessian
-    )
+    total = _START_UP_SECONDS + store + anchors + cycles + gradient + excited + hessian
     # The solver keeps each trial vector and its product.
     subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
     return Estimate(
