@@ -10,6 +10,7 @@ from pyscf.scf import hf
 from lsfock_gpu.adapter import backchannels
 from lsfock_gpu.adapter.admission import inner_solver, is_fitted
 from lsfock_gpu.adapter.copying import Changes
+from lsfock_gpu.adapter.foresight import Foresight, gains_by_foresight
 from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.scf.diis import FastDIIS
 from lsfock_gpu.scf.history import MOST_ROUGH_BUILDS, Correction, History
@@ -34,9 +35,12 @@ def run_scf(mf: "StoredSCF", solve: Callable[..., Any], *args: Any, **kwargs: An
         if not is_fitted(mf):
             mf.lsfock_stores(mf.mol)  # any refusal comes before the guess
         history = History(mf.conv_tol, patient)
+        if patient and gains_by_foresight(mf):
+            history.precondition = Foresight(mf).applied_to
         # With no cycle, the result is the guess's energy, which no model may stand in for.
         with mf._lsfock.carrier.carrying(FockRequest(), history if mf.max_cycle > 0 else None):
             solve(*args, **kwargs)
+        history.precondition = None  # potentials that outlive the SCF keep its history
         if history.grid.stood_in:
             solve(mf.make_rdm1())  # a loose tolerance was met on the coarse grid
         return changes.collect() if registry.ranks.size > 1 else None
@@ -81,13 +85,17 @@ def potential(
     return backchannels.with_history(found, history)
 
 
-def pass_on_correction(mf: "StoredSCF", fock: Callable[..., Any], arguments: tuple) -> None:
-    """Tell DIIS of a new anchor. `fock` is PySCF's `get_fock`, with its loop's `arguments`."""
+def fock_matrix(mf: "StoredSCF", fock: Callable[..., Any], arguments: tuple, named: dict) -> Any:
+    """`fock` is PySCF's `get_fock`. In its loop, DIIS first hears of a new anchor."""
     history = mf._lsfock.carrier.running
-    if history and history.correction and len(arguments) > 5 and type(arguments[5]) is FastDIIS:
+    if not history or len(arguments) <= 5 or type(arguments[5]) is not FastDIIS:
+        return fock(*arguments, **named)
+    if history.correction:
         core, overlap, _, dm, _, diis = arguments[:6]
         before, after = (np.asarray(fock(core, overlap, x, dm)) for x in history.correction)
         diis.correction, history.correction = after - before, None
+    found = fock(*arguments, **named)
+    return history.precondition(found, arguments) if history.precondition else found
 
 
 def finish_energy(mf: "StoredSCF") -> float | None:

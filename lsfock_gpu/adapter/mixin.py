@@ -187,8 +187,7 @@ class StoredSCF(Solver):
         return backchannels.as_crude_guess(guess) if crude else guess
 
     def get_fock(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        cycles.pass_on_correction(self, super().get_fock, args)
-        return super().get_fock(*args, **kwargs)
+        return cycles.fock_matrix(self, super().get_fock, args, kwargs)
 
     def eig(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
         with slow_if_large(self._reporter(), self.mol, "Diagonalising"):

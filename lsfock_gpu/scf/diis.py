@@ -11,7 +11,6 @@ from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.runtime.threads import UNPOOLED, ThreadPool
 
 _SMALL_ERROR = 1e-5
-_LARGE = 10**6  # elements, from which the sum is worth our threads
 
 
 def _factors(dm: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -29,6 +28,7 @@ class FastDIIS(diis.CDIIS):
     _team: Team | None = None
     correction: np.ndarray | None = None  # of every Fock matrix so far, by a new anchor
     Corth: Any
+    keeps_weights = False  # for `extrapolated_error`
 
     def __init__(self, mf: Any = None, *args: Any, **kwargs: Any) -> None:
         super().__init__(mf, *args, **kwargs)
@@ -69,13 +69,18 @@ class FastDIIS(diis.CDIIS):
         count = self.get_num_vec() if nd is None else nd
         overlaps = self._H[1 : count + 1, 1 : count + 1].real
         sizes = np.sqrt(overlaps.diagonal())
-        large = self.get_vec(0).size > _LARGE
-        if sizes.min() == 0 or (sizes.min() >= _SMALL_ERROR and not large):
+        if not self.keeps_weights and (sizes.min() == 0 or sizes.min() >= _SMALL_ERROR):
             return super().extrapolate(nd)
+        sizes = sizes.clip(1e-100)
         alike = overlaps / np.outer(sizes, sizes) + 1e-10 * np.eye(count)
         weights = np.linalg.solve(alike, 1 / sizes) / sizes
-        vectors = [self.get_vec(n) for n in range(count)]
-        return weighted_sum(self._pool, list(weights / weights.sum()), vectors)
+        self._weights = list(weights / weights.sum())
+        return weighted_sum(self._pool, self._weights, [self.get_vec(n) for n in range(count)])
+
+    def extrapolated_error(self) -> np.ndarray:
+        """[spin, M, M]: FDS - SDF of the last extrapolation, in the functions `Corth`."""
+        errors, size = map(self.get_err_vec, range(len(self._weights))), self.Corth.shape[1]
+        return weighted_sum(self._pool, self._weights, [*errors]).reshape(-1, size, size)
 
     def update(self, s: Any, d: Any, f: Any, *args: Any, **kwargs: Any) -> Any:
         correction, self.correction = self.correction, None

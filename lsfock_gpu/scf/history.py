@@ -1,5 +1,6 @@
 """What a run of Fock builds remembers from one to the next."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class History:
         self.in_parts = False
         self.grid = GridHistory()
         self.anchors: Anchors | None = None  # where the SCF iterates on a model
+        self.precondition: Callable[[np.ndarray, tuple], np.ndarray] | None = None  # in its loop
         self.correction: Correction | None = None  # that DIIS has not heard of yet
 
     def __reduce__(self) -> tuple:

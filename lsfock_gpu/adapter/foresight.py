@@ -1,0 +1,92 @@
+"""Where PySCF's loop may have its Fock matrices preconditioned, and from which cycle on."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from pyscf import gto
+from pyscf.scf import hf
+
+from lsfock_gpu.adapter.admission import is_fitted
+from lsfock_gpu.adapter.patches import is_patched
+from lsfock_gpu.integrals.source import is_within_engine
+from lsfock_gpu.scf.coupling import Coupling, ExactExchange
+from lsfock_gpu.scf.diis import FastDIIS
+from lsfock_gpu.scf.preconditioner import Preconditioner
+
+if TYPE_CHECKING:
+    from lsfock_gpu.adapter.mixin import StoredSCF
+
+_LEAST_FUNCTIONS = 100  # with fewer, a cycle costs less than foreseeing it
+_SETTLED = 0.1  # the norm of DIIS's error, below which the state is decided
+# With one of these replaced, DIIS's error need not vanish at the solution.
+_STEPS_OF_LOOP = "get_fock", "get_occ", "get_ovlp", "make_rdm1"
+_PLAIN_MODULES = "pyscf.scf.hf", "pyscf.scf.uhf", "pyscf.solvent.", "lsfock_gpu."
+_MAIN_GROUP = {*range(21), *range(31, 39), *range(49, 57), *range(81, 89)}
+
+
+def _is_plain(mf: Any) -> bool:
+    """Whether it fills the lowest levels of its Fock matrix, by undamped DIIS."""
+    owners = (kind for kind in type(mf).__mro__ if vars(kind).keys() & _STEPS_OF_LOOP)
+    return (
+        all(kind.__module__.startswith(_PLAIN_MODULES) for kind in owners)
+        and not is_patched(mf, *_STEPS_OF_LOOP)
+        and not vars(mf).get("irrep_nelec")
+        and mf.diis is True
+        and mf.DIIS is FastDIIS
+        and mf.diis_start_cycle == 1
+        and not any(np.hstack([mf.level_shift, mf.damp, mf.diis_damp, mf.diis_space_rollback]))
+    )
+
+
+def gains_by_foresight(mf: Any) -> bool:
+    mol = mf.mol
+    pays = mol.nao_nr() >= _LEAST_FUNCTIONS and mol.natm > 2 and min(mol.nelec) > 0
+    return pays and is_within_engine(mol) and not mol.omega and not is_fitted(mf) and _is_plain(mf)
+
+
+def _exact_exchange(mf: Any) -> ExactExchange:
+    if not isinstance(mf, hf.KohnShamDFT):
+        return ExactExchange()
+    omega, far, near = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mf.mol.spin)
+    return ExactExchange(near, far if omega else near, abs(omega))
+
+
+class Foresight:
+    """One SCF's. Open shells and transition metals have many states, and the first cycles choose
+    among them, so those stay as they are in PySCF.
+    """
+
+    def __init__(self, mf: "StoredSCF") -> None:
+        self._mf = mf
+        self._preconditioner: Preconditioner | None = None
+        has_metal = not _MAIN_GROUP.issuperset(map(gto.charge, mf.mol.elements))
+        self.has_begun = isinstance(mf, hf.RHF) and not has_metal
+
+    def _made(self, overlap: np.ndarray, diis: FastDIIS) -> Preconditioner:
+        if self._preconditioner is None:
+            mf, pool = self._mf, self._mf.lsfock_team.pool
+            geometry, exchange = mf.lsfock_stores(mf.mol), _exact_exchange(mf)
+            coupling = Coupling(geometry.mol, overlap, geometry.anchoring.smallest, exchange, pool)
+            self._preconditioner = Preconditioner(coupling, overlap, np.asarray(diis.Corth), pool)
+        return self._preconditioner
+
+    def applied_to(self, fock: np.ndarray, arguments: tuple) -> np.ndarray:
+        """`fock` is what PySCF's `get_fock` made of its loop's `arguments`."""
+        _, overlap, _, dm, cycle, diis = arguments[:6]
+        orthonormal, square = diis.Corth, (-1, *overlap.shape)
+        if np.iscomplexobj(fock) or np.ndim(orthonormal) != 2:
+            return fock
+        focks, diis.keeps_weights = np.reshape(np.asarray(fock), square), True
+        if cycle == 0:
+            if not self.has_begun or np.shape(dm) != fock.shape or np.iscomplexobj(dm):
+                return fock
+            dms, electrons = np.asarray(dm)[None], [self._mf.mol.nelectron // 2]
+            return self._made(overlap, diis).first(focks, dms, electrons)[0]
+        errors = diis.extrapolated_error()
+        self.has_begun = self.has_begun or bool(np.linalg.norm(errors) < _SETTLED)
+        if not self.has_begun:
+            return fock
+        orbitals = np.reshape(np.asarray(dm.mo_coeff), (len(focks), len(overlap), -1))
+        occupations = np.reshape(dm.mo_occ, (len(focks), -1))
+        found = self._made(overlap, diis).later(focks, errors, orbitals, occupations)
+        return found.reshape(np.shape(fock))

@@ -1,0 +1,101 @@
+"""Let each diagonalisation foresee how the electrons will answer its step.
+
+A plain cycle turns the orbitals by x = -g / gaps, as if the Fock matrix stayed as it is. Charge then
+sloshes, and DIIS takes many cycles to learn why. Here (gaps + C) x = -g is solved with a rough
+coupling C, and C x is added to the matrix that is diagonalised. That vanishes with g, so the
+solution stays the same.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lsfock_gpu.methods.lean import orbitals_of
+from lsfock_gpu.runtime.dense import product
+from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.scf.coupling import Coupling, Orbitals
+
+_STEPS, _ENOUGH = 4, 0.05  # of conjugate gradients; and the share of the residual that may stay
+_LEAST_GAP, _FIRST_GAP = 0.05, 0.1  # hartree: smaller ones would promise too long a step
+_LEAST_CURVATURE = 0.15  # over that of the gaps alone; below it the model's K has overshot
+
+
+def _dot(a: list[np.ndarray], b: list[np.ndarray]) -> float:
+    return sum(float(np.einsum("ij,ij", x, y)) for x, y in zip(a, b, strict=True))
+
+
+class Preconditioner:
+    """Matrices are [spin, N, N], with one spin for a closed shell."""
+
+    def __init__(
+        self, coupling: Coupling, overlap: np.ndarray, orthonormal: np.ndarray, pool: ThreadPool
+    ) -> None:
+        """DIIS has its errors in the `orthonormal` functions."""
+        self._coupling, self._overlap, self._orthonormal = coupling, overlap, orthonormal
+        self._times = partial(product, pool)
+        self._into_orthonormal = self._times(orthonormal.T, overlap).astype(coupling.dtype)
+
+    def first(self, focks: np.ndarray, dms: np.ndarray, electrons: list[int]) -> np.ndarray:
+        """For a guess, which need not come from orbitals."""
+        spins, gaps, changes = [], [], []
+        for fock, dm, count in zip(focks, dms, electrons, strict=True):
+            levels, orbitals = orbitals_of(fock, self._overlap, self._orthonormal)
+            spins.append(self._coupling.orbitals(orbitals, np.arange(len(levels)) < count))
+            gaps.append(np.maximum(levels[count:, None] - levels[:count], _FIRST_GAP))
+            occupied = orbitals[:, :count]
+            changes.append(self._times(occupied, occupied.T) - dm * (len(dms) / 2))
+        gradients = self._coupling.of_changes(spins, changes)
+        answers = self._answers(spins, gaps, gradients)
+        return self._added(focks, spins, [x + y for x, y in zip(gradients, answers, strict=True)])
+
+    def later(
+        self, focks: np.ndarray, errors: np.ndarray, orbitals: Any, occupations: Any
+    ) -> np.ndarray:
+        """From DIIS's matrices with their commutators, and the last orbitals."""
+        times, into, spins, gaps, gradients = self._times, self._into_orthonormal, [], [], []
+        for fock, error, own, numbers in zip(focks, errors, orbitals, occupations, strict=True):
+            levels, filled = np.einsum("pi,pi->i", own, times(fock, own)), numbers > 0
+            spins.append(spin := self._coupling.orbitals(own, filled))
+            gaps.append(np.maximum(levels[~filled, None] - levels[filled], _LEAST_GAP))
+            felt = times(into.T, times(error.astype(into.dtype), times(into, spin.occupied)))
+            gradients.append(times(spin.empty.T, felt) * (len(focks) / 2))
+        return self._added(focks, spins, self._answers(spins, gaps, gradients))
+
+    def _answers(
+        self, spins: list[Orbitals], gaps: list[np.ndarray], gradients: list[np.ndarray]
+    ) -> list[np.ndarray]:
+        """C x, by conjugate gradients."""
+        gaps = [x.astype(self._coupling.dtype) for x in gaps]
+        residuals, answers = [-x for x in gradients], [np.zeros_like(x) for x in gradients]
+        directions = [x / gap for x, gap in zip(residuals, gaps, strict=True)]
+        first = size = _dot(residuals, directions)
+        for _ in range(_STEPS):
+            if not size > _ENOUGH**2 * first:
+                break
+            plain = [x * gap for x, gap in zip(directions, gaps, strict=True)]
+            coupled = self._coupling.of_turns(spins, directions)
+            curvature = (alone := _dot(directions, plain)) + _dot(directions, coupled)
+            if not curvature > _LEAST_CURVATURE * alone:
+                break
+            for n in range(len(spins)):
+                answers[n] += size / curvature * coupled[n]
+                residuals[n] -= size / curvature * (plain[n] + coupled[n])
+            steps = [x / gap for x, gap in zip(residuals, gaps, strict=True)]
+            last, size = size, _dot(residuals, steps)
+            directions = [x + size / last * y for x, y in zip(steps, directions, strict=True)]
+        return answers
+
+    def _added(
+        self, focks: np.ndarray, spins: list[Orbitals], answers: list[np.ndarray]
+    ) -> np.ndarray:
+        """Only between empty and occupied: the model's noise could sink a nearly dependent level."""
+        times, found = self._times, np.array(focks)
+        for fock, spin, answer in zip(found, spins, answers, strict=True):
+            left, right = (
+                times(self._overlap, x.astype(float))
+                for x in (times(spin.empty, answer), spin.occupied)
+            )
+            fock += (half := times(left, right.T))
+            fock += half.T
+        return found
