@@ -36,12 +36,12 @@ def run_scf(mf: "StoredSCF", solve: Callable[..., Any], *args: Any, **kwargs: An
             mf.lsfock_stores(mf.mol)  # any refusal comes before the guess
         history = History(mf.conv_tol, patient)
         if patient and gains_by_foresight(mf):
-            history.precondition = Foresight(mf).applied_to
+            history.precondition = Foresight(mf, history).applied_to
         # With no cycle, the result is the guess's energy, which no model may stand in for.
         with mf._lsfock.carrier.carrying(FockRequest(), history if mf.max_cycle > 0 else None):
             solve(*args, **kwargs)
         history.precondition = None  # potentials that outlive the SCF keep its history
-        if history.grid.stood_in:
+        if history.took_shortcut:
             solve(mf.make_rdm1())  # a loose tolerance was met on the coarse grid
         return changes.collect() if registry.ranks.size > 1 else None
 
@@ -72,7 +72,10 @@ def potential(
     anchors, settled = history.anchors, history.builds > 1 and not history.grid.rough
     due = None
     if anchors and history is running:
-        due = Purpose.EXACT if anchors.is_beyond_model(dm) else settled and anchors.due(dm, dm_last)
+        if anchors.is_beyond_model(dm):
+            due = Purpose.EXACT
+        elif settled:
+            due = anchors.due(dm, dm_last, is_foreseen=history.residual is not None)
     if anchors and due:
         if exact := due is not Purpose.ROUGH_ANCHOR:
             mf._reporter().note("Anchoring on an exact build.")
@@ -80,7 +83,7 @@ def potential(
         if due is not Purpose.EXACT:  # else the model's error here says nothing of earlier cycles
             history.correction = Correction(modelled, found)
         if exact:
-            anchors.add(np.asarray(dm), whole=due is Purpose.EXACT)
+            anchors.add(np.asarray(dm), due)
             mf.lsfock_stores(mol or mf.mol).anchors += 1
     return backchannels.with_history(found, history)
 
@@ -90,7 +93,9 @@ def fock_matrix(mf: "StoredSCF", fock: Callable[..., Any], arguments: tuple, nam
     history = mf._lsfock.carrier.running
     if not history or len(arguments) <= 5 or type(arguments[5]) is not FastDIIS:
         return fock(*arguments, **named)
-    if history.correction:
+    if history.changed_grid and history.residual is not None:
+        arguments[5].forget()  # or it would creep towards the coarse grid's solution
+    elif history.correction:
         core, overlap, _, dm, _, diis = arguments[:6]
         before, after = (np.asarray(fock(core, overlap, x, dm)) for x in history.correction)
         diis.correction, history.correction = after - before, None

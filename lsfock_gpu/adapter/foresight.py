@@ -11,6 +11,7 @@ from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.scf.coupling import Coupling, ExactExchange
 from lsfock_gpu.scf.diis import FastDIIS
+from lsfock_gpu.scf.history import History
 from lsfock_gpu.scf.preconditioner import Preconditioner
 
 if TYPE_CHECKING:
@@ -56,8 +57,8 @@ class Foresight:
     among them, so those stay as they are in PySCF.
     """
 
-    def __init__(self, mf: "StoredSCF") -> None:
-        self._mf = mf
+    def __init__(self, mf: "StoredSCF", history: History) -> None:
+        self._mf, self._history = mf, history
         self._preconditioner: Preconditioner | None = None
         has_metal = not _MAIN_GROUP.issuperset(map(gto.charge, mf.mol.elements))
         self.has_begun = isinstance(mf, hf.RHF) and not has_metal
@@ -83,9 +84,11 @@ class Foresight:
             dms, electrons = np.asarray(dm)[None], [self._mf.mol.nelectron // 2]
             return self._made(overlap, diis).first(focks, dms, electrons)[0]
         errors = diis.extrapolated_error()
-        self.has_begun = self.has_begun or bool(np.linalg.norm(errors) < _SETTLED)
+        residual = float(np.linalg.norm(errors))
+        self.has_begun |= residual < _SETTLED
         if not self.has_begun:
             return fock
+        self._history.residual = residual / self._mf.mol.nelectron**0.5
         orbitals = np.reshape(np.asarray(dm.mo_coeff), (len(focks), len(overlap), -1))
         occupations = np.reshape(dm.mo_occ, (len(focks), -1))
         found = self._made(overlap, diis).later(focks, errors, orbitals, occupations)

@@ -9,6 +9,7 @@ class Purpose(Enum):
     SCF_STEP = auto()  # a coarse store will do, since anchors correct it
     ROUGH_ANCHOR = auto()  # brings a coarse store's solution near enough for an anchor to last
     ANCHOR = auto()  # an SCF's correction: only its energy must be exact
+    COULOMB_ANCHOR = auto()  # likewise, of J alone: a fit errs far more than a store's K
     TRIAL = auto()  # a solver's vectors, to its tolerance
     RESPONSE = auto()  # likewise, for results that are stationary, and so bear a coarse store
     STEERING = auto()  # likewise, but they only choose a direction, so a coarse store will do

@@ -26,6 +26,7 @@ from lsfock_gpu.runtime.team import Member, Team
 ENERGY_CUTOFF = 2e-4  # small, as Coulomb errors share a sign and like molecules round alike
 _ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
 _LOOSER_EXCHANGE = 3.0, 10.0  # in a first anchor and in an increment: K errs less than J
+_ANCHORS = Purpose.ANCHOR, Purpose.COULOMB_ANCHOR
 _STACK_BYTES = 1 << 30
 # What a pair leaves out would have felt every electron, and still feels every nucleus.
 _PAIR_CUTOFF, _PAIR_TOLERANCE = 0.01, 1e-4
@@ -74,7 +75,7 @@ class DirectIntegrals(Ledger):
         self, wanted: Pass, hermi: int, purpose: Purpose = Purpose.EXACT, exchange: float = 1.0
     ) -> JK:
         """An anchor's K is as precise as its share in the functional, `exchange`, needs."""
-        threshold, anchoring = self.threshold, purpose is Purpose.ANCHOR
+        threshold, anchoring = self.threshold, purpose in _ANCHORS
 
         def contract(contraction: Pass) -> np.ndarray:
             screening = threshold * contraction.is_change

@@ -9,6 +9,7 @@ import numpy as np
 from pyscf import gto, lib, scf
 
 from lsfock_gpu.adapter.entry import attach
+from lsfock_gpu.adapter.foresight import gains_by_foresight
 from lsfock_gpu.adapter.mixin import scf_needs
 from lsfock_gpu.analysis.record import HessianRecord
 from lsfock_gpu.errors import BreakdownError
@@ -166,13 +167,13 @@ class Calculation:
 
     def solve(self, report: Callable[[Cycle], None]) -> Result:
         """The SCF, and the gradient if the job has one."""
-        mf, job = self._mf, self._job
+        mf, job, pool = self._mf, self._job, self._registry.team.pool
         geometry = mf.lsfock_stores(mf.mol)  # any refusal of the threshold or size comes first
         xc_before = _xc_seconds(mf) or 0.0
         guess, last = self._start()
         cycles, stable = _Cycles(geometry, report, last, xc_before), None
         try:
-            second_order = converge(mf, guess, cycles, mf.lsfock_team.pool, self._reporter)
+            second_order = converge(mf, guess, cycles, pool, self._reporter, gains_by_foresight(mf))
             wanted = self._stability(second_order) if mf.converged else None
             if wanted == "follow" or (wanted and not self._moved):  # `conclude` checks the last
                 self._stability_matters = True

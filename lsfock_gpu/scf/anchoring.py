@@ -33,6 +33,7 @@ _SIZE_PER_ELECTRON = 1.3  # the sum of D^2, before D is known
 _LARGEST_SIZE = 20.0  # likewise, the most that a damped model is trusted with
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
 _EARLY_STEP = 1e-6  # the error that one step would bring
+_FORESEEN = 30  # times as much, where a preconditioner leaves little to go
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
 _STEPS_ERROR = 5.0  # in thresholds: what the increments of an SCF by the direct pass add
@@ -120,20 +121,24 @@ class Anchors:
     def __init__(self, model: Model, mol: gto.Mole, fine: float, conv_tol: float) -> None:
         self._fine, self._noise, self._largest_size = fine, 0.0, _LARGEST_SIZE * mol.nelectron
         self._model, self._functions, self._is_beyond = model, int(mol.nao), False
-        self._overlap = mol.intor_symmetric("int1e_ovlp") if model.bias else None
+        self._overlap = mol.intor_symmetric("int1e_ovlp") if model.is_biased else None
         self._allowed = float(np.clip(_PER_TOLERANCE * conv_tol, _LEAST_ERROR, _MOST_ERROR))
         self._had_rough = False
+        self.may_split = bool(model.stored and model.fit_cutoff)  # and anchor J alone
         self.dm: np.ndarray | None = None  # of the last anchor
+        self._exchange_dm: np.ndarray | None = None  # of the last one that had K
 
-    def add(self, dm: np.ndarray, whole: bool) -> None:
-        if whole or self.dm is None or is_far(dm, self.dm):
-            self._noise = 0.0
+    def add(self, dm: np.ndarray, kind: Purpose) -> None:
+        if self.dm is None or kind is Purpose.EXACT or is_far(dm, self.dm):
+            self._noise *= kind is Purpose.COULOMB_ANCHOR
         else:
             self._noise += _INCREMENT_ERROR * self._fine * float(np.linalg.norm(dm - self.dm))
         self.dm = np.array(dm)
+        if kind is not Purpose.COULOMB_ANCHOR:
+            self._exchange_dm = self.dm
 
     def error_at(self, dm: np.ndarray) -> float:
-        return self._noise + self._model_error(dm)
+        return self._noise + float(self._model_errors(dm).sum())
 
     def _stack(self, dm: np.ndarray) -> tuple[np.ndarray, int]:
         """Its blocks, and how much each counts."""
@@ -156,24 +161,27 @@ class Anchors:
             self._is_beyond = size > self._largest_size
         return was_beyond or self._is_beyond
 
-    def error_between(self, dm: np.ndarray, other: np.ndarray | None) -> float:
+    def _errors_between(self, dm: np.ndarray, other: np.ndarray | float | None) -> np.ndarray:
+        """That of a fitted J, and that of the store."""
         if other is None:
-            return np.inf
+            return np.full(2, np.inf)
         model, (change, spins) = self._model, self._stack(np.subtract(dm, other))
         size = spins * float(np.linalg.norm(model.damped(change))) ** 2
-        error = rounding_error(dm, self._functions, size, model.rounding)
+        errors = np.array([0, rounding_error(dm, self._functions, size, model.rounding)])
         if self._overlap is not None:
-            mixed = change @ self._overlap
-            error += model.bias * spins * abs(np.einsum("sij,sji", mixed, mixed))
-        return error
+            errors += spins * np.array(model.biases(change, self._overlap))
+        return errors
 
-    def _model_error(self, dm: np.ndarray) -> float:
-        return self._model.coherence * self.error_between(dm, self.dm)
+    def _model_errors(self, dm: np.ndarray) -> np.ndarray:
+        errors = self._errors_between(dm, self.dm)
+        if self._exchange_dm is not self.dm:
+            errors[1] = self._errors_between(dm, self._exchange_dm)[1]
+        return self._model.coherence * errors
 
     def are_poor(self, dm: np.ndarray) -> bool:
-        return self._model_error(dm) > self._allowed
+        return bool(self._model_errors(dm).sum() > self._allowed)
 
-    def due(self, dm: np.ndarray, dm_last: np.ndarray) -> Purpose | None:
+    def due(self, dm: np.ndarray, dm_last: np.ndarray, is_foreseen: bool) -> Purpose | None:
         """The kind of exact build that should be made now, if any.
 
         What is left to go is about one more step, so a short one says that an anchor would last.
@@ -181,15 +189,19 @@ class Anchors:
         comes early to save cycles. The later ones are cheap increments of it. A store's own J may
         lie so far off that they would not be cheap, and gets a rough anchor instead.
         """
-        step = self.error_between(dm, dm_last)
-        if self.dm is None and step < _EARLY_STEP and not self._had_rough:
-            model = self._model
-            offset = (
-                _OFFSET * (model.rounding * self._functions) ** 2 * self.error_between(dm, 0 * dm)
-            )
+        step, model = self._errors_between(dm, dm_last).sum(), self._model
+        early = _EARLY_STEP * (_FORESEEN if is_foreseen and model.is_biased else 1)
+        if self.dm is None and step < early and not self._had_rough:
+            if model.is_biased:
+                return Purpose.ANCHOR
+            offset = _OFFSET * (model.rounding * self._functions) ** 2
+            offset *= self._errors_between(dm, 0.0).sum()
             if not model.direct and offset > self._allowed / 10:
                 self._had_rough = True
                 return Purpose.ROUGH_ANCHOR
-            if model.bias or offset > self._allowed:
+            if offset > self._allowed:
                 return Purpose.ANCHOR
-        return Purpose.ANCHOR if step < self._allowed / 20 and self.are_poor(dm) else None
+        if step >= self._allowed / 20 or (errors := self._model_errors(dm)).sum() <= self._allowed:
+            return None
+        lasts = self.may_split and errors[1] < self._allowed / 2
+        return Purpose.COULOMB_ANCHOR if lasts else Purpose.ANCHOR

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pyscf.scf import rohf, uhf
 
+from lsfock_gpu.runtime.dense import product
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.scf.rotation import turned_orbitals
@@ -59,12 +60,14 @@ class _Watch:
         self._mf, self._callback, self._eig = mf, callback, eig
         self.gradients: list[float] = []
         self.lowest, self.orbitals = np.inf, (None, None)
+        self.converged_fock: np.ndarray | None = None
 
     def __call__(self, state: dict[str, Any]) -> None:
         self._callback(state)
         self.gradients.append(state["norm_gorb"])
         if state["e_tot"] < self.lowest:
             self.lowest, self.orbitals = state["e_tot"], (state["mo_coeff"], state["mo_occ"])
+        self.converged_fock = state["fock"] if state["scf_conv"] else None
         done, allowed = len(self.gradients), self._mf.max_cycle
         is_last = state["scf_conv"] or done + 1 >= allowed
         self._eig.may_turn = not is_last and np.abs(state["dm"] - state["dm_last"]).max() < _TURNS
@@ -77,6 +80,24 @@ class _Watch:
         too_slow = 2 * done >= allowed and at_this_rate > state["conv_tol_grad"]
         if too_slow or (stuck and not self._mf.level_shift):
             raise _Stalled
+
+
+def _make_canonical(mf: Any, fock: Any, pool: ThreadPool) -> None:
+    """Within the occupied orbitals and within the empty ones, so that the density stays."""
+    orbitals, energies = np.array(mf.mo_coeff), np.empty(np.shape(mf.mo_occ))
+    for own, levels, matrix, numbers in zip(
+        _by_spin(orbitals),
+        np.atleast_2d(energies),
+        _by_spin(fock),
+        np.atleast_2d(mf.mo_occ),
+        strict=True,
+    ):
+        for space in (numbers > 0, numbers == 0):
+            part = own[:, space]
+            levels[space], turn = np.linalg.eigh(product(pool, part.T, product(pool, matrix, part)))
+            own[:, space] = product(pool, part, turn)
+        own *= np.sign(own[np.abs(own).argmax(0), np.arange(len(levels))])  # as PySCF has them
+    mf.mo_energy, mf.mo_coeff = energies, orbitals
 
 
 def descend(mf: Any, orbitals: Any, occupations: Any, max_cycles: int, callback: Callback) -> int:
@@ -94,14 +115,22 @@ def descend(mf: Any, orbitals: Any, occupations: Any, max_cycles: int, callback:
     return len(cycles)
 
 
-def converge(mf: Any, guess: Any, callback: Callback, pool: ThreadPool, reporter: Reporter) -> bool:
-    """Within `mf.max_cycle` cycles in all. Returns whether the second-order solver took over."""
-    eig = _Diagonaliser(mf, pool)
+def converge(
+    mf: Any, guess: Any, callback: Callback, pool: ThreadPool, reporter: Reporter, foreseen: bool
+) -> bool:
+    """Within `mf.max_cycle` cycles in all. Returns whether the second-order solver took over.
+
+    After `foreseen` steps, PySCF's last plain one would only set the charge sloshing again.
+    """
+    eig, checked = _Diagonaliser(mf, pool), mf.conv_check
+    mf.conv_check = checked and not foreseen
     mf.callback = watch = _Watch(mf, callback, eig)
     if mf.mol.nao >= _TURNING_FROM and not isinstance(mf, rohf.ROHF):
         mf.eig = eig
     try:
         mf.kernel(guess)
+        if mf.converged and not mf.conv_check:
+            _make_canonical(mf, watch.converged_fock, pool)
         if mf.converged or len(watch.gradients) >= mf.max_cycle:
             return False
         cause = (
@@ -112,7 +141,7 @@ def converge(mf: Any, guess: Any, callback: Callback, pool: ThreadPool, reporter
     except _Stalled:
         cause = "DIIS has stalled"
     finally:
-        mf.callback = None
+        mf.callback, mf.conv_check = None, checked
         vars(mf).pop("eig", None)
     done = len(watch.gradients)
     reporter.note(f"{cause} after {done} cycles. Going on with the second-order solver.")

@@ -64,6 +64,10 @@ class FastDIIS(diis.CDIIS):
                 overlap = np.vdot(self.get_err_vec(n), self.get_err_vec(m))
                 self._H[n + 1, m + 1], self._H[m + 1, n + 1] = overlap, overlap.conjugate()
 
+    def forget(self) -> None:
+        self._bookkeep: list[int] = []
+        self._head, self.correction = 0, None
+
     def extrapolate(self, nd: int | None = None) -> np.ndarray:
         """PySCF takes errors below 1e-7 for linearly dependent, and would creep on from there."""
         count = self.get_num_vec() if nd is None else nd

@@ -8,9 +8,10 @@ import numpy as np
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.increments import Increments
-from lsfock_gpu.xc.increments import GridHistory
+from lsfock_gpu.xc.increments import GridHistory, most_travel
 
 _ROUGH_CHANGE = 1e-2  # in an element of D; below it, a coarse grid's error would cost a cycle
+_ROUGH_RESIDUAL = 3e-3  # likewise, where that is known before the step
 MOST_ROUGH_BUILDS = 10
 
 
@@ -28,13 +29,24 @@ class History:
         self._increments: dict[tuple, Increments] = {}
         self._asked: list[tuple] = []  # in the `get_veff` at hand
         self.in_parts = False
-        self.grid = GridHistory()
+        self.grid = GridHistory(most_travel(conv_tol))
+        self.screened_roughly = False  # in the last build
+        self._had_coarse_grid = False  # in the one before
+        self.residual: float | None = None  # over the root of the electrons, if it is foreseen
         self.anchors: Anchors | None = None  # where the SCF iterates on a model
         self.precondition: Callable[[np.ndarray, tuple], np.ndarray] | None = None  # in its loop
         self.correction: Correction | None = None  # that DIIS has not heard of yet
 
     def __reduce__(self) -> tuple:
         return History, ()
+
+    @property
+    def took_shortcut(self) -> bool:
+        return self.screened_roughly or self.grid.stood_in
+
+    @property
+    def changed_grid(self) -> bool:
+        return self._had_coarse_grid and not self.grid.stood_in
 
     def begin_potential(self) -> None:
         self._asked = []
@@ -51,6 +63,11 @@ class History:
         if not self.builds:
             self.grid.rough = self._patient and is_crude_guess
         elif self.grid.rough:
-            change = np.abs(np.subtract(dm, dm_last)).max()
-            self.grid.rough = bool(change > _ROUGH_CHANGE) and self.builds < MOST_ROUGH_BUILDS
-        self.builds, self.grid.stood_in, self.correction = self.builds + 1, False, None
+            if self.residual is None:
+                is_far = np.abs(np.subtract(dm, dm_last)).max() > _ROUGH_CHANGE
+            else:
+                is_far = self.residual > _ROUGH_RESIDUAL
+            self.grid.rough = bool(is_far) and self.builds < MOST_ROUGH_BUILDS
+        self.builds, self.correction = self.builds + 1, None
+        self._had_coarse_grid = self.grid.stood_in
+        self.grid.stood_in = self.screened_roughly = False

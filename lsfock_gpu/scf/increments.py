@@ -45,6 +45,10 @@ class Increments:
         self._dm: np.ndarray | None = None
         self._jk: JK = None, None
 
+    @property
+    def exchange(self) -> np.ndarray | None:
+        return self._jk[1]
+
     def jk(self, dm: np.ndarray, build: Callable[[np.ndarray, bool], JK]) -> JK:
         """`build(matrix, is_change)` contracts with the store."""
         last, size = self._dm, _dot(dm, dm)

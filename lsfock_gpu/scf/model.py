@@ -23,8 +23,9 @@ COARSE = 1e-6
 _FINER, _BOLDER = (3e-7, 1e-7, 3e-8), 5  # thresholds that spare a large molecule the damping
 _FITTED_FROM, _FITTED_ATOMS = 150, 250  # functions that repay a fit; atoms whose metric is cheap
 _FIT_CUTOFF, _FIT_RATIO = 1e-7, 1e-3  # and over the least eigenvalue, at most
-# A model's error in the energy of a change X, over tr(X S X S).
-_FIT_BIAS, _DAMPING_BIAS = 0.01, 0.05
+# A model's error in the energy of a change X, over |X|^2 = tr(X S X S): that of a fit, and of K's
+# screening. That of damping is over |X| |X - Q X Q|.
+_FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 1e-3, 0.1
 _SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
 _EARLY_SCREENING = 3e-7
 _INCOHERENT = 3e5  # integrals for each function
@@ -86,9 +87,22 @@ class Model:
     exchange: float = 1.0  # its share in the functional
 
     @property
-    def bias(self) -> float:
-        damped = self.damping is not None
-        return _FIT_BIAS * bool(self.fit_cutoff) + _DAMPING_BIAS * self.exchange * damped
+    def is_biased(self) -> bool:
+        return bool(self.fit_cutoff) or self.damping is not None
+
+    def biases(self, changes: np.ndarray, overlap: np.ndarray) -> tuple[float, float]:
+        """Its errors in the Coulomb and the exchange energy of a stack of changes."""
+
+        def size_of(stack: np.ndarray) -> float:
+            mixed = stack @ overlap
+            return float(abs(np.einsum("sij,sji", mixed, mixed)))
+
+        size = size_of(changes)
+        lost = size_of(changes - self.damped(changes)) if self.damping else 0.0
+        of_exchange = _SCREENING_BIAS * size + _DAMPING_BIAS * (size * lost) ** 0.5
+        return _FIT_BIAS * bool(self.fit_cutoff) * size, of_exchange * self.exchange * bool(
+            self.stored
+        )
 
     @property
     def rounding(self) -> float:
@@ -118,10 +132,8 @@ class Model:
         """The store's K, and a rough J by the engine: what J lacks in a store shares a sign."""
         assert self.stored is not None
         k = self._from_store(wanted.matrices, hermi, False, wanted)[1] if wanted.with_k else None
-        start, tolerance = (
-            time.perf_counter(),
-            _ROUGH_J * self.stored.threshold / SHARE_OF_TOLERANCE,
-        )
+        start = time.perf_counter()
+        tolerance = _ROUGH_J * self.stored.threshold / SHARE_OF_TOLERANCE
         j = direct.jk(Pass(wanted.matrices, 1, False, False, tolerance), hermi)[0]
         (self.stored.record if k is None else self.stored.prolong)(start)
         return j, k

@@ -1,9 +1,9 @@
 """Let each diagonalisation foresee how the electrons will answer its step.
 
-A plain cycle turns the orbitals by x = -g / gaps, as if the Fock matrix stayed as it is. Charge then
-sloshes, and DIIS takes many cycles to learn why. Here (gaps + C) x = -g is solved with a rough
-coupling C, and C x is added to the matrix that is diagonalised. That vanishes with g, so the
-solution stays the same.
+A plain cycle turns the orbitals by x = -g / gaps, as if the Fock matrix stayed as it is. Charge
+then sloshes, and DIIS takes many cycles to learn why. Here (gaps + C) x = -g is solved with a
+rough coupling C, and C x is added to the matrix that is diagonalised. That vanishes with g, so
+the solution stays the same.
 """
 
 from functools import partial
@@ -89,7 +89,7 @@ class Preconditioner:
     def _added(
         self, focks: np.ndarray, spins: list[Orbitals], answers: list[np.ndarray]
     ) -> np.ndarray:
-        """Only between empty and occupied: the model's noise could sink a nearly dependent level."""
+        """Only from occupied to empty: the model's noise could sink a nearly dependent level."""
         times, found = self._times, np.array(focks)
         for fock, spin, answer in zip(found, spins, answers, strict=True):
             left, right = (

@@ -71,15 +71,18 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     if stored and purpose is Purpose.RESPONSE and not is_exact:
         is_exact = stored.threshold * np.einsum("...ij,...ij", dm, dm).max() < _RESPONSE_NOISE
 
-    early, tolerance = request.history and request.history.grid, request.tolerance
-    if early and early.rough and stored and is_exact and purpose is Purpose.SCF_STEP:
-        tolerance = model.early_tolerance(stored, geometry.anchoring.smallest) or tolerance
-        early.stood_in |= tolerance != request.tolerance
+    history, early = request.history, 0.0
+    if history and history.grid.rough and stored and is_exact and purpose is Purpose.SCF_STEP:
+        early = model.early_tolerance(stored, geometry.anchoring.smallest)
+        history.screened_roughly |= bool(early)
+    tolerance = early or request.tolerance
+    coulomb_alone = purpose is Purpose.COULOMB_ANCHOR
+    built = wanted.with_j, wanted.with_k and not coulomb_alone
 
     def blocks(stack: np.ndarray, hermi: int, is_change: bool) -> JK:
         if stored and is_exact:
             return stored.jk(stack, hermi, *parts, is_change, tolerance)
-        contraction = Pass(ledger.checked(stack), *parts, is_change, request.tolerance)
+        contraction = Pass(ledger.checked(stack), *built, is_change, request.tolerance)
         if cheap and purpose is Purpose.ROUGH_ANCHOR and wanted.with_j:
             return cheap.rough_anchor(contraction, hermi, registry.direct(geometry, omega))
         if cheap:
@@ -94,10 +97,10 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
         if not wanted.two_component:
             return blocks(matrix, wanted.hermi, is_change)
         return ghf.get_jk(
-            geometry.mol, matrix, wanted.hermi, *parts, lambda *x: blocks(x[1], x[2], is_change)
+            geometry.mol, matrix, wanted.hermi, *built, lambda *x: blocks(x[1], x[2], is_change)
         )
 
-    if (history := request.history) is None or wanted.hermi != 1:
+    if history is None or wanted.hermi != 1:
         return build(dm.astype(np.result_type(dm, float), copy=False), False)
     precision, pool = ledger.threshold if is_exact else geometry.anchoring.fine, registry.team.pool
     increments = history.increments((ledger.key, parts, tolerance), precision, pool)
@@ -105,10 +108,19 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
         return increments.anchor(dm, build(dm, False))
     if purpose is Purpose.ROUGH_ANCHOR:
         return increments.anchor(dm, build(dm, True))
-    if purpose is Purpose.ANCHOR:
-        anchors = history.increments((ledger.key, parts, purpose), precision, pool)
-        return increments.anchor(dm, anchors.unchecked(dm, build, exactly=True))
-    if not cheap and tolerance == request.tolerance:
+    if purpose is Purpose.ANCHOR or coulomb_alone:
+        of_both, of_coulomb = (
+            history.increments((ledger.key, parts, kind), precision, pool)
+            for kind in (Purpose.ANCHOR, Purpose.COULOMB_ANCHOR)
+        )
+        if coulomb_alone:
+            j = of_coulomb.unchecked(dm, build, exactly=True)[0] if wanted.with_j else None
+            return increments.anchor(dm, (j, increments.exchange))
+        j, k = of_both.unchecked(dm, build, exactly=True)
+        if history.anchors and history.anchors.may_split:
+            of_coulomb.anchor(dm, (j, None))
+        return increments.anchor(dm, (j, k))
+    if not cheap and not early:
         return increments.jk(dm, build)
     if cheap and history.anchors is None:
         history.anchors = Anchors(cheap, geometry.mol, precision, history.conv_tol)

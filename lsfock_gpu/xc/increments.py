@@ -10,7 +10,8 @@ from lsfock_gpu.xc.functional import Functional, in_chunks
 from lsfock_gpu.xc.quadrature import EXACT, Precision, Quadrature
 
 _MOST_STEPS = 40
-_MOST_TRAVEL = 0.05  # in an element of D: single precision leaves 1e-7 of that in the sums
+# In an element of D: single precision leaves 1e-7 of that in the sums.
+_LEAST_TRAVEL, _MOST_TRAVEL, _TRAVEL_PER_RESIDUAL = 0.05, 2.0, 6e4
 _CUTOFF, _SHARE_OF_CHANGE = 1e-10, 1e-6  # a cutoff above that share would stall a tight SCF
 
 Outcome = tuple[np.ndarray, float, np.ndarray]  # electrons and matrix of each spin, and the energy
@@ -20,10 +21,16 @@ Outcome = tuple[np.ndarray, float, np.ndarray]  # electrons and matrix of each s
 class GridHistory:
     """The grid's part of an SCF's history. While it is `rough`, a coarser grid may stand in."""
 
+    most_travel: float = _LEAST_TRAVEL
     rough: bool = False
     stood_in: bool = False  # in the last build
     increments: dict[str, Any] = field(default_factory=dict)  # by quadrature
     coarse: Any = None
+
+
+def most_travel(conv_tol: float) -> float:
+    """How far increments may take an SCF before the whole density is integrated again."""
+    return float(np.clip(_TRAVEL_PER_RESIDUAL * conv_tol**0.5, _LEAST_TRAVEL, _MOST_TRAVEL))
 
 
 def bytes_per_point(spins: int) -> int:
@@ -53,6 +60,7 @@ class XcIncrements:
         self._quadrature = quadrature
         self._dms = self._rho = self._potential = self._matrices = np.zeros((0, 0, 0))
         self._name, self._steps, self._travel, self._correction = "", 0, 0.0, 0.0
+        self._energy = 0.0
 
     def restart(
         self, member: Member, functional: Functional, dms: np.ndarray, precision: Precision = EXACT
@@ -65,16 +73,19 @@ class XcIncrements:
         self._name, self._steps, self._travel, self._correction = functional.name, 0, 0.0, 0.0
         return self._outcome(energy)
 
-    def advance(self, member: Member, functional: Functional, dms: np.ndarray) -> Outcome:
+    def advance(
+        self, member: Member, functional: Functional, dms: np.ndarray, most_travel: float
+    ) -> Outcome:
         if (
             self._rho.shape[:2] != (len(dms), functional.components)
             or self._name != functional.name
         ):
             return self.restart(member, functional, dms)
         quadrature, pool, change = self._quadrature, member.pool, dms - self._dms
-        size = float(np.abs(change).max())
+        if not (size := float(np.abs(change).max())):  # an anchor's build follows the model's
+            return self._outcome(self._energy)
         self._steps, self._travel = self._steps + 1, self._travel + size
-        if self._steps > _MOST_STEPS or self._travel > _MOST_TRAVEL:
+        if self._steps > _MOST_STEPS or self._travel > most_travel:
             return self.restart(member, functional, dms)
         precision = Precision(np.float32, min(_CUTOFF, max(_SHARE_OF_CHANGE * size, 1e-16)))
         step = quadrature.densities(pool, change, functional.components, precision)
@@ -98,11 +109,10 @@ class XcIncrements:
         return self._outcome(energy)
 
     def _outcome(self, energy: float) -> Outcome:
+        self._energy = energy
         electrons = np.array([_dot(rho[0], self._quadrature.weights) for rho in self._rho])
         return electrons, energy + self._correction, self._matrices.copy()
 
 
-def advance(
-    member: Member, increments: XcIncrements, functional: Functional, dms: np.ndarray
-) -> Outcome:
-    return increments.advance(member, functional, dms)
+def advance(member: Member, increments: XcIncrements, *arguments: Any) -> Outcome:
+    return increments.advance(member, *arguments)

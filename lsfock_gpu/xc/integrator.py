@@ -112,7 +112,8 @@ class Integrator:
             return team.add_up(integrate, quadrature, functional, dms)
         if quadrature.key not in history.increments:
             history.increments = {quadrature.key: team.keep(XcIncrements, quadrature)}
-        return team.add_up(advance, history.increments[quadrature.key], functional, dms)
+        increments = history.increments[quadrature.key]
+        return team.add_up(advance, increments, functional, dms, history.most_travel)
 
     def densities(
         self,
