@@ -201,7 +201,8 @@ class Anchors:
                 return Purpose.ROUGH_ANCHOR
             if offset > self._allowed:
                 return Purpose.ANCHOR
-        if step >= self._allowed / 20 or (errors := self._model_errors(dm)).sum() <= self._allowed:
+        short = self._allowed / (2 if is_foreseen and not model.is_biased else 20)
+        if step >= short or (errors := self._model_errors(dm)).sum() <= self._allowed:
             return None
         lasts = self.may_split and errors[1] < self._allowed / 2
         return Purpose.COULOMB_ANCHOR if lasts else Purpose.ANCHOR

@@ -25,6 +25,7 @@ from lsfock_gpu.runtime.threads import ThreadPool
 
 _CUTOFF, _CUTOFF_RATIO = 1e-4, 0.1  # of J; and over the least overlap eigenvalue, at most
 _SINGLE_FROM = 3e-5  # the least overlap eigenvalue that single precision bears
+_ERROR, _EXCHANGE_ERROR = 0.05, 0.1  # relative; the second is for all of exact exchange
 _COULOMB_SHARE = 0.9  # local exchange takes the rest back
 _LEAST_WIDTH, _WIDTH_PER_SPREAD = 0.3, 0.5  # bohr^2, of a function's charge
 
@@ -94,6 +95,7 @@ class Coupling:
         self._cutoff = cutoff = min(_CUTOFF, _CUTOFF_RATIO * smallest)
         self._source = Source.arrange(mol, 10 * cutoff, cutoff / 10, pool)
         self._auxiliary = Auxiliary(_fitting_molecule(mol))
+        self.error = _ERROR + _EXCHANGE_ERROR * abs(exchange.near)
         self._has_exchange = bool(exchange.near or exchange.far)
         if self._has_exchange:
             self._kernel = _exchange_kernel(mol, exchange).astype(self.dtype)

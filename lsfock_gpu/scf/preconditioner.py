@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from lsfock_gpu.densities.parts import plus_transpose
 from lsfock_gpu.methods.lean import orbitals_of
 from lsfock_gpu.runtime.dense import product
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.scf.coupling import Coupling, Orbitals
 
-_STEPS, _ENOUGH = 4, 0.05  # of conjugate gradients; and the share of the residual that may stay
-_LEAST_GAP, _FIRST_GAP = 0.05, 0.1  # hartree: smaller ones would promise too long a step
+_STEPS = 8  # of conjugate gradients, at most
+_LEAST_GAP, _FIRST_GAP = 0.02, 0.1  # hartree: smaller ones would promise too long a step
 _LEAST_CURVATURE = 0.15  # over that of the gaps alone; below it the model's K has overshot
 
 
@@ -33,8 +34,11 @@ class Preconditioner:
     ) -> None:
         """DIIS has its errors in the `orthonormal` functions."""
         self._coupling, self._overlap, self._orthonormal = coupling, overlap, orthonormal
-        self._times = partial(product, pool)
-        self._into_orthonormal = self._times(orthonormal.T, overlap).astype(coupling.dtype)
+        self._pool, self._times = pool, partial(product, pool)
+        self._rough_overlap = overlap.astype(coupling.dtype, copy=False)
+        self._into_orthonormal = self._times(
+            orthonormal.T.astype(coupling.dtype), self._rough_overlap
+        )
 
     def first(self, focks: np.ndarray, dms: np.ndarray, electrons: list[int]) -> np.ndarray:
         """For a guess, which need not come from orbitals."""
@@ -42,11 +46,11 @@ class Preconditioner:
         for fock, dm, count in zip(focks, dms, electrons, strict=True):
             levels, orbitals = orbitals_of(fock, self._overlap, self._orthonormal)
             spins.append(self._coupling.orbitals(orbitals, np.arange(len(levels)) < count))
-            gaps.append(np.maximum(levels[count:, None] - levels[:count], _FIRST_GAP))
+            gaps.append(levels[count:, None] - levels[:count])
             occupied = orbitals[:, :count]
             changes.append(self._times(occupied, occupied.T) - dm * (len(dms) / 2))
         gradients = self._coupling.of_changes(spins, changes)
-        answers = self._answers(spins, gaps, gradients)
+        answers = self._answers(spins, gaps, _FIRST_GAP, gradients)
         return self._added(focks, spins, [x + y for x, y in zip(gradients, answers, strict=True)])
 
     def later(
@@ -55,23 +59,28 @@ class Preconditioner:
         """From DIIS's matrices with their commutators, and the last orbitals."""
         times, into, spins, gaps, gradients = self._times, self._into_orthonormal, [], [], []
         for fock, error, own, numbers in zip(focks, errors, orbitals, occupations, strict=True):
-            levels, filled = np.einsum("pi,pi->i", own, times(fock, own)), numbers > 0
+            own, filled = own.astype(into.dtype, copy=False), numbers > 0
+            levels = np.einsum("pi,pi->i", own, times(fock.astype(into.dtype, copy=False), own))
             spins.append(spin := self._coupling.orbitals(own, filled))
-            gaps.append(np.maximum(levels[~filled, None] - levels[filled], _LEAST_GAP))
+            gaps.append(levels[~filled, None] - levels[filled])
             felt = times(into.T, times(error.astype(into.dtype), times(into, spin.occupied)))
             gradients.append(times(spin.empty.T, felt) * (len(focks) / 2))
-        return self._added(focks, spins, self._answers(spins, gaps, gradients))
+        return self._added(focks, spins, self._answers(spins, gaps, _LEAST_GAP, gradients))
 
     def _answers(
-        self, spins: list[Orbitals], gaps: list[np.ndarray], gradients: list[np.ndarray]
+        self,
+        spins: list[Orbitals],
+        levels_apart: list[np.ndarray],
+        least: float,
+        gradients: list[np.ndarray],
     ) -> list[np.ndarray]:
-        """C x, by conjugate gradients."""
-        gaps = [x.astype(self._coupling.dtype) for x in gaps]
+        """C x, by conjugate gradients, where no gap counts as less than `least`."""
+        gaps = [np.maximum(x, least).astype(self._coupling.dtype) for x in levels_apart]
         residuals, answers = [-x for x in gradients], [np.zeros_like(x) for x in gradients]
         directions = [x / gap for x, gap in zip(residuals, gaps, strict=True)]
         first = size = _dot(residuals, directions)
         for _ in range(_STEPS):
-            if not size > _ENOUGH**2 * first:
+            if not size > self._coupling.error**2 * first:
                 break
             plain = [x * gap for x, gap in zip(directions, gaps, strict=True)]
             coupled = self._coupling.of_turns(spins, directions)
@@ -84,6 +93,9 @@ class Preconditioner:
             steps = [x / gap for x, gap in zip(residuals, gaps, strict=True)]
             last, size = size, _dot(residuals, steps)
             directions = [x + size / last * y for x, y in zip(steps, directions, strict=True)]
+        for answer, gradient, real, gap in zip(answers, gradients, levels_apart, gaps, strict=True):
+            if real.min(initial=least) < least:  # the diagonalisation divides by the real ones
+                answer -= (gradient + answer) * (1 - np.abs(real) / gap).clip(0, 0.9)
         return answers
 
     def _added(
@@ -93,9 +105,7 @@ class Preconditioner:
         times, found = self._times, np.array(focks)
         for fock, spin, answer in zip(found, spins, answers, strict=True):
             left, right = (
-                times(self._overlap, x.astype(float))
-                for x in (times(spin.empty, answer), spin.occupied)
+                times(self._rough_overlap, x) for x in (times(spin.empty, answer), spin.occupied)
             )
-            fock += (half := times(left, right.T))
-            fock += half.T
+            fock += plus_transpose(times(left, right.T)[None], 1.0, self._pool)[0]
         return found
