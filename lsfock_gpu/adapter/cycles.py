@@ -93,8 +93,8 @@ def fock_matrix(mf: "StoredSCF", fock: Callable[..., Any], arguments: tuple, nam
     history = mf._lsfock.carrier.running
     if not history or len(arguments) <= 5 or type(arguments[5]) is not FastDIIS:
         return fock(*arguments, **named)
-    if history.changed_grid and history.residual is not None:
-        arguments[5].forget()  # or it would creep towards the coarse grid's solution
+    if history.is_outdated:
+        arguments[5].forget()
     elif history.correction:
         core, overlap, _, dm, _, diis = arguments[:6]
         before, after = (np.asarray(fock(core, overlap, x, dm)) for x in history.correction)

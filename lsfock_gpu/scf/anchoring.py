@@ -34,6 +34,7 @@ _LARGEST_SIZE = 20.0  # likewise, the most that a damped model is trusted with
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
 _EARLY_STEP = 1e-6  # the error that one step would bring
 _FORESEEN = 30  # times as much, where a preconditioner leaves little to go
+_SLOWEST = 0.25  # the most of its error that a model may keep from one anchor to the next
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
 _STEPS_ERROR = 5.0  # in thresholds: what the increments of an SCF by the direct pass add
@@ -123,12 +124,16 @@ class Anchors:
         self._model, self._functions, self._is_beyond = model, int(mol.nao), False
         self._overlap = mol.intor_symmetric("int1e_ovlp") if model.is_biased else None
         self._allowed = float(np.clip(_PER_TOLERANCE * conv_tol, _LEAST_ERROR, _MOST_ERROR))
-        self._had_rough = False
+        self._had_rough, self._last_error = False, np.inf
+        self.has_failed = False  # the model, to bring one anchor nearer than the last
         self.may_split = bool(model.stored and model.fit_cutoff)  # and anchor J alone
         self.dm: np.ndarray | None = None  # of the last anchor
         self._exchange_dm: np.ndarray | None = None  # of the last one that had K
 
     def add(self, dm: np.ndarray, kind: Purpose) -> None:
+        if kind is Purpose.ANCHOR and self._model.damping:
+            error = self._errors_between(dm, self._exchange_dm)[1]
+            self.has_failed, self._last_error = bool(error > _SLOWEST * self._last_error), error
         if self.dm is None or kind is Purpose.EXACT or is_far(dm, self.dm):
             self._noise *= kind is Purpose.COULOMB_ANCHOR
         else:
@@ -151,7 +156,6 @@ class Anchors:
     def is_beyond_model(self, dm: np.ndarray) -> bool:
         """Orbitals that lean on nearly dependent functions would fall into the store's noise.
 
-
         Call it for each cycle: the step back from such a density is as large as that was.
         """
         was_beyond = self._is_beyond
@@ -159,7 +163,7 @@ class Anchors:
             blocks, spins = self._stack(np.asarray(dm))
             size = spins * float(np.linalg.norm(self._model.damped(blocks))) ** 2
             self._is_beyond = size > self._largest_size
-        return was_beyond or self._is_beyond
+        return was_beyond or self._is_beyond or self.has_failed
 
     def _errors_between(self, dm: np.ndarray, other: np.ndarray | float | None) -> np.ndarray:
         """That of a fitted J, and that of the store."""

@@ -45,8 +45,11 @@ class History:
         return self.screened_roughly or self.grid.stood_in
 
     @property
-    def changed_grid(self) -> bool:
-        return self._had_coarse_grid and not self.grid.stood_in
+    def is_outdated(self) -> bool:
+        """Whether the earlier cycles would mislead DIIS, in a way that no correction mends."""
+        if self.correction and self.anchors and self.anchors.has_failed:
+            return True
+        return self._had_coarse_grid and not self.grid.stood_in and self.residual is not None
 
     def begin_potential(self) -> None:
         self._asked = []

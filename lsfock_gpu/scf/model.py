@@ -28,6 +28,7 @@ _FIT_CUTOFF, _FIT_RATIO = 1e-7, 1e-3  # and over the least eigenvalue, at most
 _FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 1e-3, 0.1
 _SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
 _EARLY_SCREENING = 3e-7
+_MOST_RAISED = 5
 _INCOHERENT = 3e5  # integrals for each function
 _ROUGH_J = 0.01  # in thresholds
 
@@ -42,9 +43,13 @@ def coarse_threshold(mol: gto.Mole, smallest: float) -> float:
     return next((x for x in (COARSE, *finer) if not is_damped(mol, x, smallest)), COARSE)
 
 
-def floor_for(threshold: float, exchange: float, functions: int) -> float:
-    """The overlap eigenvalue at which K's rounding, which grows with size, would shift a level."""
-    return threshold * exchange * max(100, functions / 2)
+def floor_for(threshold: float, exchange: float, functions: int, smallest: float) -> float:
+    """The overlap eigenvalue at which K's rounding, which grows with size, would shift a level.
+
+    Where eigenvalues reach far below that, the density's own elements are large, and add to it.
+    """
+    floor = threshold * exchange * max(100, functions / 2)
+    return floor * float(np.clip((floor / smallest) ** 0.5, 1, _MOST_RAISED))
 
 
 def early_tolerance(stored: StoredIntegrals, smallest: float) -> float:

@@ -55,7 +55,7 @@ def _model(integrals: Integrals, wanted: Wanted, stored: StoredIntegrals | None)
     direct = registry.direct(geometry, wanted.omega)
     if not stored:
         return Model(None, direct, cutoff)
-    floor = model.floor_for(stored.threshold, exchange, stored.functions)
+    floor = model.floor_for(stored.threshold, exchange, stored.functions, smallest)
     return Model(stored, direct, cutoff, geometry.damping(floor), exchange)
 
 
