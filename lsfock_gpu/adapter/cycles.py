@@ -39,8 +39,10 @@ def run_scf(mf: "StoredSCF", solve: Callable[..., Any], *args: Any, **kwargs: An
             history.precondition = Foresight(mf, history).applied_to
         # With no cycle, the result is the guess's energy, which no model may stand in for.
         with mf._lsfock.carrier.carrying(FockRequest(), history if mf.max_cycle > 0 else None):
-            solve(*args, **kwargs)
-        history.precondition = None  # potentials that outlive the SCF keep its history
+            try:
+                solve(*args, **kwargs)
+            finally:
+                history.precondition = None  # potentials that outlive the SCF keep its history
         if history.took_shortcut:
             solve(mf.make_rdm1())  # a loose tolerance was met on the coarse grid
         return changes.collect() if registry.ranks.size > 1 else None
@@ -114,18 +116,19 @@ def finish_energy(mf: "StoredSCF") -> float | None:
     # An SCF that was cut short may have ended far from any anchor. And where a script builds its
     # potential in parts, the model's error in one reaches the others' energy in first order.
     in_parts = carrier.running is not None and carrier.running.in_parts
+    drift = carrier.running.grid.drift if carrier.running else 0.0
     if refining or (anchors and (in_parts or anchors.are_poor(dm))):
         request = FockRequest(Purpose.UNROUNDED if refining else Purpose.EXACT)
         with exact._lsfock.carrier.carrying(request, None):
             mf.e_tot = exact.energy_tot(dm, vhf=exact.get_veff(exact.mol, dm))
         if geometry and not refining:
             geometry.anchors += 1
-        anchors = None
+        anchors, drift = None, 0.0
 
     def estimate() -> float | None:
         if not (geometry and geometry.ledgers and geometry.matches(exact.mol)):
             return None
         error = geometry.energy_error(dm, refining, mf._reporter())
-        return error + (anchors.error_at(dm) if anchors else 0)
+        return error + drift + (anchors.error_at(dm) if anchors else 0)
 
     return mf.lsfock_lead(estimate)

@@ -35,6 +35,7 @@ _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
 _EARLY_STEP = 1e-6  # the error that one step would bring
 _FORESEEN = 30  # times as much, where a preconditioner leaves little to go
 _SLOWEST = 0.25  # the most of its error that a model may keep from one anchor to the next
+_MOVED = 0.01  # the error of an anchor's own step, over the one that it mends
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
 _STEPS_ERROR = 5.0  # in thresholds: what the increments of an SCF by the direct pass add
@@ -206,7 +207,12 @@ class Anchors:
             if offset > self._allowed:
                 return Purpose.ANCHOR
         short = self._allowed / (2 if is_foreseen and not model.is_biased else 20)
-        if step >= short or (errors := self._model_errors(dm)).sum() <= self._allowed:
+        if step >= (_EARLY_STEP if is_foreseen and self.dm is not None else short):
+            return None
+        errors = self._model_errors(dm)
+        # Nor need the model's solution be found more closely than the next anchor will move it.
+        moved = _MOVED * errors.sum() / model.coherence
+        if errors.sum() <= self._allowed or step >= max(short, moved):
             return None
         lasts = self.may_split and errors[1] < self._allowed / 2
         return Purpose.COULOMB_ANCHOR if lasts else Purpose.ANCHOR

@@ -29,7 +29,7 @@ class History:
         self._increments: dict[tuple, Increments] = {}
         self._asked: list[tuple] = []  # in the `get_veff` at hand
         self.in_parts = False
-        self.grid = GridHistory(most_travel(conv_tol))
+        self.grid = GridHistory()
         self.screened_roughly = False  # in the last build
         self._had_coarse_grid = False  # in the one before
         self.residual: float | None = None  # over the root of the electrons, if it is foreseen
@@ -71,6 +71,8 @@ class History:
             else:
                 is_far = self.residual > _ROUGH_RESIDUAL
             self.grid.rough = bool(is_far) and self.builds < MOST_ROUGH_BUILDS
+        if self.residual is not None and self.residual <= _ROUGH_RESIDUAL:
+            self.grid.most_travel = most_travel(self.conv_tol)
         self.builds, self.correction = self.builds + 1, None
         self._had_coarse_grid = self.grid.stood_in
         self.grid.stood_in = self.screened_roughly = False

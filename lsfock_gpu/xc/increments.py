@@ -12,6 +12,7 @@ from lsfock_gpu.xc.quadrature import EXACT, Precision, Quadrature
 _MOST_STEPS = 40
 # In an element of D: single precision leaves 1e-7 of that in the sums.
 _LEAST_TRAVEL, _MOST_TRAVEL, _TRAVEL_PER_RESIDUAL = 0.05, 2.0, 6e4
+_DRIFT_PER_TRAVEL = 2e-9  # hartree
 _CUTOFF, _SHARE_OF_CHANGE = 1e-10, 1e-6  # a cutoff above that share would stall a tight SCF
 
 Outcome = tuple[np.ndarray, float, np.ndarray]  # electrons and matrix of each spin, and the energy
@@ -27,9 +28,14 @@ class GridHistory:
     increments: dict[str, Any] = field(default_factory=dict)  # by quadrature
     coarse: Any = None
 
+    @property
+    def drift(self) -> float:
+        """The likely error that increments have left in the energy."""
+        return _DRIFT_PER_TRAVEL * sum(x.own.travel for x in self.increments.values())
+
 
 def most_travel(conv_tol: float) -> float:
-    """How far increments may take an SCF before the whole density is integrated again."""
+    """How far increments may go, once large elements stand only for nearly dependent functions."""
     return float(np.clip(_TRAVEL_PER_RESIDUAL * conv_tol**0.5, _LEAST_TRAVEL, _MOST_TRAVEL))
 
 
@@ -59,7 +65,7 @@ class XcIncrements:
     def __init__(self, _: Member, quadrature: Quadrature) -> None:
         self._quadrature = quadrature
         self._dms = self._rho = self._potential = self._matrices = np.zeros((0, 0, 0))
-        self._name, self._steps, self._travel, self._correction = "", 0, 0.0, 0.0
+        self._name, self._steps, self.travel, self._correction = "", 0, 0.0, 0.0
         self._energy = 0.0
 
     def restart(
@@ -70,7 +76,7 @@ class XcIncrements:
         energy, potential = functional.potential(pool, rho, quadrature.weights)
         matrices = quadrature.matrices(pool, potential, precision)
         self._dms, self._rho, self._potential, self._matrices = dms, rho, potential, matrices
-        self._name, self._steps, self._travel, self._correction = functional.name, 0, 0.0, 0.0
+        self._name, self._steps, self.travel, self._correction = functional.name, 0, 0.0, 0.0
         return self._outcome(energy)
 
     def advance(
@@ -84,8 +90,8 @@ class XcIncrements:
         quadrature, pool, change = self._quadrature, member.pool, dms - self._dms
         if not (size := float(np.abs(change).max())):  # an anchor's build follows the model's
             return self._outcome(self._energy)
-        self._steps, self._travel = self._steps + 1, self._travel + size
-        if self._steps > _MOST_STEPS or self._travel > most_travel:
+        self._steps, self.travel = self._steps + 1, self.travel + size
+        if self._steps > _MOST_STEPS or self.travel > most_travel:
             return self.restart(member, functional, dms)
         precision = Precision(np.float32, min(_CUTOFF, max(_SHARE_OF_CHANGE * size, 1e-16)))
         step = quadrature.densities(pool, change, functional.components, precision)

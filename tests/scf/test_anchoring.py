@@ -52,7 +52,7 @@ def test_a_poor_anchor_is_noticed_and_repeated(monkeypatch):
     due = Anchors.due
     monkeypatch.setattr("lsfock_gpu.scf.history._ROUGH_CHANGE", 1e9)
     monkeypatch.setattr(
-        Anchors, "due", lambda x, *dms: Purpose.ANCHOR if x.dm is None else due(x, *dms)
+        Anchors, "due", lambda x, *a, **k: Purpose.ANCHOR if x.dm is None else due(x, *a, **k)
     )
     mf = apply(scf.RHF(MOL), anchor="on").run(conv_tol=1e-10)
     assert mf._lsfock_geometry.anchors == 2
@@ -246,7 +246,7 @@ def test_a_protein_gets_a_finer_store_sooner_than_an_exact_j_in_each_cycle(small
 def test_a_rough_anchor_comes_first_and_does_not_count_as_exact(monkeypatch, solver):
     monkeypatch.setattr("lsfock_gpu.scf.anchoring._OFFSET", 1e12)
     kinds, due, mol = [], Anchors.due, make("water:2")
-    monkeypatch.setattr(Anchors, "due", lambda *x: kinds.append(due(*x)) or kinds[-1])
+    monkeypatch.setattr(Anchors, "due", lambda *x, **k: kinds.append(due(*x, **k)) or kinds[-1])
     mf = apply(solver(mol), anchor="on").run()
     first, *later = filter(None, kinds)
     assert first is Purpose.ROUGH_ANCHOR and later == [Purpose.ANCHOR] * mf._lsfock_geometry.anchors
@@ -267,9 +267,44 @@ def test_coarsely_screened_first_cycles_leave_no_trace(monkeypatch, xc, conv_tol
 def test_a_large_cycles_sums_on_the_pool(monkeypatch):
     monkeypatch.setattr("lsfock_gpu.runtime.dense._PIECE", 100)
     monkeypatch.setattr("lsfock_gpu.runtime.threads._LEAST_ROWS", 10)
-    monkeypatch.setattr("lsfock_gpu.scf.diis._LARGE", 10)
+    monkeypatch.setattr("lsfock_gpu.scf.diis.FastDIIS.keeps_weights", True)
     for solver in (scf.RHF(MOL), scf.UHF(make(basis="cc-pvdz", charge=1, spin=1))):
         mf, plain = apply(solver, threads=3).run(), solver.run()
         assert abs(mf.cycles - plain.cycles) <= 3 and mf.e_tot == pytest.approx(
             plain.e_tot, abs=2e-8
         )
+
+
+@pytest.fixture
+def anchors_made(monkeypatch):
+    kinds, add = [], Anchors.add
+    monkeypatch.setattr(Anchors, "add", lambda x, dm, kind: kinds.append(kind) or add(x, dm, kind))
+    return kinds
+
+
+@pytest.mark.parametrize(("xc", "spin"), [("b3lyp", 0), ("b3lyp", 1), ("wb97x", 0), ("hf", 0)])
+def test_a_second_anchor_mends_only_the_fitted_j(monkeypatch, anchors_made, xc, spin):
+    monkeypatch.setattr("lsfock_gpu.scf.model._FITTED_FROM", 0)
+    monkeypatch.setattr("lsfock_gpu.scf.model.is_damped", lambda *_: True)
+    monkeypatch.setattr("lsfock_gpu.scf.model._FIT_BIAS", 1.0)  # as for a larger molecule
+    mol = make(charge=1, spin=1) if spin else make("water:2")
+    solver = mol.HF() if xc == "hf" else mol.KS(xc=xc)
+    mf, plain = apply(solver, anchor="on").run(conv_tol_grad=1e-6), solver.run(conv_tol=1e-12)
+    assert anchors_made[:2] == [Purpose.ANCHOR, Purpose.COULOMB_ANCHOR]
+    assert abs(mf.e_tot - plain.e_tot) < mf.error_estimate + 1e-9 < 5e-8
+    assert np.abs(mf.Gradients().kernel() - plain.Gradients().kernel()).max() < 1e-6
+
+
+def test_a_model_that_brings_no_anchor_nearer_gives_way_to_exact_builds(monkeypatch, anchors_made):
+    jk = model.Model.jk
+
+    def with_wrong_exchange(*arguments):
+        j, k = jk(*arguments)
+        return j, k if not anchors_made else -3 * k
+
+    monkeypatch.setattr("lsfock_gpu.scf.model.is_damped", lambda *_: True)
+    monkeypatch.setattr("lsfock_gpu.scf.model.floor_for", lambda *_: 0.3)
+    monkeypatch.setattr(model.Model, "jk", with_wrong_exchange)
+    mf = apply(scf.RHF(make()), anchor="on").run(max_cycle=100)
+    assert mf.converged and anchors_made[-1] is Purpose.EXACT
+    assert mf.e_tot == pytest.approx(exact_energy(), abs=1e-8)
