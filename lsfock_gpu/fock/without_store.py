@@ -72,29 +72,31 @@ class DirectIntegrals(Ledger):
         ]
 
     def jk(
-        self, wanted: Pass, hermi: int, purpose: Purpose = Purpose.EXACT, exchange: float = 1.0
+        self,
+        wanted: Pass,
+        hermi: int,
+        purpose: Purpose = Purpose.EXACT,
+        exchange: float = 1.0,
+        looser_energy: float = 1.0,
     ) -> JK:
         """An anchor's K is as precise as its share in the functional, `exchange`, needs."""
-        threshold, anchoring = self.threshold, purpose in _ANCHORS
+        threshold, anchoring, pool = self.threshold, purpose in _ANCHORS, self._team.pool
 
         def contract(contraction: Pass) -> np.ndarray:
             screening = threshold * contraction.is_change
-            cutoffs, energy = (
-                cutoffs_for(contraction, screening, threshold, self._team.pool),
-                np.inf,
-            )
+            cutoffs, energy = cutoffs_for(contraction, screening, threshold, pool), np.inf
             if anchoring:
                 cutoffs[:] = threshold * _ANCHOR_CUTOFF
             for_energy = not contraction.tolerance and not contraction.is_change
             if for_energy and cutoffs.max() > 0.01 * threshold:
                 # A closed shell's one matrix is twice each of two spins'.
-                energy = ENERGY_CUTOFF * threshold / min(len(cutoffs), 2) ** 2
+                energy = ENERGY_CUTOFF * threshold * looser_energy / min(len(cutoffs), 2) ** 2
                 energy *= max(cutoffs.max() / (_ANCHOR_CUTOFF * threshold), 1) ** 2
             looser = _LOOSER_EXCHANGE[contraction.is_change] / exchange if anchoring else 1.0
             given = contraction, cutoffs, energy, None, looser
             return self._team.add_up(_sums, self._blocks, *given)[0]
 
-        return by_real_parts(wanted, hermi, self.stack_limit, self._team.pool, contract)
+        return by_real_parts(wanted, hermi, self.stack_limit, pool, contract)
 
     @cached_property
     def _auxiliary(self) -> Auxiliary:

@@ -36,6 +36,7 @@ _EARLY_STEP = 1e-6  # the error that one step would bring
 _FORESEEN = 30  # times as much, where a preconditioner leaves little to go
 _SLOWEST = 0.25  # the most of its error that a model may keep from one anchor to the next
 _MOVED = 0.01  # the error of an anchor's own step, over the one that it mends
+_ANCHORS_SHARE, _LOOSER_FROM = 0.4, 150  # of the error that is allowed; functions that repay it
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
 _STEPS_ERROR = 5.0  # in thresholds: what the increments of an SCF by the direct pass add
@@ -49,6 +50,7 @@ class Anchoring(NamedTuple):
     smallest: float  # of the overlap's eigenvalues
     always: bool = False
     coarser: float = 0.0  # to be taken, with anchors, if the store would be large
+    is_chosen: bool = False  # by the user, whose threshold then holds for the anchors' energy too
 
 
 def _kept_threshold(mol: gto.Mole, options: Options) -> float | None:
@@ -71,7 +73,8 @@ def choose_anchoring(
     default = default_threshold(smallest)
     assert judged.threshold is not None
     if anchor == "off" or given.threshold is not None:
-        return judged, Anchoring(min(default, judged.threshold), smallest, always=anchor == "on")
+        fine = min(default, judged.threshold)
+        return judged, Anchoring(fine, smallest, always=anchor == "on", is_chosen=True)
     too_large = 1.5 * default * _SIZE_PER_ELECTRON * mol.nelectron > _ACCURACY
     always = anchor == "on" or too_large
     if (kept := _kept_threshold(mol, given)) is not None and kept <= COARSE:
@@ -120,11 +123,20 @@ def direct_error(mol: gto.Mole, fine: float) -> float:
 class Anchors:
     """When one SCF should make an exact build."""
 
-    def __init__(self, model: Model, mol: gto.Mole, fine: float, conv_tol: float) -> None:
-        self._fine, self._noise, self._largest_size = fine, 0.0, _LARGEST_SIZE * mol.nelectron
+    def __init__(self, model: Model, mol: gto.Mole, anchoring: Anchoring, conv_tol: float) -> None:
+        self._fine, self._noise, self._largest_size = (
+            anchoring.fine,
+            0.0,
+            _LARGEST_SIZE * mol.nelectron,
+        )
         self._model, self._functions, self._is_beyond = model, int(mol.nao), False
         self._overlap = mol.intor_symmetric("int1e_ovlp") if model.is_biased else None
         self._allowed = float(np.clip(_PER_TOLERANCE * conv_tol, _LEAST_ERROR, _MOST_ERROR))
+        # Nearly dependent functions need precise matrices, but the energy no finer than ever.
+        usual, self.looser = direct_error(mol, anchoring.fine), 1.0
+        if mol.nao >= _LOOSER_FROM and not anchoring.is_chosen:
+            self.looser = max(_ANCHORS_SHARE * self._allowed / usual, 1.0)
+        self._loss = (self.looser - 1) * usual
         self._had_rough, self._last_error = False, np.inf
         self.has_failed = False  # the model, to bring one anchor nearer than the last
         self.may_split = bool(model.stored and model.fit_cutoff)  # and anchor J alone
@@ -144,7 +156,7 @@ class Anchors:
             self._exchange_dm = self.dm
 
     def error_at(self, dm: np.ndarray) -> float:
-        return self._noise + float(self._model_errors(dm).sum())
+        return self._noise + self._loss + float(self._model_errors(dm).sum())
 
     def _stack(self, dm: np.ndarray) -> tuple[np.ndarray, int]:
         """Its blocks, and how much each counts."""
@@ -214,5 +226,5 @@ class Anchors:
         moved = _MOVED * errors.sum() / model.coherence
         if errors.sum() <= self._allowed or step >= max(short, moved):
             return None
-        lasts = self.may_split and errors[1] < self._allowed / 2
+        lasts = self.may_split and errors[1] < 0.8 * self._allowed
         return Purpose.COULOMB_ANCHOR if lasts else Purpose.ANCHOR

@@ -25,10 +25,10 @@ _FITTED_FROM, _FITTED_ATOMS = 150, 250  # functions that repay a fit; atoms whos
 _FIT_CUTOFF, _FIT_RATIO = 1e-7, 1e-3  # and over the least eigenvalue, at most
 # A model's error in the energy of a change X, over |X|^2 = tr(X S X S): that of a fit, and of K's
 # screening. That of damping is over |X| |X - Q X Q|.
-_FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 1e-3, 0.1
+_FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 1e-3, 0.08
 _SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
 _EARLY_SCREENING = 3e-7
-_MOST_RAISED = 5
+_RAISED_FROM, _MOST_RAISED = 3.5, 5  # the damping's floor over the least eigenvalue; and how far
 _INCOHERENT = 3e5  # integrals for each function
 _ROUGH_J = 0.01  # in thresholds
 
@@ -49,7 +49,7 @@ def floor_for(threshold: float, exchange: float, functions: int, smallest: float
     Where eigenvalues reach far below that, the density's own elements are large, and add to it.
     """
     floor = threshold * exchange * max(100, functions / 2)
-    return floor * float(np.clip((floor / smallest) ** 0.5, 1, _MOST_RAISED))
+    return floor * float(np.clip(floor / smallest / _RAISED_FROM, 1, _MOST_RAISED))
 
 
 def early_tolerance(stored: StoredIntegrals, smallest: float) -> float:

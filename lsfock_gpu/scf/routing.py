@@ -89,7 +89,8 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
             return cheap.jk(contraction, hermi)
         start, direct = time.perf_counter(), registry.direct(geometry, omega, refining)
         with slow_if_large(reporter, geometry.mol, "Making J and K without the store"):
-            exact = direct.jk(contraction, hermi, purpose, wanted.exchange or 1.0)
+            looser = history.anchors.looser if history and history.anchors else 1.0
+            exact = direct.jk(contraction, hermi, purpose, wanted.exchange or 1.0, looser)
         ledger.record(start)
         return exact
 
@@ -123,5 +124,5 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     if not cheap and not early:
         return increments.jk(dm, build)
     if cheap and history.anchors is None:
-        history.anchors = Anchors(cheap, geometry.mol, precision, history.conv_tol)
+        history.anchors = Anchors(cheap, geometry.mol, geometry.anchoring, history.conv_tol)
     return increments.unchecked(dm, build)
