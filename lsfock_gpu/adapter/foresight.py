@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from pyscf import gto
 from pyscf.scf import hf
+from pyscf.scf.diis import CDIIS
 
 from lsfock_gpu.adapter.admission import is_fitted
 from lsfock_gpu.adapter.patches import is_patched
@@ -33,7 +34,7 @@ def _is_plain(mf: Any) -> bool:
         and not is_patched(mf, *_STEPS_OF_LOOP)
         and not vars(mf).get("irrep_nelec")
         and mf.diis is True
-        and mf.DIIS is FastDIIS
+        and mf.DIIS in (FastDIIS, CDIIS)
         and mf.diis_start_cycle == 1
         and not any(np.hstack([mf.level_shift, mf.damp, mf.diis_damp, mf.diis_space_rollback]))
     )
@@ -52,16 +53,18 @@ def _exact_exchange(mf: Any) -> ExactExchange:
     return ExactExchange(near, far if omega else near, abs(omega))
 
 
+def has_one_state(mf: Any) -> bool:
+    """Open shells and transition metals have many, and the first cycles choose among them."""
+    return isinstance(mf, hf.RHF) and _MAIN_GROUP.issuperset(map(gto.charge, mf.mol.elements))
+
+
 class Foresight:
-    """One SCF's. Open shells and transition metals have many states, and the first cycles choose
-    among them, so those stay as they are in PySCF.
-    """
+    """One SCF's. Until its state is decided, the cycles stay as they are in PySCF."""
 
     def __init__(self, mf: "StoredSCF", history: History) -> None:
         self._mf, self._history = mf, history
         self._preconditioner: Preconditioner | None = None
-        has_metal = not _MAIN_GROUP.issuperset(map(gto.charge, mf.mol.elements))
-        self.has_begun = isinstance(mf, hf.RHF) and not has_metal
+        self._has_begun = has_one_state(mf)
 
     def _made(self, overlap: np.ndarray, diis: FastDIIS) -> Preconditioner:
         if self._preconditioner is None:
@@ -79,14 +82,14 @@ class Foresight:
             return fock
         focks, diis.keeps_weights = np.reshape(np.asarray(fock), square), True
         if cycle == 0:
-            if not self.has_begun or np.shape(dm) != fock.shape or np.iscomplexobj(dm):
+            if not self._has_begun or np.shape(dm) != fock.shape or np.iscomplexobj(dm):
                 return fock
             dms, electrons = np.asarray(dm)[None], [self._mf.mol.nelectron // 2]
             return self._made(overlap, diis).first(focks, dms, electrons)[0]
         errors = diis.extrapolated_error()
         residual = float(np.linalg.norm(errors))
-        self.has_begun |= residual < _SETTLED
-        if not self.has_begun:
+        self._has_begun |= residual < _SETTLED
+        if not self._has_begun:
             return fock
         self._history.residual = residual / self._mf.mol.nelectron**0.5
         orbitals = np.reshape(np.asarray(dm.mo_coeff), (len(focks), len(overlap), -1))

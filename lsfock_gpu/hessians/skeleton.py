@@ -13,6 +13,7 @@ from lsfock_gpu.hessians.exchange_matrices import add_exchange_matrices
 from lsfock_gpu.hessians.functional import Grid, add_functional
 from lsfock_gpu.hessians.movable import Movable, by_sum_rule, movable
 from lsfock_gpu.hessians.one_electron import add_one_electron_matrices, one_electron_hessian
+from lsfock_gpu.hessians.orbitals import Orbitals
 from lsfock_gpu.integrals.nuclei import nuclei_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.reporting import Reporter
@@ -23,24 +24,6 @@ from lsfock_gpu.xc.functional import Functional
 _ENERGY_CUTOFF, _EXCHANGE_CUTOFF, _COULOMB_CUTOFF = 2e-9, 1e-7, 2e-9
 _PAIR_CUTOFF = 1e-10
 BATCH_BYTES = 600 << 20  # of the derivative matrices that one pass fills
-
-
-class Orbitals(NamedTuple):
-    """One spin's, or both of a closed shell."""
-
-    filled: np.ndarray
-    empty: np.ndarray
-    filled_energies: np.ndarray
-    empty_energies: np.ndarray
-    occupancy: float
-
-    @property
-    def all(self) -> np.ndarray:
-        return np.hstack([self.filled, self.empty])
-
-    @property
-    def density(self) -> np.ndarray:
-        return self.occupancy * self.filled @ self.filled.T
 
 
 class Terms(NamedTuple):

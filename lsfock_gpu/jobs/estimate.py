@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from pyscf import gto, scf
 
+from lsfock_gpu.adapter.foresight import gains_by_foresight, has_one_state
 from lsfock_gpu.adapter.mixin import scf_needs
 from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
 from lsfock_gpu.fock.forecast import forecast
@@ -26,8 +27,9 @@ from lsfock_gpu.scf.model import COARSE, is_damped
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
 
-BUILDS = 16
-_ANCHORED_BUILDS = 5  # more
+_BUILDS, _FORESEEN_BUILDS = 16, 8
+_ANCHORED_BUILDS = 1, 4  # more: with a fitted J, and with the store's
+_FORESIGHT_COST = 2.0  # times a plain cycle's dense algebra
 _WHOLE_MODEL_ANCHORS = 2  # times the usual cost, where the store gives J too
 _UNSHARED = 0.008  # of a pass: setting up its threads, Python, and its last tasks
 _START_UP_SECONDS = 1.5
@@ -71,6 +73,7 @@ class Estimate:
     disk_room: int
     memory_bytes: int
     threads: int
+    builds: int
     seconds: Seconds
 
     @property
@@ -140,8 +143,10 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     hessian += job.frequencies * _DERIVATIVES_COST[kind] * making
     store = making * (1 - recomputed) * (not pure)
     anchors = _ANCHORS_COST[kind] * making * (1 if fitted else _WHOLE_MODEL_ANCHORS)
-    anchors += anchored * _ANCHORED_BUILDS * build
-    cycles = BUILDS * (build + grid + spins * _dense_seconds(mol.nao))
+    foreseen = gains_by_foresight(mf) and has_one_state(mf)
+    builds = (_FORESEEN_BUILDS if foreseen else _BUILDS) + anchored * _ANCHORED_BUILDS[not fitted]
+    dense = spins * _dense_seconds(mol.nao) * (_FORESIGHT_COST if foreseen else 1)
+    cycles = builds * (build + grid + dense)
     total = _START_UP_SECONDS + store + anchors + cycles + gradient + excited + hessian
     # The solver keeps each trial vector and its product.
     subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
@@ -157,5 +162,6 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
         disk_room=room,
         memory_bytes=int(_START_UP_BYTES + budget.needed + cached + subspace),
         threads=budget.threads,
-        seconds=Seconds(store, build, BUILDS * grid, gradient, excited, hessian, total),
+        builds=builds,
+        seconds=Seconds(store, build, builds * grid, gradient, excited, hessian, total),
     )

@@ -38,8 +38,8 @@ class ExactExchange(NamedTuple):
     omega: float = 0.0
 
 
-class Orbitals(NamedTuple):
-    """One spin's, in the model's precision."""
+class Spin(NamedTuple):
+    """Its orbitals, in the model's precision."""
 
     occupied: np.ndarray
     empty: np.ndarray
@@ -102,13 +102,13 @@ class Coupling:
             values, vectors = scipy.linalg.eigh(overlap.astype(self.dtype), driver="evd")
             self._root = self._times(vectors * np.sqrt(values.clip(0)), vectors.T)
 
-    def orbitals(self, coefficients: np.ndarray, filled: np.ndarray) -> Orbitals:
+    def orbitals(self, coefficients: np.ndarray, filled: np.ndarray) -> Spin:
         occupied, empty = (coefficients[:, x].astype(self.dtype) for x in (filled, ~filled))
-        return Orbitals(
+        return Spin(
             occupied, empty, self._times(self._root, occupied) if self._has_exchange else None
         )
 
-    def of_turns(self, spins: list[Orbitals], turns: list[np.ndarray]) -> list[np.ndarray]:
+    def of_turns(self, spins: list[Spin], turns: list[np.ndarray]) -> list[np.ndarray]:
         """The change in each F[empty, occupied] when occupied orbitals gain `empty @ turn`."""
         times, halves, in_lowdin = self._times, [], []
         for spin, turn in zip(spins, turns, strict=True):
@@ -118,14 +118,14 @@ class Coupling:
                 in_lowdin.append(times(times(self._root, gained), spin.in_lowdin.T))
         return self._answer(spins, halves, in_lowdin)
 
-    def of_changes(self, spins: list[Orbitals], changes: list[np.ndarray]) -> list[np.ndarray]:
+    def of_changes(self, spins: list[Spin], changes: list[np.ndarray]) -> list[np.ndarray]:
         """Likewise, for any changes of the densities."""
         times, halves = self._times, [(x / 2).astype(self.dtype) for x in changes]
         in_lowdin = [times(times(self._root, x), self._root) for x in halves if self._has_exchange]
         return self._answer(spins, halves, in_lowdin)
 
     def _answer(
-        self, spins: list[Orbitals], halves: list[np.ndarray], in_lowdin: list[np.ndarray]
+        self, spins: list[Spin], halves: list[np.ndarray], in_lowdin: list[np.ndarray]
     ) -> list[np.ndarray]:
         """Each change is a half plus its transpose."""
         times, found = self._times, []

@@ -22,7 +22,7 @@ from lsfock_gpu.scf.accuracy import needs_no_damping
 COARSE = 1e-6
 _FINER, _BOLDER = (3e-7, 1e-7, 3e-8), 5  # thresholds that spare a large molecule the damping
 _FITTED_FROM, _FITTED_ATOMS = 150, 250  # functions that repay a fit; atoms whose metric is cheap
-_FIT_CUTOFF, _FIT_RATIO = 1e-7, 1e-3  # and over the least eigenvalue, at most
+_FIT_CUTOFF, _FIT_RATIO = 3e-7, 1e-3  # and over the least eigenvalue, at most
 # A model's error in the energy of a change X, over |X|^2 = tr(X S X S): that of a fit, and of K's
 # screening. That of damping is over |X| |X - Q X Q|.
 _FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 1e-3, 0.08

@@ -15,7 +15,7 @@ from lsfock_gpu.densities.parts import plus_transpose
 from lsfock_gpu.methods.lean import orbitals_of
 from lsfock_gpu.runtime.dense import product
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.scf.coupling import Coupling, Orbitals
+from lsfock_gpu.scf.coupling import Coupling, Spin
 
 _STEPS = 8  # of conjugate gradients, at most
 _LEAST_GAP, _FIRST_GAP = 0.02, 0.1  # hartree: smaller ones would promise too long a step
@@ -69,7 +69,7 @@ class Preconditioner:
 
     def _answers(
         self,
-        spins: list[Orbitals],
+        spins: list[Spin],
         levels_apart: list[np.ndarray],
         least: float,
         gradients: list[np.ndarray],
@@ -98,9 +98,7 @@ class Preconditioner:
                 answer -= (gradient + answer) * (1 - np.abs(real) / gap).clip(0, 0.9)
         return answers
 
-    def _added(
-        self, focks: np.ndarray, spins: list[Orbitals], answers: list[np.ndarray]
-    ) -> np.ndarray:
+    def _added(self, focks: np.ndarray, spins: list[Spin], answers: list[np.ndarray]) -> np.ndarray:
         """Only from occupied to empty: the model's noise could sink a nearly dependent level."""
         times, found = self._times, np.array(focks)
         for fock, spin, answer in zip(found, spins, answers, strict=True):

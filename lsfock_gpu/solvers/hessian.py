@@ -8,7 +8,8 @@ from pyscf import scf
 from lsfock_gpu.gradients.block import Operator
 from lsfock_gpu.hessians.functional import Grid, kernel_products
 from lsfock_gpu.hessians.one_electron import dipole_derivatives, overlap_derivatives
-from lsfock_gpu.hessians.skeleton import Orbitals, Terms, skeleton
+from lsfock_gpu.hessians.orbitals import Orbitals
+from lsfock_gpu.hessians.skeleton import Terms, skeleton
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.solvers.response import Perturbations, relax
 from lsfock_gpu.solvers.singles import Singles, coarse_grid, response_of

@@ -8,7 +8,7 @@ import numpy as np
 from pyscf import scf
 
 from lsfock_gpu.fock.purpose import Purpose
-from lsfock_gpu.hessians.skeleton import Orbitals
+from lsfock_gpu.hessians.orbitals import Orbitals
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.scf.request import FockRequest
 

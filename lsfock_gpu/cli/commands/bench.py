@@ -28,7 +28,7 @@ from lsfock_gpu.runtime.units import size_text, time_text
 from lsfock_gpu.slabs.factory import SlabFactory
 
 _STAGE_SECONDS = 10  # a stage is not repeated past this
-_SCF_BUILDS = 15
+_SCF_BUILDS = 10
 _LABELS = {
     "read": "reading the disk alone",
     "checks": "checksums and zstd alone",

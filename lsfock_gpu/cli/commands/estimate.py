@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from lsfock_gpu.cli.inputs import describe_molecule, job_of, molecule_of, options_of
 from lsfock_gpu.cli.terminal import Terminal
-from lsfock_gpu.jobs.estimate import BUILDS, Estimate, estimate
+from lsfock_gpu.jobs.estimate import Estimate, estimate
 from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.units import size_text, time_text
 
@@ -13,9 +13,9 @@ def _time_row(found: Estimate) -> str:
     seconds = found.seconds
     text = (
         f"about {time_text(seconds.total)} on {found.threads} CPU threads: store "
-        f"{time_text(seconds.store)}, then {BUILDS} builds of {time_text(seconds.fock_build)}"
+        f"{time_text(seconds.store)}, then {found.builds} builds of {time_text(seconds.fock_build)}"
     )
-    text += f" and {time_text(seconds.xc / BUILDS)} on the DFT grid" * bool(seconds.xc)
+    text += f" and {time_text(seconds.xc / found.builds)} on the DFT grid" * bool(seconds.xc)
     later = {"gradient": seconds.gradient, "excited states": seconds.excited_states}
     later["Hessian"] = seconds.hessian
     return text + "".join(f"; {name} {time_text(x)}" for name, x in later.items() if x)
