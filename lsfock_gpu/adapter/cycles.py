@@ -70,20 +70,19 @@ def potential(
         with carrier.carrying(replace(carrier.request, purpose=purpose, history=history), running):
             return build()
 
-    found = built_as(Purpose.SCF_STEP if history is running else carrier.request.purpose)
-    anchors, settled = history.anchors, history.builds > 1 and not history.grid.rough
-    due = None
-    if anchors and history is running:
-        if anchors.is_beyond_model(dm):
-            due = Purpose.EXACT
-        elif settled:
-            due = anchors.due(dm, dm_last, is_foreseen=history.residual is not None)
+    if history is not running:
+        return backchannels.with_history(built_as(carrier.request.purpose), history)
+    # The first build makes the model, and so must come before any anchor.
+    first = None if history.anchors else built_as(Purpose.SCF_STEP)
+    anchors, due = history.anchors, history.anchor_due(dm, dm_last)
+    # DIIS learns from the model's error, unless that says nothing of the cycles that it remembers.
+    corrects = due is not Purpose.EXACT and not (due is Purpose.ANCHOR and history.leaves_grid)
+    found = built_as(Purpose.SCF_STEP) if first is None and corrects else first
     if anchors and due:
         if exact := due is not Purpose.ROUGH_ANCHOR:
             mf._reporter().note("Anchoring on an exact build.")
         modelled, found = found, built_as(due)
-        if due is not Purpose.EXACT:  # else the model's error here says nothing of earlier cycles
-            history.correction = Correction(modelled, found)
+        history.correction = Correction(modelled, found) if corrects else None
         if exact:
             anchors.add(np.asarray(dm), due)
             mf.lsfock_stores(mol or mf.mol).anchors += 1

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.scf.increments import Increments
@@ -45,11 +46,23 @@ class History:
         return self.screened_roughly or self.grid.stood_in
 
     @property
+    def leaves_grid(self) -> bool:
+        """Whether this build is the first on the fine grid, in an SCF whose steps are foreseen."""
+        return self._had_coarse_grid and not self.grid.rough and self.residual is not None
+
+    @property
     def is_outdated(self) -> bool:
         """Whether the earlier cycles would mislead DIIS, in a way that no correction mends."""
-        if self.correction and self.anchors and self.anchors.has_failed:
-            return True
-        return self._had_coarse_grid and not self.grid.stood_in and self.residual is not None
+        return self.leaves_grid or bool(
+            self.correction and self.anchors and self.anchors.has_failed
+        )
+
+    def anchor_due(self, dm: Any, dm_last: Any) -> Purpose | None:
+        if self.anchors and self.anchors.is_beyond_model(dm):
+            return Purpose.EXACT
+        if self.anchors and self.builds > 1 and not self.grid.rough:
+            return self.anchors.due(dm, dm_last, is_foreseen=self.residual is not None)
+        return None
 
     def begin_potential(self) -> None:
         self._asked = []
