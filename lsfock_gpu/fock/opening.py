@@ -3,6 +3,7 @@
 import socket
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,6 +35,8 @@ from lsfock_gpu.store.scratch import Scratch, clear_abandoned
 
 _FASTER_ANCHORED = 2.5e9  # bytes of a fine store from which a CPU is done sooner with anchors
 _MOST_OVERESTIMATE = 8  # of a plan's size
+# From so many functions the coarse plan comes first; at so many times the room it decides alone.
+_LIKELY_COARSE, _SURELY_COARSE = 480, 1.5
 
 
 class OpenStore(NamedTuple):
@@ -74,8 +77,8 @@ def open_store(
             assert recorded is not None
             factory = SlabFactory(wanted, recorded, pool)
         else:
-            cache = budget.cache + (gpu is not None) * (options.gpu_cache or 0)
-            factory = plan_store(wanted, scf, cache, pool, ranks, gpu is not None)
+            memory = budget.cache + (gpu is not None) * (options.gpu_cache or 0)
+            factory = plan_store(wanted, scf, memory, pool, ranks, gpu is not None)
         plan = factory.plan
 
         # Each slab goes to a rank that has it already, if there is one.
@@ -116,25 +119,31 @@ def open_store(
 def plan_store(
     wanted: StoreSpecification,
     scf: ScfNeeds,
-    cache: int,
+    memory: int,
     pool: ThreadPool,
     ranks: Ranks,
     on_gpu: bool = False,
 ) -> SlabFactory:
     """Collective. At the SCF's coarser threshold, if it has one and `wanted` would be too large."""
-    factory = SlabFactory.with_new_plan(wanted, pool, ranks)
-    room = sum(ranks.gather(cache)) / scf.stores
+
+    @cache
+    def coarse() -> SlabFactory:
+        rough = StoreSpecification.of(wanted.mol, scf.coarser, far_field=wanted.far_field)
+        return SlabFactory.with_new_plan(rough, pool, ranks)
+
+    room = sum(ranks.gather(memory)) / scf.stores
     if not any(ranks.gather(on_gpu)):
         room = min(room, _FASTER_ANCHORED)
+    likely_coarse = scf.coarser and wanted.mol.nao_nr() >= _LIKELY_COARSE
+    if likely_coarse and coarse().plan.most_bytes.sum() > _SURELY_COARSE * room:
+        return coarse()
+    factory = SlabFactory.with_new_plan(wanted, pool, ranks)
     if not scf.coarser or factory.plan.most_bytes.sum() <= room:
         return factory
     with ranks.together():
         near = factory.plan.most_bytes.sum() < _MOST_OVERESTIMATE * room
         fits = near and forecast(factory, rough=True).store_bytes <= room
-    if ranks.broadcast(fits):
-        return factory
-    coarse = StoreSpecification.of(wanted.mol, scf.coarser, far_field=wanted.far_field)
-    return SlabFactory.with_new_plan(coarse, pool, ranks)
+    return factory if ranks.broadcast(fits) else coarse()
 
 
 def for_rank(options: Options, rank: int) -> Options:
