@@ -86,6 +86,8 @@ class Foresight:
                 return fock
             dms, electrons = np.asarray(dm)[None], [self._mf.mol.nelectron // 2]
             return self._made(overlap, diis).first(focks, dms, electrons)[0]
+        if cycle < 0 or not hasattr(dm, "mo_coeff"):  # a script's call, not the loop's
+            return fock
         errors = diis.extrapolated_error()
         residual = float(np.linalg.norm(errors))
         self._has_begun |= residual < _SETTLED

@@ -26,6 +26,7 @@ _FIT_CUTOFF, _FIT_RATIO = 3e-7, 1e-3  # and over the least eigenvalue, at most
 # A model's error in the energy of a change X, over |X|^2 = tr(X S X S): that of a fit, and of K's
 # screening. That of damping is over |X - Q X Q|^2.
 _FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 2e-3, 0.25
+_USUAL_EXCHANGE = 0.2
 _SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
 _EARLY_SCREENING = 3e-7
 _RAISED_FROM, _MOST_RAISED = 3.5, 5  # the damping's floor over the least eigenvalue; and how far
@@ -104,6 +105,7 @@ class Model:
 
         size = size_of(changes)
         lost = size_of(changes - self.damped(changes)) if self.damping else 0.0
+        lost *= max(self.exchange / _USUAL_EXCHANGE, 1)  # levels feel its share in first order
         of_exchange = _SCREENING_BIAS * size + _DAMPING_BIAS * lost
         return _FIT_BIAS * bool(self.fit_cutoff) * size, of_exchange * self.exchange * bool(
             self.stored

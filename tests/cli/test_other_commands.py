@@ -70,9 +70,9 @@ def test_the_verdict():
 
     times = {"read": 2, "checks": 0.1, "memory": 0.9, "disk": 2, "recompute": 7, "libcint": 90}
     verdict = _verdict(times, making=15, size=6 * 10**9)
-    # 15 + 2n < 7n from n = 4; and 15 + 15 t = 15 * 7 at t = 6 s a build.
+    # 15 + 2n < 7n from n = 4; and 15 + 10 t = 10 * 7 at t = 5.5 s a build.
     assert (verdict["bottleneck"], verdict["break_even_builds"]) == ("disk", 4)
-    assert verdict["break_even_disk_rate"] == 1e9
+    assert verdict["break_even_disk_rate"] == 6e9 / 5.5
     assert _verdict(times | {"disk": 8}, 15, 1)["break_even_builds"] is None
 
 

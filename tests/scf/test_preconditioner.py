@@ -139,3 +139,10 @@ def test_the_coarse_grid_is_forgotten_and_the_drift_is_counted(monkeypatch):
     mf, plain = apply(mol.KS(xc="b3lyp")).run(), mol.KS(xc="b3lyp")
     assert mf.converged and mf.cycles <= 8
     assert abs(mf.e_tot - plain.energy_tot(mf.make_rdm1())) < mf.error_estimate
+
+
+def test_a_basis_with_no_empty_orbital(tmp_path):
+    atoms = "He 0 0 0; He 0 0 2; He 0 2 0"
+    (tmp_path / "a.xyz").write_text("3\n\n" + atoms.replace("; ", "\n"))
+    found = run("run", "a.xyz", "--basis", "sto-3g", "--json", prepare=for_any_size).json
+    assert found["energy"] == pytest.approx(make(atoms, "sto-3g").RHF().kernel(), abs=1e-8)
