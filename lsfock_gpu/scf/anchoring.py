@@ -37,6 +37,7 @@ _FORESEEN = 30  # times as much, where a preconditioner leaves little to go
 _SLOWEST = 0.25  # the most of its error that a model may keep from one anchor to the next
 _MOVED = 0.01  # the error of an anchor's own step, over the one that it mends
 _ANCHORS_SHARE, _LOOSER_FROM = 0.8, 150  # of the error that is allowed; functions that repay it
+_EXCHANGE_SHARE = 0.8  # likewise, that K may keep while J alone is mended
 _OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
 _STEPS_ERROR = 5.0  # in thresholds: what the increments of an SCF by the direct pass add
@@ -124,11 +125,8 @@ class Anchors:
     """When one SCF should make an exact build."""
 
     def __init__(self, model: Model, mol: gto.Mole, anchoring: Anchoring, conv_tol: float) -> None:
-        self._fine, self._noise, self._largest_size = (
-            anchoring.fine,
-            0.0,
-            _LARGEST_SIZE * mol.nelectron,
-        )
+        self._fine, self._noise = anchoring.fine, 0.0
+        self._largest_size = _LARGEST_SIZE * mol.nelectron
         self._model, self._functions, self._is_beyond = model, int(mol.nao), False
         self._overlap = mol.intor_symmetric("int1e_ovlp") if model.is_biased else None
         self._allowed = float(np.clip(_PER_TOLERANCE * conv_tol, _LEAST_ERROR, _MOST_ERROR))
@@ -226,5 +224,5 @@ class Anchors:
         moved = _MOVED * errors.sum() / model.coherence
         if errors.sum() <= self._allowed or step >= max(short, moved):
             return None
-        lasts = self.may_split and errors[1] < 0.8 * self._allowed
+        lasts = self.may_split and errors[1] < _EXCHANGE_SHARE * self._allowed
         return Purpose.COULOMB_ANCHOR if lasts else Purpose.ANCHOR
