@@ -11,6 +11,7 @@ from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.runtime.threads import UNPOOLED, ThreadPool
 
 _SMALL_ERROR = 1e-5
+_LARGE = 10**6  # elements, from which the sum is worth our threads
 
 
 def _factors(dm: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -73,7 +74,8 @@ class FastDIIS(diis.CDIIS):
         count = self.get_num_vec() if nd is None else nd
         overlaps = self._H[1 : count + 1, 1 : count + 1].real
         sizes = np.sqrt(overlaps.diagonal())
-        if not self.keeps_weights and (sizes.min() == 0 or sizes.min() >= _SMALL_ERROR):
+        ours = self.keeps_weights or self.get_vec(0).size > _LARGE
+        if not ours and (sizes.min() == 0 or sizes.min() >= _SMALL_ERROR):
             return super().extrapolate(nd)
         sizes = sizes.clip(1e-100)
         alike = overlaps / np.outer(sizes, sizes) + 1e-10 * np.eye(count)
