@@ -79,13 +79,11 @@ def potential(
     corrects = due is not Purpose.EXACT and not (due is Purpose.ANCHOR and history.leaves_grid)
     found = built_as(Purpose.SCF_STEP) if first is None and corrects else first
     if anchors and due:
-        if exact := due is not Purpose.ROUGH_ANCHOR:
-            mf._reporter().note("Anchoring on an exact build.")
+        mf._reporter().note("Anchoring on an exact build.")
         modelled, found = found, built_as(due)
         history.correction = Correction(modelled, found) if corrects else None
-        if exact:
-            anchors.add(np.asarray(dm), due)
-            mf.lsfock_stores(mol or mf.mol).anchors += 1
+        anchors.add(np.asarray(dm), due)
+        mf.lsfock_stores(mol or mf.mol).anchors += 1
     return backchannels.with_history(found, history)
 
 

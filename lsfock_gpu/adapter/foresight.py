@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from lsfock_gpu.adapter.mixin import StoredSCF
 
 _LEAST_FUNCTIONS = 100  # with fewer, a cycle costs less than foreseeing it
-_MOST_ATOMS = 400  # a larger protein's rough anchor moves it so far that foreseen steps wander
 _SETTLED = 0.1  # the norm of DIIS's error, below which the state is decided
 # With one of these replaced, DIIS's error need not vanish at the solution.
 _STEPS_OF_LOOP = "get_fock", "get_occ", "get_ovlp", "make_rdm1"
@@ -43,7 +42,7 @@ def _is_plain(mf: Any) -> bool:
 
 def gains_by_foresight(mf: Any) -> bool:
     mol = mf.mol
-    pays = mol.nao_nr() >= _LEAST_FUNCTIONS and 2 < mol.natm <= _MOST_ATOMS and min(mol.nelec) > 0
+    pays = mol.nao_nr() >= _LEAST_FUNCTIONS and mol.natm > 2 and min(mol.nelec) > 0
     return pays and is_within_engine(mol) and not mol.omega and not is_fitted(mf) and _is_plain(mf)
 
 

@@ -38,7 +38,7 @@ _SLOWEST = 0.25  # the most of its error that a model may keep from one anchor t
 _MOVED = 0.01  # the error of an anchor's own step, over the one that it mends
 _ANCHORS_SHARE, _LOOSER_FROM = 0.8, 150  # of the error that is allowed; functions that repay it
 _EXCHANGE_SHARE = 0.8  # likewise, that K may keep while J alone is mended
-_OFFSET = 20  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
+_OFFSET = 30  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
 _STEPS_ERROR = 5.0  # in thresholds: what the increments of an SCF by the direct pass add
 _INCREMENT_ERROR = 100.0  # likewise, of a later anchor, for each unit of its distance
@@ -135,7 +135,7 @@ class Anchors:
         if mol.nao >= _LOOSER_FROM and not anchoring.is_chosen:
             self.looser = max(_ANCHORS_SHARE * self._allowed / usual, 1.0)
         self._loss = (self.looser - 1) * usual
-        self._had_rough, self._last_error = False, np.inf
+        self._last_error = np.inf
         self.has_failed = False  # the model, to bring one anchor nearer than the last
         self.may_split = bool(model.stored and model.fit_cutoff)  # and anchor J alone
         self.dm: np.ndarray | None = None  # of the last anchor
@@ -163,6 +163,12 @@ class Anchors:
         if dm.shape[-1] > functions:  # two components
             dm = dm.reshape(2, functions, 2, functions).swapaxes(1, 2)
         return dm.reshape(-1, functions, functions), spins
+
+    def is_leap(self, changes: np.ndarray) -> bool:
+        """Whether a store's own J of this step would put the solution out of an anchor's reach."""
+        model, size = self._model, len(changes) ** (changes.ndim - 2) * float(np.linalg.norm(changes)) ** 2
+        offset = _OFFSET * (model.rounding * self._functions) ** 2 * model.rounding * size
+        return not model.direct and offset > self._allowed / 10
 
     def is_beyond_model(self, dm: np.ndarray) -> bool:
         """Orbitals that lean on nearly dependent functions would fall into the store's noise.
@@ -201,21 +207,12 @@ class Anchors:
 
         What is left to go is about one more step, so a short one says that an anchor would last.
         But where the model's solution lies far from the true one, the first anchor cannot last, and
-        comes early to save cycles. The later ones are cheap increments of it. A store's own J may
-        lie so far off that they would not be cheap, and gets a rough anchor instead.
+        comes early to save cycles. The later ones are cheap increments of it.
         """
         step, model = self._errors_between(dm, dm_last).sum(), self._model
         early = _EARLY_STEP * (_FORESEEN if is_foreseen and model.is_biased else 1)
-        if self.dm is None and step < early and not self._had_rough:
-            if model.is_biased:
-                return Purpose.ANCHOR
-            offset = _OFFSET * (model.rounding * self._functions) ** 2
-            offset *= self._errors_between(dm, 0.0).sum()
-            if not model.direct and offset > self._allowed / 10:
-                self._had_rough = True
-                return Purpose.ROUGH_ANCHOR
-            if offset > self._allowed:
-                return Purpose.ANCHOR
+        if self.dm is None and step < early and model.is_biased:
+            return Purpose.ANCHOR
         short = self._allowed / (2 if is_foreseen and not model.is_biased else 20)
         if step >= (_EARLY_STEP if is_foreseen and self.dm is not None else short):
             return None

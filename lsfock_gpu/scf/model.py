@@ -135,7 +135,7 @@ class Model:
         tolerance = max(wanted.tolerance, screening / SHARE_OF_TOLERANCE)
         return self.stored.jk(dms, hermi, with_j, wanted.with_k, wanted.is_change, tolerance)
 
-    def rough_anchor(self, wanted: Pass, hermi: int, direct: DirectIntegrals) -> JK:
+    def leap(self, wanted: Pass, hermi: int, direct: DirectIntegrals) -> JK:
         """The store's K, and a rough J by the engine: what J lacks in a store shares a sign."""
         assert self.stored is not None
         k = self._from_store(wanted.matrices, hermi, False, wanted)[1] if wanted.with_k else None

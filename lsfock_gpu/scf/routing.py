@@ -17,7 +17,7 @@ from lsfock_gpu.scf.model import Model
 from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry
 from lsfock_gpu.scf.request import FockRequest
 
-_MODEL_WILL_DO = Purpose.SCF_STEP, Purpose.STEERING, Purpose.ROUGH_ANCHOR
+_MODEL_WILL_DO = Purpose.SCF_STEP, Purpose.STEERING
 _RESPONSE_NOISE = 0.05  # hartree, in a trial vector that leans on nearly dependent functions
 
 
@@ -83,8 +83,8 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
         if stored and is_exact:
             return stored.jk(stack, hermi, *parts, is_change, tolerance)
         contraction = Pass(ledger.checked(stack), *built, is_change, request.tolerance)
-        if cheap and purpose is Purpose.ROUGH_ANCHOR and wanted.with_j:
-            return cheap.rough_anchor(contraction, hermi, registry.direct(geometry, omega))
+        if cheap and wanted.with_j and history and history.anchors and history.anchors.is_leap(stack):
+            return cheap.leap(contraction, hermi, registry.direct(geometry, omega))
         if cheap:
             return cheap.jk(contraction, hermi)
         start, direct = time.perf_counter(), registry.direct(geometry, omega, refining)
@@ -107,8 +107,6 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     increments = history.increments((ledger.key, parts, tolerance), precision, pool)
     if purpose is Purpose.EXACT and history.anchors:
         return increments.anchor(dm, build(dm, False))
-    if purpose is Purpose.ROUGH_ANCHOR:
-        return increments.anchor(dm, build(dm, True))
     if purpose is Purpose.ANCHOR or coulomb_alone:
         of_both, of_coulomb = (
             history.increments((ledger.key, parts, kind), precision, pool)
