@@ -23,8 +23,8 @@ from lsfock_gpu.runtime.dense import product
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool
 
-_CUTOFF, _CUTOFF_RATIO = 1e-4, 0.1  # of J; and over the least overlap eigenvalue, at most
-_FEW_ATOMS = 80  # with more, what J leaves out for each one adds up
+# Of J; and over the least overlap eigenvalue, at most. From 0.1 on, noise outweighs a gap.
+_CUTOFF, _CUTOFF_RATIO = 1e-4, 0.01
 _SINGLE_FROM = 3e-5  # the least overlap eigenvalue that single precision bears
 _ERROR, _EXCHANGE_ERROR = 0.05, 0.1  # relative; the second is for all of exact exchange
 _COULOMB_SHARE = 0.9  # local exchange takes the rest back
@@ -93,8 +93,7 @@ class Coupling:
     ) -> None:
         self.dtype = np.float32 if smallest > _SINGLE_FROM else np.float64
         self._member, self._times = Member(0, 1, pool), partial(product, pool)
-        cutoff = min(_CUTOFF, _CUTOFF_RATIO * smallest)
-        self._cutoff = cutoff / max(mol.natm / _FEW_ATOMS, 1)
+        self._cutoff = cutoff = min(_CUTOFF, _CUTOFF_RATIO * smallest)
         self._source = Source.arrange(mol, 10 * cutoff, cutoff / 10, pool)
         self._auxiliary = Auxiliary(_fitting_molecule(mol))
         self.error = _ERROR + _EXCHANGE_ERROR * abs(exchange.near)
