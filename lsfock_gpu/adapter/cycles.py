@@ -10,10 +10,10 @@ from pyscf.scf import hf
 from lsfock_gpu.adapter import backchannels
 from lsfock_gpu.adapter.admission import inner_solver, is_fitted
 from lsfock_gpu.adapter.copying import Changes
-from lsfock_gpu.adapter.foresight import Foresight, gains_by_foresight
+from lsfock_gpu.adapter.foresight import Foresight, gains_by_foresight, is_patient
 from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.scf.diis import FastDIIS
-from lsfock_gpu.scf.history import MOST_ROUGH_BUILDS, Correction, History
+from lsfock_gpu.scf.history import Correction, History
 from lsfock_gpu.scf.request import FockRequest
 
 if TYPE_CHECKING:
@@ -29,13 +29,12 @@ def quadrature() -> Any:
 def run_scf(mf: "StoredSCF", solve: Callable[..., Any], *args: Any, **kwargs: Any) -> None:
     """`solve` is PySCF's own `scf`."""
     registry, changes = mf._lsfock.registry, Changes(mf)
-    patient = mf.max_cycle > 2 * MOST_ROUGH_BUILDS and mf.check_convergence is None
 
     def work() -> Any:
         if not is_fitted(mf):
             mf.lsfock_stores(mf.mol)  # any refusal comes before the guess
-        history = History(mf.conv_tol, patient)
-        if patient and gains_by_foresight(mf):
+        history = History(mf.conv_tol, is_patient(mf))
+        if gains_by_foresight(mf):
             history.precondition = Foresight(mf, history).applied_to
         # With no cycle, the result is the guess's energy, which no model may stand in for.
         with mf._lsfock.carrier.carrying(FockRequest(), history if mf.max_cycle > 0 else None):

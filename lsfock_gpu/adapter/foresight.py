@@ -12,7 +12,7 @@ from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.scf.coupling import Coupling, ExactExchange
 from lsfock_gpu.scf.diis import FastDIIS
-from lsfock_gpu.scf.history import History
+from lsfock_gpu.scf.history import MOST_ROUGH_BUILDS, History
 from lsfock_gpu.scf.preconditioner import Preconditioner
 
 if TYPE_CHECKING:
@@ -40,10 +40,16 @@ def _is_plain(mf: Any) -> bool:
     )
 
 
+def is_patient(mf: Any) -> bool:
+    """Whether it has the cycles to begin with shortcuts, and judges its convergence as usual."""
+    return mf.max_cycle > 2 * MOST_ROUGH_BUILDS and mf.check_convergence is None
+
+
 def gains_by_foresight(mf: Any) -> bool:
     mol = mf.mol
     pays = mol.nao_nr() >= _LEAST_FUNCTIONS and mol.natm > 2 and min(mol.nelec) > 0
-    return pays and is_within_engine(mol) and not mol.omega and not is_fitted(mf) and _is_plain(mf)
+    has_model = is_within_engine(mol) and not mol.omega and not is_fitted(mf)
+    return pays and has_model and is_patient(mf) and _is_plain(mf)
 
 
 def _exact_exchange(mf: Any) -> ExactExchange:
@@ -84,8 +90,8 @@ class Foresight:
         if cycle == 0:
             if not self._has_begun or np.shape(dm) != fock.shape or np.iscomplexobj(dm):
                 return fock
-            dms, electrons = np.asarray(dm)[None], [self._mf.mol.nelectron // 2]
-            return self._made(overlap, diis).first(focks, dms, electrons)[0]
+            pairs = self._mf.mol.nelectron // 2
+            return self._made(overlap, diis).first(focks[0], np.asarray(dm), pairs)
         if cycle < 0 or not hasattr(dm, "mo_coeff"):  # a script's call, not the loop's
             return fock
         errors = diis.extrapolated_error()

@@ -33,7 +33,7 @@ from lsfock_gpu.store.folder import folder_bytes
 from lsfock_gpu.store.manifest import as_runs
 from lsfock_gpu.store.scratch import Scratch, clear_abandoned
 
-_FASTER_ANCHORED = 2.5e9  # bytes of a fine store from which a CPU is done sooner with anchors
+_FASTER_ANCHORED = 1.5e9  # bytes of a fine store from which a CPU is done sooner with anchors
 _MOST_OVERESTIMATE = 8  # of a plan's size
 # From so many functions the coarse plan comes first; at so many times the room it decides alone.
 _LIKELY_COARSE, _SURELY_COARSE = 480, 1.5

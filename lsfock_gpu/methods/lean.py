@@ -34,6 +34,11 @@ def orbitals_of(fock: np.ndarray, overlap: np.ndarray, x: np.ndarray) -> tuple[A
     return energies, x @ vectors
 
 
+def with_usual_signs(orbitals: np.ndarray) -> np.ndarray:
+    """As PySCF's own orbitals have them, where this release has a rule."""
+    return hf._adjust_phase_(orbitals) if hasattr(hf, "_adjust_phase_") else orbitals
+
+
 class _Lean(Solver):
     __name_mixin__ = ""
     gcp = None  # or looking for it imports all of PySCF
@@ -46,10 +51,10 @@ class _Lean(Solver):
 
     def _eigh(self, h: np.ndarray, s: np.ndarray, *args: Any, **kwargs: Any) -> Any:
         x = args[1] if len(args) == 2 else kwargs.get("x")
-        if x is None or not hasattr(hf, "_adjust_phase_"):
+        if x is None:
             return super()._eigh(h, s, *args, **kwargs)
         energies, orbitals = orbitals_of(h, s, x)
-        return energies, hf._adjust_phase_(orbitals)
+        return energies, with_usual_signs(orbitals)
 
 
 def lean(mf: Any) -> Any:

@@ -38,7 +38,7 @@ _SLOWEST = 0.25  # the most of its error that a model may keep from one anchor t
 _MOVED = 0.01  # the error of an anchor's own step, over the one that it mends
 _ANCHORS_SHARE, _LOOSER_FROM = 0.8, 150  # of the error that is allowed; functions that repay it
 _EXCHANGE_SHARE = 0.8  # likewise, that K may keep while J alone is mended
-_OFFSET = 30  # a coarse solution is off by this many (threshold N)^2 of the sum of D^2
+_OFFSET = 30  # the store misplaces this many (threshold N)^2 of a step's sum of D^2
 _DIRECT_ERROR = 1200.0  # in an energy, for each electron, over the direct pass's cutoff
 _STEPS_ERROR = 5.0  # in thresholds: what the increments of an SCF by the direct pass add
 _INCREMENT_ERROR = 100.0  # likewise, of a later anchor, for each unit of its distance
@@ -165,10 +165,14 @@ class Anchors:
         return dm.reshape(-1, functions, functions), spins
 
     def is_leap(self, changes: np.ndarray) -> bool:
-        """Whether a store's own J of this step would put the solution out of an anchor's reach."""
-        model, size = self._model, len(changes) ** (changes.ndim - 2) * float(np.linalg.norm(changes)) ** 2
-        offset = _OFFSET * (model.rounding * self._functions) ** 2 * model.rounding * size
-        return not model.direct and offset > self._allowed / 10
+        """Whether a store's own J of this step would move the solution beyond an anchor's reach.
+
+        What a coarse store leaves out of J shares a sign, and so adds up in a large molecule.
+        """
+        spins, rounding = changes.size // self._functions**2, self._model.rounding
+        error = rounding * spins * float(np.linalg.norm(changes)) ** 2
+        offset = _OFFSET * (rounding * self._functions) ** 2 * error
+        return not self._model.direct and offset > self._allowed / 10
 
     def is_beyond_model(self, dm: np.ndarray) -> bool:
         """Orbitals that lean on nearly dependent functions would fall into the store's noise.

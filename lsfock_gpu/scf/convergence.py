@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from pyscf.scf import rohf, uhf
 
+from lsfock_gpu.methods.lean import with_usual_signs
 from lsfock_gpu.runtime.dense import product
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool
@@ -96,7 +97,7 @@ def _make_canonical(mf: Any, fock: Any, pool: ThreadPool) -> None:
             part = own[:, space]
             levels[space], turn = np.linalg.eigh(product(pool, part.T, product(pool, matrix, part)))
             own[:, space] = product(pool, part, turn)
-        own *= np.sign(own[np.abs(own).argmax(0), np.arange(len(levels))])  # as PySCF has them
+        own[:] = with_usual_signs(own)
     mf.mo_energy, mf.mo_coeff = energies, orbitals
 
 
@@ -129,7 +130,7 @@ def converge(
         mf.eig = eig
     try:
         mf.kernel(guess)
-        if mf.converged and not mf.conv_check:
+        if mf.converged and foreseen:
             _make_canonical(mf, watch.converged_fock, pool)
         if mf.converged or len(watch.gradients) >= mf.max_cycle:
             return False

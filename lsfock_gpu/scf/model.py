@@ -106,10 +106,8 @@ class Model:
         size = size_of(changes)
         lost = size_of(changes - self.damped(changes)) if self.damping else 0.0
         lost *= max(self.exchange / _USUAL_EXCHANGE, 1)  # levels feel its share in first order
-        of_exchange = _SCREENING_BIAS * size + _DAMPING_BIAS * lost
-        return _FIT_BIAS * bool(self.fit_cutoff) * size, of_exchange * self.exchange * bool(
-            self.stored
-        )
+        of_exchange = (_SCREENING_BIAS * size + _DAMPING_BIAS * lost) * self.exchange
+        return _FIT_BIAS * size * bool(self.fit_cutoff), of_exchange * bool(self.stored)
 
     @property
     def rounding(self) -> float:
@@ -136,7 +134,7 @@ class Model:
         return self.stored.jk(dms, hermi, with_j, wanted.with_k, wanted.is_change, tolerance)
 
     def leap(self, wanted: Pass, hermi: int, direct: DirectIntegrals) -> JK:
-        """The store's K, and a rough J by the engine: what J lacks in a store shares a sign."""
+        """For a large step: the store's K, and a rough J by the engine."""
         assert self.stored is not None
         k = self._from_store(wanted.matrices, hermi, False, wanted)[1] if wanted.with_k else None
         start = time.perf_counter()

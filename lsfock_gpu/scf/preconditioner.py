@@ -40,18 +40,15 @@ class Preconditioner:
             orthonormal.T.astype(coupling.dtype), self._rough_overlap
         )
 
-    def first(self, focks: np.ndarray, dms: np.ndarray, electrons: list[int]) -> np.ndarray:
-        """For a guess, which need not come from orbitals."""
-        spins, gaps, changes = [], [], []
-        for fock, dm, count in zip(focks, dms, electrons, strict=True):
-            levels, orbitals = orbitals_of(fock, self._overlap, self._orthonormal)
-            spins.append(self._coupling.orbitals(orbitals, np.arange(len(levels)) < count))
-            gaps.append(levels[count:, None] - levels[:count])
-            occupied = orbitals[:, :count]
-            changes.append(self._times(occupied, occupied.T) - dm * (len(dms) / 2))
-        gradients = self._coupling.of_changes(spins, changes)
-        answers = self._answers(spins, gaps, _FIRST_GAP, gradients)
-        return self._added(focks, spins, [x + y for x, y in zip(gradients, answers, strict=True)])
+    def first(self, fock: np.ndarray, dm: np.ndarray, pairs: int) -> np.ndarray:
+        """For a closed shell's guess, which need not come from orbitals. Matrices are [N, N]."""
+        levels, orbitals = orbitals_of(fock, self._overlap, self._orthonormal)
+        spins = [self._coupling.orbitals(orbitals, np.arange(len(levels)) < pairs)]
+        gaps, occupied = levels[pairs:, None] - levels[:pairs], orbitals[:, :pairs]
+        change = self._times(occupied, occupied.T) - dm / 2
+        (gradient,) = self._coupling.of_changes(spins, [change])
+        (answer,) = self._answers(spins, [gaps], _FIRST_GAP, [gradient])
+        return self._added(fock[None], spins, [gradient + answer])[0]
 
     def later(
         self, focks: np.ndarray, errors: np.ndarray, orbitals: Any, occupations: Any

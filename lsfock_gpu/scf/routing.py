@@ -82,14 +82,15 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     def blocks(stack: np.ndarray, hermi: int, is_change: bool) -> JK:
         if stored and is_exact:
             return stored.jk(stack, hermi, *parts, is_change, tolerance)
+        anchors = history.anchors if history else None
         contraction = Pass(ledger.checked(stack), *built, is_change, request.tolerance)
-        if cheap and wanted.with_j and history and history.anchors and history.anchors.is_leap(stack):
+        if cheap and wanted.with_j and anchors and anchors.is_leap(stack):
             return cheap.leap(contraction, hermi, registry.direct(geometry, omega))
         if cheap:
             return cheap.jk(contraction, hermi)
         start, direct = time.perf_counter(), registry.direct(geometry, omega, refining)
         with slow_if_large(reporter, geometry.mol, "Making J and K without the store"):
-            looser = history.anchors.looser if history and history.anchors else 1.0
+            looser = anchors.looser if anchors else 1.0
             exact = direct.jk(contraction, hermi, purpose, wanted.exchange or 1.0, looser)
         ledger.record(start)
         return exact

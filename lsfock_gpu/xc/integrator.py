@@ -19,7 +19,8 @@ from lsfock_gpu.xc.vv10 import vv10
 
 _ROUGH = Precision(np.float32, 1e-8)
 _ROUGH_LEVEL = 1
-_ROUGH_FROM = 150_000  # points; on fewer, a second grid saves no time worth having
+# Points; on fewer, a second grid saves no time worth having. With many functions, each counts more.
+_ROUGH_FROM, _MANY_FUNCTIONS = 150_000, 150
 _CUTOFF_SHARE = 1e-2  # of a response solver's tolerance
 _STACK_BYTES = 256 << 20  # of the sums
 _PIECE_BYTES = 1 << 20  # that one task checks for changes
@@ -84,7 +85,8 @@ class Integrator:
 
     def _stand_in(self, mol: gto.Mole, grids: Any, history: GridHistory | None) -> Any:
         """The coarse grid, if an early cycle may use it and gains by it."""
-        if history is None or not history.rough or len(grids.weights) < _ROUGH_FROM:
+        work = len(grids.weights) * max(mol.nao_nr() / _MANY_FUNCTIONS, 1)
+        if history is None or not history.rough or work < _ROUGH_FROM:
             return None
         if history.coarse is None:
             settings = gen_grid.Grids(mol).set(level=_ROUGH_LEVEL, verbose=0)

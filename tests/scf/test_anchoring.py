@@ -243,13 +243,12 @@ def test_a_protein_gets_a_finer_store_sooner_than_an_exact_j_in_each_cycle(small
 
 
 @pytest.mark.parametrize("solver", [scf.RHF, scf.UHF, scf.GHF, partial(dft.RKS, xc="cam-b3lyp")])
-def test_a_rough_anchor_comes_first_and_does_not_count_as_exact(monkeypatch, solver):
-    monkeypatch.setattr("lsfock_gpu.scf.anchoring._OFFSET", 1e12)
-    kinds, due, mol = [], Anchors.due, make("water:2")
-    monkeypatch.setattr(Anchors, "due", lambda *x, **k: kinds.append(due(*x, **k)) or kinds[-1])
+def test_the_engine_gives_j_of_the_large_steps_alone(monkeypatch, solver):
+    monkeypatch.setattr("lsfock_gpu.scf.anchoring._OFFSET", 1e7)
+    leaps, is_leap, mol = [], Anchors.is_leap, make("water:2")
+    monkeypatch.setattr(Anchors, "is_leap", lambda *x: leaps.append(is_leap(*x)) or leaps[-1])
     mf = apply(solver(mol), anchor="on").run()
-    first, *later = filter(None, kinds)
-    assert first is Purpose.ROUGH_ANCHOR and later == [Purpose.ANCHOR] * mf._lsfock_geometry.anchors
+    assert leaps[0] and 2 <= sum(leaps) < len(leaps) / 2
     assert abs(mf.e_tot - solver(mol).run(conv_tol=1e-12).e_tot) < mf.error_estimate < 5e-8
 
 
@@ -308,3 +307,16 @@ def test_a_model_that_brings_no_anchor_nearer_gives_way_to_exact_builds(monkeypa
     mf = apply(scf.RHF(make()), anchor="on").run(max_cycle=100)
     assert mf.converged and anchors_made[-1] is Purpose.EXACT
     assert mf.e_tot == pytest.approx(exact_energy(), abs=1e-8)
+
+
+def test_leaps_bring_a_coarse_solution_near_the_true_one(monkeypatch):
+    monkeypatch.setattr(Anchors, "due", lambda *_, **__: None)
+    monkeypatch.setattr(Anchors, "are_poor", lambda *_: False)
+    plain, errors = make("water:8").RKS(xc="lda"), []  # J alone
+    plain.grids.level = 0
+    for offset in (0, 1e7):
+        monkeypatch.setattr("lsfock_gpu.scf.anchoring._OFFSET", offset)
+        mf = apply(plain.copy(), anchor="on").run()
+        errors.append(abs(mf.e_tot - plain.energy_tot(mf.make_rdm1())))
+    without, with_leaps = errors
+    assert with_leaps < without / 5

@@ -146,3 +146,28 @@ def test_a_basis_with_no_empty_orbital(tmp_path):
     (tmp_path / "a.xyz").write_text("3\n\n" + atoms.replace("; ", "\n"))
     found = run("run", "a.xyz", "--basis", "sto-3g", "--json", prepare=for_any_size).json
     assert found["energy"] == pytest.approx(make(atoms, "sto-3g").RHF().kernel(), abs=1e-8)
+
+
+def test_the_couplings_noise_stays_below_the_gaps_of_weak_directions():
+    mol = make("ala:1", "6-31++g")
+    mf = apply(mol.RHF()).run()
+    overlap, filled = mf.get_ovlp(), mf.mo_occ > 0
+    values, vectors = np.linalg.eigh(overlap)
+    weakest = mf.mo_coeff[:, ~filled].T @ overlap @ vectors[:, :6] / np.sqrt(values[:6])
+    turn = weakest @ np.random.default_rng(0).normal(size=(6, filled.sum()))
+    rough, fine = (
+        (own := Coupling(mol, overlap, smallest, ExactExchange(0, 0), UNPOOLED)).of_turns(
+            [own.orbitals(mf.mo_coeff, filled)], [turn.astype(own.dtype)]
+        )[0]
+        for smallest in (values[0], 1e-9)
+    )
+    gaps = mf.mo_energy[~filled, None] - mf.mo_energy[filled]
+    assert np.linalg.norm((rough - fine) / gaps) < 0.02 * np.linalg.norm(turn)
+
+
+def test_a_command_with_few_cycles_is_plain_diis_to_its_last_check(tmp_path):
+    (tmp_path / "a.xyz").write_text("6\n\n" + FORMAMIDE.replace("; ", "\n"))
+    found = run("run", "a.xyz", "--max-cycles", 20, "--json", prepare=for_any_size).json
+    plain = MOL.RHF().run()
+    assert found["cycles"] == plain.cycles
+    assert found["lumo"] == pytest.approx(plain.mo_energy[plain.mo_occ == 0][0], abs=2e-7)
