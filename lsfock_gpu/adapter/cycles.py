@@ -75,14 +75,16 @@ def potential(
     first = None if history.anchors else built_as(Purpose.SCF_STEP)
     anchors, due = history.anchors, history.anchor_due(dm, dm_last)
     # DIIS learns from the model's error, unless that says nothing of the cycles that it remembers.
-    corrects = due is not Purpose.EXACT and not (due is Purpose.ANCHOR and history.leaves_grid)
+    corrects = due is not Purpose.EXACT and not (due and history.leaves_grid)
     found = built_as(Purpose.SCF_STEP) if first is None and corrects else first
     if anchors and due:
-        mf._reporter().note("Anchoring on an exact build.")
+        if exact := due is not Purpose.ROUGH_ANCHOR:
+            mf._reporter().note("Anchoring on an exact build.")
         modelled, found = found, built_as(due)
         history.correction = Correction(modelled, found) if corrects else None
-        anchors.add(np.asarray(dm), due)
-        mf.lsfock_stores(mol or mf.mol).anchors += 1
+        if exact:
+            anchors.add(np.asarray(dm), due)
+            mf.lsfock_stores(mol or mf.mol).anchors += 1
     return backchannels.with_history(found, history)
 
 

@@ -281,11 +281,13 @@ class StoredSCF(Solver):
 
 def scf_needs(mf: Any) -> ScfNeeds:
     spins = 4 if isinstance(mf, ghf.GHF) else 2 if mf.mol.spin or isinstance(mf, uhf.UHF) else 1
-    later = vars(mf).get("_lsfock_later_bytes", 0)
+    needs = ScfNeeds(spins, later_bytes=vars(mf).get("_lsfock_later_bytes", 0))
+    if vars(mf).get("_lsfock_has_no_response"):
+        needs = needs._replace(exchange_alone=exchange_share(mf))
     if not isinstance(mf, hf.KohnShamDFT):
-        return ScfNeeds(spins, later_bytes=later)
+        return needs
     stores = 2 if mf._numint.rsh_coeff(mf.xc)[0] else 1
-    return ScfNeeds(spins, quadrature().grid_bytes(mf, spins), stores, later_bytes=later)
+    return needs._replace(grid_bytes=quadrature().grid_bytes(mf, spins), stores=stores)
 
 
 def _forces() -> Any:

@@ -29,6 +29,7 @@ class ScfNeeds(NamedTuple):
     stores: int = 1  # a range-separated functional has two
     coarser: float = 0.0  # the threshold to take instead if the stores would not fit the cache
     later_bytes: int = 0  # for what follows the SCF
+    exchange_alone: float = 0.0  # K's share, if a coarse store need give no more than a model of K
 
 
 NO_SCF = ScfNeeds()

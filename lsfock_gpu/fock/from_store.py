@@ -140,10 +140,20 @@ class StoredIntegrals(Ledger):
             counts[:] += more
             return sums
 
-        wanted = Pass(self.checked(dm), with_j, with_k, is_change, tolerance)
+        wanted = Pass(self.unscaled(self.checked(dm)), with_j, with_k, is_change, tolerance)
         jk = by_real_parts(wanted, hermi, self.stack_limit, self.factory.pool, contract)
+        j, k = (None if x is None else self.unscaled(x) for x in jk)
         self.record(start, *counts.tolist())
-        return jk
+        return j, k
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.factory.weights is not None
+
+    def unscaled(self, matrices: np.ndarray) -> np.ndarray:
+        """Over the functions' weights: a density on its way in, or J or K on the way out."""
+        weights = self.factory.weights
+        return matrices if weights is None else matrices / np.outer(weights, weights)
 
     def serve(self, order: ContractionOrder) -> None:
         """Take part in the pass that rank 0 has just announced."""

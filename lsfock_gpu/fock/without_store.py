@@ -25,8 +25,9 @@ from lsfock_gpu.runtime.team import Member, Team
 # In thresholds of the store that the pass stands in for.
 ENERGY_CUTOFF = 2e-4  # small, as Coulomb errors share a sign and like molecules round alike
 _ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
+_ROUGHER = 20  # times that, in a rough one
 _LOOSER_EXCHANGE = 3.0, 10.0  # in a first anchor and in an increment: K errs less than J
-_ANCHORS = Purpose.ANCHOR, Purpose.COULOMB_ANCHOR
+_ANCHORS = Purpose.ROUGH_ANCHOR, Purpose.ANCHOR, Purpose.COULOMB_ANCHOR
 _STACK_BYTES = 1 << 30
 # What a pair leaves out would have felt every electron, and still feels every nucleus.
 _PAIR_CUTOFF, _PAIR_TOLERANCE = 0.01, 1e-4
@@ -81,13 +82,14 @@ class DirectIntegrals(Ledger):
     ) -> JK:
         """An anchor's K is as precise as its share in the functional, `exchange`, needs."""
         threshold, anchoring, pool = self.threshold, purpose in _ANCHORS, self._team.pool
+        is_rough = purpose is Purpose.ROUGH_ANCHOR
 
         def contract(contraction: Pass) -> np.ndarray:
             screening = threshold * contraction.is_change
             cutoffs, energy = cutoffs_for(contraction, screening, threshold, pool), np.inf
             if anchoring:
-                cutoffs[:] = threshold * _ANCHOR_CUTOFF
-            for_energy = not contraction.tolerance and not contraction.is_change
+                cutoffs[:] = threshold * _ANCHOR_CUTOFF * (_ROUGHER if is_rough else 1)
+            for_energy = not (contraction.tolerance or contraction.is_change or is_rough)
             if for_energy and cutoffs.max() > 0.01 * threshold:
                 # A closed shell's one matrix is twice each of two spins'.
                 energy = ENERGY_CUTOFF * threshold * looser_energy / min(len(cutoffs), 2) ** 2

@@ -87,6 +87,7 @@ def make_solver(job: Job, mol: gto.Mole, reporter: Reporter) -> tuple[Any, str]:
     if job.solvent is not None:
         mf, model = with_solvent(mf, job.solvent, job.solvent_model or "cpcm")
         name += f" {model}"
+    mf._lsfock_has_no_response = not (job.frequencies or job.excited_states)
     if job.frequencies:
         from lsfock_gpu.jobs.frequencies import reserve_memory
 

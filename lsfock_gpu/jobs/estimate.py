@@ -22,7 +22,12 @@ from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.scf.anchoring import anchor_setting, choose_anchoring, may_go_without_store
+from lsfock_gpu.scf.anchoring import (
+    anchor_setting,
+    choose_anchoring,
+    may_go_without_store,
+    needs_of,
+)
 from lsfock_gpu.scf.model import COARSE, is_damped
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
@@ -118,7 +123,8 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     threshold = COARSE if pure else judged.threshold
     assert threshold is not None
     wanted = StoreSpecification.of(mol, threshold, far_field=options.far_field != "off")
-    needs, pool = needs._replace(coarser=anchoring.coarser * (not pure)), ThreadPool(budget.threads)
+    needs = needs if pure else needs_of(mol, judged, anchoring, needs)
+    pool = ThreadPool(budget.threads)
     factory = plan_store(wanted, needs, budget.cache, pool, Ranks())
     anchored = anchoring.always or factory.threshold != wanted.threshold
     kind = 2 if pure else int(anchored)

@@ -10,6 +10,7 @@ import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.errors import DamageError, InputError, LsfockError
+from lsfock_gpu.fock.budget import ScfNeeds
 from lsfock_gpu.fock.opening import for_rank
 from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.fock.without_store import ENERGY_CUTOFF
@@ -23,7 +24,7 @@ from lsfock_gpu.scf.accuracy import (
     rounding_error,
 )
 from lsfock_gpu.scf.increments import is_far
-from lsfock_gpu.scf.model import COARSE, Model, coarse_threshold
+from lsfock_gpu.scf.model import COARSE, Model, coarse_threshold, is_damped
 from lsfock_gpu.slabs.specification import identify
 from lsfock_gpu.spelling import option
 from lsfock_gpu.store.manifest import read_manifest
@@ -34,6 +35,7 @@ _LARGEST_SIZE = 20.0  # likewise, the most that a damped model is trusted with
 _MOST_ERROR, _LEAST_ERROR, _PER_TOLERANCE = 3e-8, 1e-11, 30
 _EARLY_STEP = 1e-6  # the error that one step would bring
 _FORESEEN = 30  # times as much, where a preconditioner leaves little to go
+_MOST_HIDDEN = 1e-6  # the error with which a second anchor is still cheaper than a first
 _SLOWEST = 0.25  # the most of its error that a model may keep from one anchor to the next
 _MOVED = 0.01  # the error of an anchor's own step, over the one that it mends
 _ANCHORS_SHARE, _LOOSER_FROM = 0.8, 150  # of the error that is allowed; functions that repay it
@@ -102,6 +104,17 @@ def loosened(
     return replace(decided, threshold=threshold, screening=fine / 10), anchoring._replace(fine=fine)
 
 
+def needs_of(mol: gto.Mole, options: Options, anchoring: Anchoring, scf: ScfNeeds) -> ScfNeeds:
+    """For the next store to be opened, with the `options` that were decided."""
+    coarse = options.threshold if anchoring.always else anchoring.coarser
+    is_ours = not options.store and not anchoring.is_chosen
+    gives_k_alone = coarse and is_ours and is_damped(mol, coarse, anchoring.smallest)
+    return scf._replace(
+        coarser=anchoring.coarser * (not anchoring.always),
+        exchange_alone=scf.exchange_alone * bool(gives_k_alone),
+    )
+
+
 def may_go_without_store(mol: gto.Mole, given: Options, anchor: str) -> bool:
     """If only J is needed. Options that speak of a store ask for one."""
     asked = given.store or given.threshold or anchor == "on" or given.device == "gpu"
@@ -135,7 +148,7 @@ class Anchors:
         if mol.nao >= _LOOSER_FROM and not anchoring.is_chosen:
             self.looser = max(_ANCHORS_SHARE * self._allowed / usual, 1.0)
         self._loss = (self.looser - 1) * usual
-        self._last_error = np.inf
+        self._had_rough, self._last_error = False, np.inf
         self.has_failed = False  # the model, to bring one anchor nearer than the last
         self.may_split = bool(model.stored and model.fit_cutoff)  # and anchor J alone
         self.dm: np.ndarray | None = None  # of the last anchor
@@ -191,7 +204,8 @@ class Anchors:
         if other is None:
             return np.full(2, np.inf)
         model, (change, spins) = self._model, self._stack(np.subtract(dm, other))
-        size = spins * float(np.linalg.norm(model.damped(change))) ** 2
+        rounded = model.stored.unscaled(model.damped(change)) if model.stored else change
+        size = spins * float(np.linalg.norm(rounded)) ** 2
         errors = np.array([0, rounding_error(dm, self._functions, size, model.rounding)])
         if self._overlap is not None:
             errors += spins * np.array(model.biases(change, self._overlap))
@@ -203,6 +217,12 @@ class Anchors:
             errors[1] = self._errors_between(dm, self._exchange_dm)[1]
         return self._model.coherence * errors
 
+    def _hidden_error(self, dm: np.ndarray) -> float:
+        """The model's, on the part of the density that it damps away."""
+        assert self._overlap is not None
+        blocks, spins = self._stack(np.asarray(dm))
+        return spins * self._model.biases(blocks - self._model.damped(blocks), self._overlap)[1]
+
     def are_poor(self, dm: np.ndarray) -> bool:
         return bool(self._model_errors(dm).sum() > self._allowed)
 
@@ -211,12 +231,16 @@ class Anchors:
 
         What is left to go is about one more step, so a short one says that an anchor would last.
         But where the model's solution lies far from the true one, the first anchor cannot last, and
-        comes early to save cycles. The later ones are cheap increments of it.
+        comes early to save cycles. The later ones are cheap increments of it, unless damping hides
+        so much of the density that they would not be cheap. Then the first need only be rough.
         """
         step, model = self._errors_between(dm, dm_last).sum(), self._model
-        early = _EARLY_STEP * (_FORESEEN if is_foreseen and model.is_biased else 1)
+        early = _EARLY_STEP * (_FORESEEN if is_foreseen and not self._had_rough else 1)
         if self.dm is None and step < early and model.is_biased:
-            return Purpose.ANCHOR
+            if self._had_rough or self._hidden_error(dm) < _MOST_HIDDEN:
+                return Purpose.ANCHOR
+            self._had_rough = True
+            return Purpose.ROUGH_ANCHOR
         short = self._allowed / (2 if is_foreseen and not model.is_biased else 20)
         if step >= (_EARLY_STEP if is_foreseen and self.dm is not None else short):
             return None

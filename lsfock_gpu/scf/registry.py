@@ -24,6 +24,7 @@ from lsfock_gpu.scf.anchoring import (
     direct_error,
     loosened,
     may_go_without_store,
+    needs_of,
 )
 from lsfock_gpu.scf.model import Damping
 from lsfock_gpu.slabs.specification import check_molecule, identify, snapshot
@@ -178,7 +179,9 @@ class StoreRegistry:
                     )
                     options = replace(options, **{name: max(limit - used, 0)})
             first = not geometry.stores
-            scf = geometry.scf._replace(coarser=geometry.anchoring.coarser * first)
+            if not first:  # the first store has settled the threshold
+                geometry.anchoring = geometry.anchoring._replace(coarser=0.0)
+            scf = needs_of(geometry.mol, options, geometry.anchoring, geometry.scf)
             stored = geometry.stores[omega] = self._open(geometry, omega, options, scf, reporter)
             if stored.threshold != options.threshold:
                 geometry.options = replace(geometry.options, threshold=stored.threshold)

@@ -66,6 +66,8 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     if wanted.with_k or wanted.exchange or not registry.may_go_without_store(geometry):
         stored = (registry.unrounded if refining else registry.stored)(geometry, omega, reporter)
     ledger = stored or registry.direct(geometry, omega, refining)
+    if stored and stored.is_scaled and purpose is Purpose.RESPONSE:
+        purpose = Purpose.STEERING  # such a job's only response is a search's rough Hessian
     cheap = _model(integrals, wanted, stored) if purpose in _MODEL_WILL_DO else None
     is_exact = stored is not None and (refining or not geometry.anchoring.always)
     if stored and purpose is Purpose.RESPONSE and not is_exact:
@@ -107,6 +109,8 @@ def build_jk(integrals: Integrals, wanted: Wanted, request: FockRequest) -> JK:
     precision, pool = ledger.threshold if is_exact else geometry.anchoring.fine, registry.team.pool
     increments = history.increments((ledger.key, parts, tolerance), precision, pool)
     if purpose is Purpose.EXACT and history.anchors:
+        return increments.anchor(dm, build(dm, False))
+    if purpose is Purpose.ROUGH_ANCHOR:
         return increments.anchor(dm, build(dm, False))
     if purpose is Purpose.ANCHOR or coulomb_alone:
         of_both, of_coulomb = (

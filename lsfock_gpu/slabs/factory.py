@@ -26,7 +26,7 @@ class SlabFactory:
     ) -> None:
         """`source` is the one that the plan was made from, if that is still at hand."""
         self.mol, self.sites, self.plan, self.pool = wanted.mol, wanted.sites, plan, pool
-        self.threshold, self.step = wanted.threshold, wanted.step
+        self.threshold, self.step, self.weights = wanted.threshold, wanted.step, wanted.weights
         self._source, self._lock = source, threading.Lock()
         self._packer: IntegralPacker | None = None
 

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pyscf import gto
@@ -11,6 +11,7 @@ from lsfock_gpu.errors import InputError
 from lsfock_gpu.integrals.pairs import largest_bound
 from lsfock_gpu.integrals.sites import Sites, contraction_coefficients, find_sites
 from lsfock_gpu.runtime.compatibility import MOLECULE_NAMES, require_names
+from lsfock_gpu.slabs.emphasis import scale_polarisation
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.manifest import Identity
 
@@ -71,6 +72,7 @@ class StoreSpecification:
     threshold: float
     step: float  # integrals are stored as whole multiples of this
     far_field: bool  # whether far blocks may be left out
+    weights: np.ndarray | None = None  # by which `mol`'s functions are scaled
 
     @classmethod
     def of(
@@ -88,3 +90,10 @@ class StoreSpecification:
                 "more."
             )
         return cls(mol, sites, threshold, step, far_field)
+
+    def for_exchange_model(self, exchange: float) -> "StoreSpecification":
+        """`exchange` is K's share in the functional."""
+        weights = scale_polarisation(mol := snapshot(self.mol), exchange)
+        if weights.min() == 1:
+            return self
+        return replace(self, mol=mol, sites=find_sites(mol), weights=weights)
