@@ -29,18 +29,19 @@ from lsfock_gpu.scf.anchoring import (
     needs_of,
 )
 from lsfock_gpu.scf.model import COARSE, is_damped
+from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
 
 _BUILDS, _FORESEEN_BUILDS = 16, 8
-_ANCHORED_BUILDS = 1, 4  # more: with a fitted J, and with the store's
+_ANCHORED_BUILDS = 1  # more
 _FORESIGHT_COST = 2.0  # times a plain cycle's dense algebra
-_WHOLE_MODEL_ANCHORS = 2  # times the usual cost, where the store gives J too
+_WHOLE_MODEL_ANCHORS = 3  # times the usual cost, where the store gives J too
 _UNSHARED = 0.008  # of a pass: setting up its threads, Python, and its last tasks
 _START_UP_SECONDS = 1.5
 _START_UP_BYTES = 300_000_000  # Python, numba and PySCF
 # Over the making of a store: a fine one, a coarse one, and the one that a pure functional skips.
-_ANCHORS_COST, _GRADIENT_COST = (0.0, 1.5, 0.4), (1.0, 1.3, 0.4)
+_ANCHORS_COST, _GRADIENT_COST = (0.0, 1.3, 0.4), (1.0, 1.2, 0.4)
 _DERIVATIVES_COST, _DIRECT_COST = (3.5, 5.0, 2.5), 0.1  # of a Hessian; a J by the engine
 _FITTED_COST = 0.015  # likewise: a fitted J
 _GRID_GRADIENT_COST, _GRID_HESSIAN_COST, _COARSE_GRID_COST = (
@@ -139,18 +140,23 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     reading = streamed / read_rate(machine.nearest_existing(place)) if streamed else 0.0
     gain = speed_up(min(budget.threads, machine.usable_cores()))
     making = stores * predicted.store_seconds / gain
+    whole = making  # what the direct passes go by
+    if factory.weights is not None:
+        unscaled = StoreSpecification.of(mol, factory.threshold, far_field=wanted.far_field)
+        whole = forecast(SlabFactory.with_new_plan(unscaled, pool), rough=True).store_seconds
+        whole *= stores / gain
     build = max(stores * spins * predicted.build_seconds / gain, reading) + recomputed * making
-    build += fitted * _FITTED_COST * making
+    build += fitted * _FITTED_COST * whole
     grid, products = _grid_seconds(mf, spins, pool), _products(job)
-    gradient = job.needs_forces * (_GRADIENT_COST[kind] * making + _GRID_GRADIENT_COST * grid)
+    gradient = job.needs_forces * (_GRADIENT_COST[kind] * whole + _GRID_GRADIENT_COST * grid)
     product = _PRODUCT_COST * build + _COARSE_GRID_COST * grid + pure * _DIRECT_COST * making
     excited, displacements = products * product * (1 + (not pure)), 3 * mol.natm * job.frequencies
     hessian = displacements * (PRODUCTS * product + _GRID_HESSIAN_COST * grid)
     hessian += job.frequencies * _DERIVATIVES_COST[kind] * making
     store = making * (1 - recomputed) * (not pure)
-    anchors = _ANCHORS_COST[kind] * making * (1 if fitted else _WHOLE_MODEL_ANCHORS)
+    anchors = _ANCHORS_COST[kind] * whole * (1 if fitted else _WHOLE_MODEL_ANCHORS)
     foreseen = gains_by_foresight(mf) and has_one_state(mf)
-    builds = (_FORESEEN_BUILDS if foreseen else _BUILDS) + anchored * _ANCHORED_BUILDS[not fitted]
+    builds = (_FORESEEN_BUILDS if foreseen else _BUILDS) + anchored * _ANCHORED_BUILDS
     dense = spins * _dense_seconds(mol.nao) * (_FORESIGHT_COST if foreseen else 1)
     cycles = builds * (build + grid + dense)
     total = _START_UP_SECONDS + store + anchors + cycles + gradient + excited + hessian

@@ -1,0 +1,86 @@
+"""A store that only models K scales polarisation functions down, and no result shows it."""
+
+import numpy as np
+import pytest
+from pyscf import dft, gto
+
+from lsfock_gpu import apply
+from lsfock_gpu.fock.purpose import Purpose
+from lsfock_gpu.scf.anchoring import Anchors
+from lsfock_gpu.slabs.emphasis import scale_polarisation
+from tests.support.commands import run
+from tests.support.molecules import make
+
+FORMALDEHYDE = "C 0 0 0; O 0 0.05 1.2; H 0 0.94 -0.58; H 0.1 -0.94 -0.58"
+BASIS = "def2-tzvpd"
+
+
+@pytest.fixture
+def formaldehyde(tmp_path):
+    (tmp_path / "a.xyz").write_text("4\n\n" + FORMALDEHYDE.replace("; ", "\n"))
+    return "a.xyz", "--basis", BASIS, "--anchor", "on", "--json"
+
+
+@pytest.mark.parametrize(
+    ("atom", "settings", "scaled"),
+    [
+        ("He", {"basis": "cc-pvtz"}, {1, 2}),
+        ("Ne", {"basis": "cc-pvtz"}, {2, 3}),
+        ("ghost-Ne", {"basis": "cc-pvtz"}, {2, 3}),
+        ("Zn", {"basis": "def2-tzvp"}, {3}),
+        ("Xe", {"basis": "def2-tzvp", "ecp": "def2-tzvp"}, {3}),
+        ("Ne", {"basis": "cc-pvtz", "cart": True}, set()),
+        ("Ne", {"basis": [[0, [1.0, 1.0]], [2, [0.1, 1.0]]]}, set()),
+    ],
+)
+def test_which_functions_are_scaled_and_that_their_integrals_follow(atom, settings, scaled):
+    mol = gto.M(atom=f"{atom} 0 0 0; {atom} 0 1 1", **settings)
+    before, weights = mol.intor("int1e_kin"), scale_polarisation(mol, 0.2)
+    assert set(mol._bas[weights[mol.ao_loc[:-1]] < 1, gto.ANG_OF]) == scaled
+    assert np.abs(mol.intor("int1e_kin") - before * np.outer(weights, weights)).max() < 1e-10
+
+
+@pytest.mark.parametrize(("method", "spin"), [("b3lyp", 0), ("hf", 0), ("wb97x", 2)])
+def test_a_smaller_store_gives_pyscfs_energy_and_forces(formaldehyde, method, spin):
+    words = *formaldehyde, "--method", method, "--multiplicity", spin + 1, "--stability", "off"
+    words += ("--grid", 1) * (method != "hf")
+    found = run("run", *words, "--gradient").json
+    whole = run("run", *words, "--threshold", 1e-6).json
+    assert found["store"]["bytes"] < 0.85 * whole["store"]["bytes"]
+    mol = make(FORMALDEHYDE, BASIS, spin=spin)
+    plain = mol.HF() if method == "hf" else mol.KS(xc=method, grids=dft.Grids(mol).set(level=1))
+    plain.run(conv_tol=1e-12)
+    gradient = plain.Gradients().set(**({} if method == "hf" else {"grid_response": True}))
+    assert abs(found["energy"] - plain.e_tot) < found["error_estimate"] < 5e-8
+    assert np.abs(found["gradient"] - gradient.kernel()).max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    "words", [("--store", "kept"), ("--excited-states", 1, "--tda"), ("--frequencies",)]
+)
+def test_a_store_that_serves_more_than_an_scf_is_not_scaled(formaldehyde, words):
+    whole = run("run", *formaldehyde, "--threshold", 1e-6).json["store"]
+    assert run("run", *formaldehyde, *words).json["store"]["nonzero"] == whole["nonzero"]
+
+
+def test_the_estimate_knows_of_it(formaldehyde):
+    found, predicted = (run(command, *formaldehyde).json for command in ("run", "estimate"))
+    assert predicted["nonzero"] == pytest.approx(found["store"]["nonzero"], rel=0.15)
+
+
+def test_a_search_steers_by_the_model(tmp_path):
+    (tmp_path / "a.xyz").write_text("3\n\nC 0 0 0\nN 0 0 1.17\nH 1.1 0 0.2\n")
+    words = "optimize", "a.xyz", "--basis", BASIS, "--transition-state", "--json"
+    scaled, fine = (run(*words, "--anchor", x).json for x in ("on", "off"))
+    assert scaled["converged"] and scaled["energy"] == pytest.approx(fine["energy"], abs=1e-6)
+
+
+def test_where_damping_hides_much_the_first_anchor_is_rough(monkeypatch):
+    monkeypatch.setattr("lsfock_gpu.scf.anchoring._MOST_HIDDEN", 0.0)
+    kinds, due, mol = [], Anchors.due, make(FORMALDEHYDE, "aug-cc-pvdz")
+    monkeypatch.setattr("lsfock_gpu.scf.model.floor_for", lambda *_: 3e-3)
+    monkeypatch.setattr(Anchors, "due", lambda *x, **k: kinds.append(due(*x, **k)) or kinds[-1])
+    mf = apply(mol.RHF(), anchor="on").run()
+    first, *later = filter(None, kinds)
+    assert first is Purpose.ROUGH_ANCHOR and later == [Purpose.ANCHOR] * mf._lsfock_geometry.anchors
+    assert abs(mf.e_tot - mol.RHF().run(conv_tol=1e-12).e_tot) < mf.error_estimate < 5e-8
