@@ -33,22 +33,19 @@ from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
 
-_BUILDS, _FORESEEN_BUILDS = 16, 8
-_ANCHORED_BUILDS = 1  # more
+_BUILDS, _FORESEEN_BUILDS = 16, 8  # and one more with anchors
 _FORESIGHT_COST = 2.0  # times a plain cycle's dense algebra
 _WHOLE_MODEL_ANCHORS = 3  # times the usual cost, where the store gives J too
 _UNSHARED = 0.008  # of a pass: setting up its threads, Python, and its last tasks
 _START_UP_SECONDS = 1.5
 _START_UP_BYTES = 300_000_000  # Python, numba and PySCF
 # Over the making of a store: a fine one, a coarse one, and the one that a pure functional skips.
-_ANCHORS_COST, _GRADIENT_COST = (0.0, 1.3, 0.4), (1.0, 1.2, 0.4)
+_ANCHORS_COST, _GRADIENT_COST = (0.0, 1.3, 0.4), (0.8, 1.2, 0.3)
 _DERIVATIVES_COST, _DIRECT_COST = (3.5, 5.0, 2.5), 0.1  # of a Hessian; a J by the engine
 _FITTED_COST = 0.015  # likewise: a fitted J
-_GRID_GRADIENT_COST, _GRID_HESSIAN_COST, _COARSE_GRID_COST = (
-    7.0,
-    1.5,
-    0.15,
-)  # over an SCF's XC matrix
+# Over an SCF's XC matrix.
+_GRID_GRADIENT_COST, _GRID_HESSIAN_COST, _COARSE_GRID_COST = 4.0, 1.5, 0.15
+_FORESEEN_GRID_COST = 0.6  # half of those cycles have the coarse grid
 _PRODUCTS = 8  # for each excited state in the Tamm-Dancoff approximation; twice that without it
 _SPARE_STATES = 3  # that the solver carries along
 _PRODUCT_COST = 0.45  # of J and K for a trial vector, over one density's
@@ -156,9 +153,10 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     store = making * (1 - recomputed) * (not pure)
     anchors = _ANCHORS_COST[kind] * whole * (1 if fitted else _WHOLE_MODEL_ANCHORS)
     foreseen = gains_by_foresight(mf) and has_one_state(mf)
-    builds = (_FORESEEN_BUILDS if foreseen else _BUILDS) + anchored * _ANCHORED_BUILDS
+    builds = (_FORESEEN_BUILDS if foreseen else _BUILDS) + anchored
     dense = spins * _dense_seconds(mol.nao) * (_FORESIGHT_COST if foreseen else 1)
-    cycles = builds * (build + grid + dense)
+    xc = builds * grid * (_FORESEEN_GRID_COST if foreseen else 1)
+    cycles = builds * (build + dense) + xc
     total = _START_UP_SECONDS + store + anchors + cycles + gradient + excited + hessian
     # The solver keeps each trial vector and its product.
     subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
@@ -175,5 +173,5 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
         memory_bytes=int(_START_UP_BYTES + budget.needed + cached + subspace),
         threads=budget.threads,
         builds=builds,
-        seconds=Seconds(store, build, builds * grid, gradient, excited, hessian, total),
+        seconds=Seconds(store, build, xc, gradient, excited, hessian, total),
     )
