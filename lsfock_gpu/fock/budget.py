@@ -18,7 +18,7 @@ from lsfock_gpu.slabs.streaming import READERS
 _SLAB_BYTES = 20_000_000  # a large one
 _ROW_BYTES = 2500  # for each function: the rows of D and K that a thread keeps beside its lanes
 _BLOCK_BYTES, _BLOCK_FUNCTIONS = 30_000, 1000  # for each function on a block of the grid; how many
-_SCF_MATRICES = 36  # DIIS keeps 16; the rest are PySCF's, LAPACK's and the history of builds
+_SCF_MATRICES = 40  # DIIS keeps 16, its preconditioner 4; the rest are PySCF's, LAPACK's and ours
 
 
 class ScfNeeds(NamedTuple):

@@ -126,15 +126,15 @@ def plan_store(
 ) -> SlabFactory:
     """Collective. At the SCF's coarser threshold, if it has one and `wanted` would be too large."""
 
-    def planned(own: StoreSpecification) -> SlabFactory:
-        is_model = scf.exchange_alone and own.threshold == (scf.coarser or own.threshold)
-        return SlabFactory.with_new_plan(
-            own.for_exchange_model(scf.exchange_alone) if is_model else own, pool, ranks
-        )
+    def planned(own: StoreSpecification, is_coarse: bool) -> SlabFactory:
+        if is_coarse and scf.exchange_alone:
+            own = own.for_exchange_model(scf.exchange_alone)
+        return SlabFactory.with_new_plan(own, pool, ranks)
 
     @cache
     def coarse() -> SlabFactory:
-        return planned(StoreSpecification.of(wanted.mol, scf.coarser, far_field=wanted.far_field))
+        rough = StoreSpecification.of(wanted.mol, scf.coarser, far_field=wanted.far_field)
+        return planned(rough, True)
 
     room = sum(ranks.gather(memory)) / scf.stores
     if not any(ranks.gather(on_gpu)):
@@ -142,7 +142,7 @@ def plan_store(
     likely_coarse = scf.coarser and wanted.mol.nao_nr() >= _LIKELY_COARSE
     if likely_coarse and coarse().plan.most_bytes.sum() > _SURELY_COARSE * room:
         return coarse()
-    factory = planned(wanted)
+    factory = planned(wanted, not scf.coarser)
     if not scf.coarser or factory.plan.most_bytes.sum() <= room:
         return factory
     with ranks.together():

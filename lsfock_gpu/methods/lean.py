@@ -51,7 +51,7 @@ class _Lean(Solver):
 
     def _eigh(self, h: np.ndarray, s: np.ndarray, *args: Any, **kwargs: Any) -> Any:
         x = args[1] if len(args) == 2 else kwargs.get("x")
-        if x is None:
+        if x is None or not hasattr(hf, "_adjust_phase_"):
             return super()._eigh(h, s, *args, **kwargs)
         energies, orbitals = orbitals_of(h, s, x)
         return energies, with_usual_signs(orbitals)

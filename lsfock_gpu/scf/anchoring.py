@@ -148,16 +148,25 @@ class Anchors:
         if mol.nao >= _LOOSER_FROM and not anchoring.is_chosen:
             self.looser = max(_ANCHORS_SHARE * self._allowed / usual, 1.0)
         self._loss = (self.looser - 1) * usual
-        self._had_rough, self._last_error = False, np.inf
-        self.has_failed = False  # the model, to bring one anchor nearer than the last
+        self._rough_dm: np.ndarray | None = None
+        self._last_error = np.inf
+        self.has_failed = False  # the model, to err as expected or to bring the anchors nearer
         self.may_split = bool(model.stored and model.fit_cutoff)  # and anchor J alone
         self.dm: np.ndarray | None = None  # of the last anchor
         self._exchange_dm: np.ndarray | None = None  # of the last one that had K
 
+    def check_model(self, dm: np.ndarray, correction: np.ndarray) -> None:
+        """What an anchor changed in the potential shows the error that was only estimated."""
+        if self._model.damping and self.dm is not None and self.dm is self._exchange_dm:
+            found = abs(np.vdot(dm - self.dm, correction)) / 2
+            self.has_failed |= bool(found > 2 * max(self._model_errors(dm).sum(), _MOST_ERROR))
+
     def add(self, dm: np.ndarray, kind: Purpose) -> None:
         if kind is Purpose.ANCHOR and self._model.damping:
-            error = self._errors_between(dm, self._exchange_dm)[1]
-            self.has_failed, self._last_error = bool(error > _SLOWEST * self._last_error), error
+            last = self._rough_dm if self._exchange_dm is None else self._exchange_dm
+            error = self._errors_between(dm, last)[1]
+            self.has_failed |= bool(error > _SLOWEST * self._last_error)
+            self._last_error = error
         if self.dm is None or kind is Purpose.EXACT or is_far(dm, self.dm):
             self._noise *= kind is Purpose.COULOMB_ANCHOR
         else:
@@ -235,11 +244,12 @@ class Anchors:
         so much of the density that they would not be cheap. Then the first need only be rough.
         """
         step, model = self._errors_between(dm, dm_last).sum(), self._model
-        early = _EARLY_STEP * (_FORESEEN if is_foreseen and not self._had_rough else 1)
+        had_rough = self._rough_dm is not None
+        early = _EARLY_STEP * (_FORESEEN if is_foreseen and not had_rough else 1)
         if self.dm is None and step < early and model.is_biased:
-            if self._had_rough or self._hidden_error(dm) < _MOST_HIDDEN:
+            if had_rough or self._hidden_error(dm) < _MOST_HIDDEN:
                 return Purpose.ANCHOR
-            self._had_rough = True
+            self._rough_dm = np.array(dm)
             return Purpose.ROUGH_ANCHOR
         short = self._allowed / (2 if is_foreseen and not model.is_biased else 20)
         if step >= (_EARLY_STEP if is_foreseen and self.dm is not None else short):

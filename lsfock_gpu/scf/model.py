@@ -18,6 +18,7 @@ from lsfock_gpu.fock.from_store import JK, StoredIntegrals
 from lsfock_gpu.fock.without_store import DirectIntegrals
 from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.scf.accuracy import needs_no_damping
+from lsfock_gpu.slabs.emphasis import USUAL_EXCHANGE
 
 COARSE = 1e-6
 _FINER, _BOLDER = (3e-7, 1e-7, 3e-8), 5  # thresholds that spare a large molecule the damping
@@ -26,7 +27,6 @@ _FIT_CUTOFF, _FIT_RATIO = 3e-7, 1e-3  # and over the least eigenvalue, at most
 # A model's error in the energy of a change X, over |X|^2 = tr(X S X S): that of a fit, and of K's
 # screening. That of damping is over |X - Q X Q|^2.
 _FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 2e-3, 0.25
-_USUAL_EXCHANGE = 0.2
 _SCREENING = 3.0, 0.3  # in thresholds, for K and for J, whose errors share a sign
 _EARLY_SCREENING = 3e-7
 _RAISED_FROM, _MOST_RAISED = 3.5, 5  # the damping's floor over the least eigenvalue; and how far
@@ -105,7 +105,7 @@ class Model:
 
         size = size_of(changes)
         lost = size_of(changes - self.damped(changes)) if self.damping else 0.0
-        lost *= max(self.exchange / _USUAL_EXCHANGE, 1)  # levels feel its share in first order
+        lost *= max(self.exchange / USUAL_EXCHANGE, 1)  # levels feel its share in first order
         of_exchange = (_SCREENING_BIAS * size + _DAMPING_BIAS * lost) * self.exchange
         return _FIT_BIAS * size * bool(self.fit_cutoff), of_exchange * bool(self.stored)
 

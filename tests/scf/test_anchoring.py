@@ -294,7 +294,11 @@ def test_a_second_anchor_mends_only_the_fitted_j(monkeypatch, anchors_made, xc, 
     assert np.abs(mf.Gradients().kernel() - plain.Gradients().kernel()).max() < 1e-6
 
 
-def test_a_model_that_brings_no_anchor_nearer_gives_way_to_exact_builds(monkeypatch, anchors_made):
+@pytest.mark.parametrize("begins_rough", [False, True])
+def test_a_model_that_brings_no_anchor_nearer_gives_way_to_exact_builds(
+    monkeypatch, anchors_made, begins_rough
+):
+    monkeypatch.setattr("lsfock_gpu.scf.anchoring._MOST_HIDDEN", 0.0 if begins_rough else np.inf)
     jk = model.Model.jk
 
     def with_wrong_exchange(*arguments):

@@ -40,7 +40,7 @@ def test_which_functions_are_scaled_and_that_their_integrals_follow(atom, settin
     assert np.abs(mol.intor("int1e_kin") - before * np.outer(weights, weights)).max() < 1e-10
 
 
-@pytest.mark.parametrize(("method", "spin"), [("b3lyp", 0), ("hf", 0), ("wb97x", 2)])
+@pytest.mark.parametrize(("method", "spin"), [("b3lyp", 0), ("hf", 0), ("hse06", 2)])
 def test_a_smaller_store_gives_pyscfs_energy_and_forces(formaldehyde, method, spin):
     words = *formaldehyde, "--method", method, "--multiplicity", spin + 1, "--stability", "off"
     words += ("--grid", 1) * (method != "hf")
@@ -68,11 +68,13 @@ def test_the_estimate_knows_of_it(formaldehyde):
     assert predicted["nonzero"] == pytest.approx(found["store"]["nonzero"], rel=0.15)
 
 
-def test_a_search_steers_by_the_model(tmp_path):
-    (tmp_path / "a.xyz").write_text("3\n\nC 0 0 0\nN 0 0 1.17\nH 1.1 0 0.2\n")
-    words = "optimize", "a.xyz", "--basis", BASIS, "--transition-state", "--json"
-    scaled, fine = (run(*words, "--anchor", x).json for x in ("on", "off"))
-    assert scaled["converged"] and scaled["energy"] == pytest.approx(fine["energy"], abs=1e-6)
+def test_a_rough_hessian_from_the_model_finds_a_flat_molecules_way_down(tmp_path):
+    (tmp_path / "a.xyz").write_text("4\n\nN 0 0 0\nH 1 0 0\nH -.5 .866025 0\nH -.5 -.866025 0\n")
+    words = "optimize", "a.xyz", "--basis", BASIS, "--anchor", "on", "--json"
+    scaled, whole = run(*words), run(*words, "--threshold", 1e-6).json
+    assert scaled.json["store"]["bytes"] < 0.9 * whole["store"]["bytes"]
+    assert "saddle" in scaled.err and scaled.json["converged"]
+    assert scaled.json["energy"] == pytest.approx(whole["energy"], abs=1e-6)
 
 
 def test_where_damping_hides_much_the_first_anchor_is_rough(monkeypatch):
