@@ -82,8 +82,9 @@ def potential(
             mf._reporter().note("Anchoring on an exact build.")
         modelled, found = found, built_as(due)
         history.correction = Correction(modelled, found) if corrects else None
-        if corrects and due is Purpose.ANCHOR:
-            anchors.check_model(np.asarray(dm), np.subtract(found, modelled))
+        if history.correction and due is Purpose.ANCHOR:
+            before, after = history.correction
+            anchors.check_model(np.asarray(dm), np.subtract(after, before))
         if exact:
             anchors.add(np.asarray(dm), due)
             mf.lsfock_stores(mol or mf.mol).anchors += 1

@@ -40,7 +40,7 @@ _UNSHARED = 0.008  # of a pass: setting up its threads, Python, and its last tas
 _START_UP_SECONDS = 1.5
 _START_UP_BYTES = 300_000_000  # Python, numba and PySCF
 # Over the making of a store: a fine one, a coarse one, and the one that a pure functional skips.
-_ANCHORS_COST, _GRADIENT_COST = (0.0, 1.3, 0.4), (0.8, 1.2, 0.3)
+_ANCHORS_COST, _GRADIENT_COST = (0.0, 1.3, 0.4), (0.8, 1.1, 0.3)
 _DERIVATIVES_COST, _DIRECT_COST = (3.5, 5.0, 2.5), 0.1  # of a Hessian; a J by the engine
 _FITTED_COST = 0.015  # likewise: a fitted J
 # Over an SCF's XC matrix.
