@@ -143,7 +143,8 @@ def plan_store(
     if likely_coarse and coarse().plan.most_bytes.sum() > _SURELY_COARSE * room:
         return coarse()
     factory = planned(wanted, not scf.coarser)
-    if not scf.coarser or factory.plan.most_bytes.sum() <= room:
+    # An atom's plan is far too cautious, and even unpacked its integrals take a byte for each N^4.
+    if not scf.coarser or min(factory.plan.most_bytes.sum(), wanted.mol.nao_nr() ** 4) <= room:
         return factory
     with ranks.together():
         near = factory.plan.most_bytes.sum() < _MOST_OVERESTIMATE * room

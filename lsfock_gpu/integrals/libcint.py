@@ -11,7 +11,7 @@ from pyscf import gto
 from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.sites import Sites, starts_of
 from lsfock_gpu.simd.control import NULL, Cell, call_address, continue_if, span
-from lsfock_gpu.simd.values import I32, WIDTH, Pointer, Traced, convert
+from lsfock_gpu.simd.values import I32, WIDTH, Pointer, Traced, convert, maximum
 
 
 class Shells(NamedTuple):
@@ -21,6 +21,7 @@ class Shells(NamedTuple):
     derivative: int  # of int2e_ip1
     atoms: int
     shells: int
+    is_spherical: int
     atm: np.ndarray
     bas: np.ndarray
     env: np.ndarray
@@ -54,6 +55,7 @@ def describe(mol: gto.Mole, sites: Sites) -> Shells:
         derivative=ctypes.cast(derivative, ctypes.c_void_p).value or 0,
         atoms=mol.natm,
         shells=len(bas),
+        is_spherical=int(not sites.cartesian),
         atm=np.array(mol._atm, np.int32, order="C"),
         bas=np.array(bas, np.int32),
         env=np.array(env),
@@ -62,8 +64,17 @@ def describe(mol: gto.Mole, sites: Sites) -> Shells:
     )
 
 
+def _vanishes(basis: Traced, quartet: Pointer) -> Traced:
+    """On one atom, two pairs meet only through a multipole that both of them have."""
+    rows = [basis.bas + gto.BAS_SLOTS * quartet[n].to(np.int64) for n in range(4)]
+    p, q, r, s = (row[gto.ATOM_OF] for row in rows)
+    a, b, c, d = (row[gto.ANG_OF].to(np.int64) for row in rows)
+    unlike = (2 * maximum(maximum(a, b), maximum(c, d)) > a + b + c + d) & (basis.is_spherical != 0)
+    return (p == q) & (q == r) & (r == s) & (unlike | ((a + b + c + d) & 1 != 0))
+
+
 def _shell_quartets(
-    tables: Traced, sites: Sequence[Traced], function: Traced, block: Pointer
+    tables: Traced, sites: Sequence[Traced], block: Pointer, derivative: bool = False
 ) -> Iterator[tuple[list[Traced], Traced, Traced]]:
     """Call libcint on each quartet of shells of four sites, and go through its integrals.
 
@@ -78,8 +89,10 @@ def _shell_quartets(
             quartet[n] = shell = first + place
             starts.append(basis.shell_start[shell] - basis.shell_start[first])
             sizes.append(basis.shell_start[shell + 1] - basis.shell_start[shell])
+        if not derivative:
+            continue_if(_vanishes(basis, quartet))
         call_address(
-            function,
+            basis.derivative if derivative else basis.function,
             *(block.ir, NULL, quartet.ir, basis.atm.ir, convert(basis.atoms, I32)),
             *(basis.bas.ir, convert(basis.shells, I32), basis.env.ir, NULL, NULL),
         )
@@ -106,7 +119,7 @@ def evaluate_with_libcint(
         out.set_row(n, 0)
     for lane in span(work.bra.lanes[0]):
         sites = tables.a[bra.pair + lane], tables.b[bra.pair + lane], ket.a, ket.b
-        for functions, n, _ in _shell_quartets(tables, sites, tables.shells.function, work.block):
+        for functions, n, _ in _shell_quartets(tables, sites, work.block):
             out[WIDTH * _place(tables, bra, sites, functions) + lane] = work.block[n] * scale
 
 
@@ -119,9 +132,7 @@ def add_derivatives_with_libcint(
         # libcint differentiates its first function. The fourth site gets the reaction.
         for order in ((0, 1, 2, 3), (1, 0, 2, 3), (2, 3, 0, 1)):
             turned, totals = [sites[n] for n in order], [Cell(0.0) for _ in range(3)]
-            for found, n, size in _shell_quartets(
-                tables, turned, tables.shells.derivative, work.block
-            ):
+            for found, n, size in _shell_quartets(tables, turned, work.block, derivative=True):
                 weight = weights[
                     WIDTH * _place(tables, bra, sites, [found[k] for k in order]) + lane
                 ]
