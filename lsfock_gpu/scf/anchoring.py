@@ -208,7 +208,7 @@ class Anchors:
             self._is_beyond = size > self._largest_size
         return was_beyond or self._is_beyond or self.has_failed
 
-    def _errors_between(self, dm: np.ndarray, other: np.ndarray | float | None) -> np.ndarray:
+    def _errors_between(self, dm: np.ndarray, other: np.ndarray | None) -> np.ndarray:
         """That of a fitted J, and that of the store."""
         if other is None:
             return np.full(2, np.inf)
