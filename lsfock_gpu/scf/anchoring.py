@@ -191,10 +191,12 @@ class Anchors:
 
         What a coarse store leaves out of J shares a sign, and so adds up in a large molecule.
         """
+        if self._model.direct:
+            return False
         spins, rounding = changes.size // self._functions**2, self._model.rounding
         error = rounding * spins * float(np.linalg.norm(changes)) ** 2
         offset = _OFFSET * (rounding * self._functions) ** 2 * error
-        return not self._model.direct and offset > self._allowed / 10
+        return offset > self._allowed / 10
 
     def is_beyond_model(self, dm: np.ndarray) -> bool:
         """Orbitals that lean on nearly dependent functions would fall into the store's noise.
