@@ -6,15 +6,15 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from lsfock_gpu.analysis.charges import Charges, charge_kinds, spin_densities
+from lsfock_gpu.analysis.charges import Charges, charge_kinds
 from lsfock_gpu.errors import InputError, LsfockError
+from lsfock_gpu.fock.registry import StoreRegistry
+from lsfock_gpu.fock.store_plan import anchor_setting
 from lsfock_gpu.jobs.calculation import Calculation
 from lsfock_gpu.jobs.job import Result
 from lsfock_gpu.jobs.keywords import Keywords, molecule_from, parse_keywords, whole_number
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.scf.anchoring import anchor_setting
-from lsfock_gpu.scf.registry import StoreRegistry
 
 try:
     from ase import units
@@ -116,12 +116,12 @@ class Lsfock(Calculator):
             self._calculation, self._identity = Calculation(job, mol, registry, reporter), identity
         calculation = self._calculation
         calculation.move_to(mol)
-        result = calculation.lead(lambda: calculation.solve(lambda _: None))
-        if not result.mf.converged:
+        result = calculation.lead(calculation.solve).whole()
+        if not result.solution.converged:
             self._calculation = None
             raise NotConverged(
-                f"the SCF did not converge in {result.mf.cycles} cycles. Try more max_cycles or "
-                "level_shift=0.3, and check the geometry, charge and multiplicity."
+                f"the SCF did not converge in {result.solution.cycles} cycles. Try more "
+                "max_cycles or level_shift=0.3, and check the geometry, charge and multiplicity."
             )
         return result
 
@@ -135,13 +135,12 @@ class Lsfock(Calculator):
         if system_changes or not self.results or not self._calculation or not self._result:
             self.results, self._result = {}, None
             self._result = self._solve(self.atoms)
-        mf, results = self._result.mf, self.results
-        results["energy"] = results["free_energy"] = float(mf.e_tot) * units.Hartree
-        results["dipole"] = mf.dip_moment(unit="au", verbose=0) * units.Bohr
+        solution, results = self._result.solution, self.results
+        results["energy"] = results["free_energy"] = solution.energy * units.Hartree
+        results["dipole"] = self._result.dipole * units.Bohr
         if "forces" in properties and self._calculation:
             results["forces"] = -self._calculation.forces() * (units.Hartree / units.Bohr)
         if "charges" in properties:
             kind = self._keywords(self.parameters)[1]
-            results["charges"] = Charges(mf.mol, spin_densities(mf), mf.lsfock_team.pool).of_kind(
-                kind
-            )
+            charges = Charges(solution.mol, solution.spin_densities, self._result.pool)
+            results["charges"] = charges.of_kind(kind)

@@ -11,6 +11,8 @@ _MOVED = {
         "_Settings": "lsfock_gpu.adapter.attachment.Attachment",
         "_Log": "lsfock_gpu.adapter.attachment.PyscfLog",
     },
+    "lsfock_gpu.scf.registry": {"StoreRegistry": "lsfock_gpu.fock.registry.StoreRegistry"},
+    "lsfock_gpu.scf.history": {"History": "builtins.tuple"},  # a tag on potentials, now unread
     "lsfock_gpu.scf.copying": {"blank_object": "lsfock_gpu.adapter.copying.blank_object"},
     "lsfock_gpu.xc.numint": {"FastNumInt": "lsfock_gpu.adapter.numint.FastNumInt"},
     "lsfock_gpu.xc.partition": {"FastGrids": "lsfock_gpu.adapter.grids.FastGrids"},

@@ -6,8 +6,8 @@ from typing import Any
 from pyscf.lib import logger
 
 from lsfock_gpu.adapter.carrier import Carrier
+from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.scf.registry import StoreRegistry
 
 
 class PyscfLog(Reporter):

@@ -7,10 +7,10 @@ from pyscf.lib import logger
 from lsfock_gpu.adapter.admission import check_solver
 from lsfock_gpu.adapter.attachment import Attachment, PyscfLog
 from lsfock_gpu.adapter.mixin import StoredSCF, wrap
+from lsfock_gpu.fock.registry import StoreRegistry
+from lsfock_gpu.fock.store_plan import anchor_setting
 from lsfock_gpu.options import ALGORITHMS, Options, check_choice
 from lsfock_gpu.runtime.ranks import ranks_of
-from lsfock_gpu.scf.anchoring import anchor_setting
-from lsfock_gpu.scf.registry import StoreRegistry
 
 
 def attach(mf: Any, registry: StoreRegistry, algorithm: str, refine: bool) -> StoredSCF:

@@ -4,12 +4,13 @@ from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from pyscf import gto, lib
+from pyscf import lib
 from pyscf.scf import hf
 
 from lsfock_gpu.adapter.patches import is_patched
-from lsfock_gpu.gradients.block import Operator
-from lsfock_gpu.gradients.electronic import from_rows, integral_gradients
+from lsfock_gpu.adapter.translation import exact_exchange, quadrature
+from lsfock_gpu.gradients.electronic import FirstOrder, from_rows
+from lsfock_gpu.terms.core import OtherCore, core_gradient
 
 if TYPE_CHECKING:
     from pyscf.grad.rhf import Gradients
@@ -26,52 +27,15 @@ def _is_stock(gradients: Any, *names: str) -> bool:
     return not is_patched(gradients, *names) and all(x.__module__ in _STOCK for x in owners)
 
 
-def operators_of(mf: Any, mol: gto.Mole) -> list[Operator]:
-    own = float(mol.omega or 0)
-    if not isinstance(mf, hf.KohnShamDFT):
-        return [Operator(own, 1, 1)]
-    if not mf._numint.libxc.is_hybrid_xc(mf.xc):
-        return [Operator(own, 1, 0)]
-    omega, long_range, short_range = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mol.spin)
-    return [Operator(own, 1, short_range)] + [Operator(omega, 0, long_range - short_range)] * bool(
-        omega
-    )
-
-
-def _core_gradient(
-    gradients: Any, dm: np.ndarray, of_functions: np.ndarray, of_nuclei: np.ndarray
-) -> np.ndarray:
-    """Given our two parts of the nuclear attraction."""
+def _core_gradient(gradients: Any, at: FirstOrder) -> np.ndarray:
     mol = gradients.mol
-    if (
-        vars(gradients.base).get("with_x2c")
-        or mol.omega
-        or not _is_stock(gradients, "hcore_generator")
-    ):
-        derivative = gradients.hcore_generator(mol)
-        return np.array([np.einsum("xij,ij->x", derivative(atom), dm) for atom in range(mol.natm)])
-    if _is_stock(gradients, "get_hcore") and not mol.has_ecp():
-        total = of_nuclei + of_functions - from_rows(mol, mol.intor("int1e_ipkin"), dm)
-    else:  # point charges, for one
-        total = of_nuclei + from_rows(mol, gradients.get_hcore(mol), dm)
-    for atom in set(mol._ecpbas[:, gto.ATOM_OF]) if mol.has_ecp() else ():
-        with mol.with_rinv_at_nucleus(atom):
-            total[atom] += 2 * np.einsum("xij,ij->x", mol.intor("ECPscalar_iprinv", comp=3), dm)
-    return total
-
-
-def _on_our_grids(mf: Any, mol: gto.Mole, grids: list, dms: np.ndarray, moves: bool) -> np.ndarray:
-    """`grids` has VV10's too, if that is needed."""
-    from lsfock_gpu.gradients.quadrature import functional_gradient, vv10_gradient
-
-    numint, gradient = mf._numint, np.zeros((mol.natm, 3))
-    if numint.covers(mf.xc):
-        functional = numint.functional(mf.xc)
-        gradient += functional_gradient(numint.integrator, mol, grids[0], functional, dms, moves)
-    if mf.do_nlc():
-        terms = numint.nlc_coeff(mf.xc if numint.is_nlc(mf.xc) else mf.nlc)
-        gradient += vv10_gradient(numint.integrator, mol, grids[1], terms, dms.sum(0), moves)
-    return gradient
+    is_other = vars(gradients.base).get("with_x2c") or mol.omega
+    if is_other or not _is_stock(gradients, "hcore_generator"):
+        return OtherCore("", np.zeros(0), lambda: gradients.hcore_generator(mol)).gradient(at)
+    # Point charges, for one, have a `get_hcore` of their own.
+    return core_gradient(
+        mol, at, None if _is_stock(gradients, "get_hcore") else gradients.get_hcore(mol)
+    )
 
 
 def has_our_quadrature(mf: Any, grids: list, moves: bool) -> bool:
@@ -88,15 +52,16 @@ def has_our_quadrature(mf: Any, grids: list, moves: bool) -> bool:
     return not moves or all(is_ours(each) and can_move(each, mf.mol) for each in grids)
 
 
-def _xc_gradient(gradients: Any, dms: np.ndarray, tagged: Any) -> tuple[np.ndarray, Any]:
+def _xc_gradient(gradients: Any, at: FirstOrder, tagged: Any) -> tuple[np.ndarray, Any]:
     """Also what PySCF's `extra_force` takes the grid's movement from."""
-    mf, mol, moves = gradients.base, gradients.mol, bool(gradients.grid_response)
+    mf, mol, dms, moves = gradients.base, gradients.mol, at.dms, at.moves
     grids = [gradients.grids or mf.grids, gradients.nlcgrids or mf.nlcgrids][
         : 1 + bool(mf.do_nlc())
     ]
     if has_our_quadrature(mf, grids, moves):
         included = SimpleNamespace(exc1_grid=np.zeros((mol.natm, 3)))
-        return _on_our_grids(mf, mol, grids, dms, moves), included
+        terms = quadrature().terms_on(mf, mol, grids)
+        return sum((x.gradient(at) for x in terms), np.zeros((mol.natm, 3))), included
     alone, shape = gradients.copy(), (*np.shape(tagged)[:-2], 3, *dms.shape[1:])
     alone.get_j = alone.get_k = lambda *_, **__: np.zeros(shape)
     alone.get_jk = lambda *_, **__: np.zeros((2, *shape))
@@ -136,16 +101,17 @@ def _electronic_gradient(gradients: Any, orbitals: dict[str, Any], atmlst: Any) 
     given = mf.make_rdm1(orbitals["mo_coeff"], orbitals["mo_occ"])
     dms = np.array(given).reshape(-1, mol.nao, mol.nao)
     dm, matrices = dms.sum(0), None
-    total, *attraction = integral_gradients(
-        mf.lsfock_team, mol, dms, operators_of(mf, mol), mf._lsfock.registry.looser**0.7
+    at = FirstOrder(
+        mf.lsfock_team, mol, dms, moves=bool(getattr(gradients, "grid_response", False))
     )
-    total += _core_gradient(gradients, dm, *attraction)
+    total = at.repulsion(exact_exchange(mf).operators(own=float(mol.omega or 0)))
+    total += _core_gradient(gradients, at)
     energy_weighted = gradients.make_rdm1e(*orbitals.values())
     total -= from_rows(
         mol, gradients.get_ovlp(mol), np.reshape(energy_weighted, (-1, *dm.shape)).sum(0)
     )
     if isinstance(mf, hf.KohnShamDFT):
-        xc, matrices = _xc_gradient(gradients, dms, np.asarray(given))
+        xc, matrices = _xc_gradient(gradients, at, np.asarray(given))
         total += xc
     atoms = list(range(mol.natm) if atmlst is None else atmlst)
     known = _Locals(orbitals, mf_grad=gradients, mol=mol, mf=mf, dm0=given, dme0=energy_weighted)

@@ -1,6 +1,5 @@
 """PySCF's Hessian objects: analytic where we have every term, and else by differences of forces."""
 
-import copy
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,72 +8,44 @@ from pyscf import gto, lib
 from pyscf.hessian.rhf import HessianBase
 from pyscf.scf import hf, rohf
 
-from lsfock_gpu.adapter.forces import has_our_quadrature, operators_of
+from lsfock_gpu.adapter import translation
+from lsfock_gpu.adapter.forces import has_our_quadrature
 from lsfock_gpu.adapter.patches import is_patched
-from lsfock_gpu.errors import BreakdownError
-from lsfock_gpu.hessians.differences import by_differences
-from lsfock_gpu.integrals.source import is_within_engine
-from lsfock_gpu.methods.dispersion import with_dispersion_hessian
-from lsfock_gpu.scf.guess import carried_density
-from lsfock_gpu.solvers.hessian import SecondDerivatives, electronic_hessian
-from lsfock_gpu.solvers.singles import orbitals_of
-from lsfock_gpu.spelling import option
+from lsfock_gpu.properties import hessian
+from lsfock_gpu.scf.guess import carried_densities
+from lsfock_gpu.terms.hamiltonian import Hamiltonian
 
 Base = HessianBase if TYPE_CHECKING else object  # PySCF mixes the real base class in
-_STEP = 5e-3  # bohr
 _PARTS = "hess_elec", "partial_hess_elec", "make_h1", "solve_mo1", "get_hcore", "hcore_generator"
 
 
-def _is_plain_core(mf: Any) -> bool:
-    owners = (cls for cls in type(mf).__mro__ if "get_hcore" in vars(cls))
-    own = (cls for cls in owners if not cls.__module__.startswith("lsfock_gpu."))
-    return not is_patched(mf, "get_hcore") and next(own) is hf.SCF and not mf.mol._pseudo
+def _electronic(mf: Any) -> Hamiltonian:
+    dms = np.reshape(mf.make_rdm1(), (-1, mf.mol.nao, mf.mol.nao))
+    return translation.hamiltonian_of(mf, mf.lsfock_stores(mf.mol), mf.get_hcore(), dms, True)
 
 
-def lacks_analytic_hessian(mf: Any) -> str | None:
-    """What it is that we have no second derivatives of."""
-    solvent, mol = getattr(mf, "with_solvent", None), mf.mol
-    reasons = {
-        "a restricted open shell": isinstance(mf, rohf.ROHF),
-        "VV10": isinstance(mf, hf.KohnShamDFT) and mf.do_nlc(),
-        "X2C": getattr(mf, "with_x2c", None),
-        "this core Hamiltonian": not _is_plain_core(mf) or mol.omega,
-        "this solvent model": solvent and not hasattr(solvent, "surface"),
-        "functions above g": not is_within_engine(mol),
-    }
-    return next((name for name, holds in reasons.items() if holds), None)
+def _lacks_analytic_hessian(mf: Any) -> str | None:
+    return mf.lsfock_lead(lambda: _electronic(mf).lacks_hessian)
 
 
-def _by_differences(mf: Any, moves: bool) -> SecondDerivatives:
+def _by_differences(mf: Any, cause: str) -> hessian.SecondDerivatives:
     """The whole Hessian."""
-    moved, reporter, task, done = mf.copy(), mf._reporter(), "Displaced geometries", [0]
-    for name in ("grids", "nlcgrids", "with_solvent", "with_x2c"):
-        if vars(mf).get(name) is not None:
-            setattr(moved, name, copy.copy(getattr(mf, name)))
-    moved.set(verbose=0, chkfile=None, callback=None, scf_summary={}, level_shift=0)
-    moved.set(
-        conv_tol=min(mf.conv_tol, 1e-10), conv_tol_grad=1e-7, max_cycle=max(mf.max_cycle, 100)
-    )
+    orbitals, spin = translation.orbitals_of(mf), translation.spin_of(mf)
 
-    def forces_and_dipole(mol: gto.Mole) -> np.ndarray:
-        reporter.progress(task, done[0] / (6 * mol.natm))
-        done[0] += 1
-        moved.reset(mol).kernel(carried_density(mf, mol))
-        if not moved.converged:
-            raise BreakdownError(
-                "the SCF of a displaced geometry did not converge. "
-                f"Try more {option('max_cycles')}, or {option('stability', 'follow')}."
-            )
+    def solved_at(mol: gto.Mole) -> np.ndarray | None:
+        moved = translation.moved_copy(mf, mol)
+        moved.set(verbose=0, chkfile=None, callback=None, level_shift=0)
+        moved.conv_tol = min(mf.conv_tol, hessian.DISPLACED_ENERGY)
+        moved.set(conv_tol_grad=hessian.DISPLACED_RESIDUAL, max_cycle=max(mf.max_cycle, 100))
+        dms = carried_densities(orbitals, spin, mol)
+        if not moved.run(dms[0] if len(dms) == 1 else dms).converged:
+            return None
         gradients = moved.nuc_grad_method().set(verbose=0)
         if isinstance(mf, hf.KohnShamDFT):
-            gradients.grid_response = moves
+            gradients.grid_response = True
         return np.vstack([gradients.kernel(), moved.dip_moment(unit="au", verbose=0)])
 
-    with reporter.only(task):
-        slopes = by_differences(mf.mol, forces_and_dipole, _STEP)
-        reporter.progress(task, 1)
-    hessian = slopes[:, :, :-1].transpose(0, 2, 1, 3)
-    return SecondDerivatives((hessian + hessian.transpose(1, 0, 3, 2)) / 2, slopes[:, :, -1])
+    return hessian.hessian_by_differences(mf.mol, solved_at, cause, mf._reporter())
 
 
 class FastHessian(Base):  # type: ignore[misc, valid-type]
@@ -84,7 +55,6 @@ class FastHessian(Base):  # type: ignore[misc, valid-type]
     _keys = frozenset({"dipole_derivatives"})
     dipole_derivatives: np.ndarray | None = None  # [atom, axis, axis of the dipole]
     atmlst: Any
-    _lsfock_looser = 1.0  # for a Hessian that only steers a search
 
     def _is_changed(self) -> bool:
         """By a script, whose version we then leave to PySCF."""
@@ -100,12 +70,8 @@ class FastHessian(Base):  # type: ignore[misc, valid-type]
         atoms = list(range(self.mol.natm) if self.atmlst is None else self.atmlst)
         if self._is_changed():
             return super().kernel(mo_energy, mo_coeff, mo_occ, atmlst=atmlst)
-        if reason := lacks_analytic_hessian(mf):
-            mf._reporter().note(
-                f"There is no analytic Hessian with {reason}, so it comes from differences of "
-                f"{6 * self.mol.natm} gradients."
-            )
-            whole, self.dipole_derivatives = mf.lsfock_lead(lambda: _by_differences(mf, True))
+        if cause := _lacks_analytic_hessian(mf):
+            whole, self.dipole_derivatives = mf.lsfock_lead(lambda: _by_differences(mf, cause))
             classes = type(self).__mro__
             if any(x.__name__ == "WithSolventHess" for x in classes[: classes.index(FastHessian)]):
                 dms = np.reshape(mf.make_rdm1(), (-1, self.mol.nao, self.mol.nao))
@@ -135,24 +101,23 @@ class FastHessian(Base):  # type: ignore[misc, valid-type]
         if (
             any(x is not None for x in (*args, *map(kwargs.get, ("mo1", "mo_e1", "h1ao"))))
             or self._is_changed()
-            or lacks_analytic_hessian(mf)
+            or _lacks_analytic_hessian(mf)
             or np.iscomplexobj(mf.mo_coeff)
             or not np.isin(mf.mo_occ, (0, whole)).all()
             or (isinstance(mf, hf.KohnShamDFT) and not has_our_quadrature(mf, [mf.grids], moves))
         ):
             return super().hess_elec(*orbitals.values(), *args, atmlst=atmlst, **kwargs)
-        spins, operators = orbitals_of(*orbitals.values()), operators_of(mf, mf.mol)
         found, self.dipole_derivatives = mf.lsfock_lead(
-            lambda: electronic_hessian(
-                mf, spins, operators, moves, self._lsfock_looser, mf._reporter()
-            )
+            lambda: hessian.analytic_hessian(_electronic(mf), translation.solution_of(mf), moves)
         )
         return found if atmlst is None else found[np.ix_(atmlst, atmlst)]
 
 
 def our_hessian(mf: Any, plain: Any) -> Any:
     """`plain` is PySCF's own `Hessian` method."""
-    hessian = HessianBase(mf) if isinstance(mf, rohf.ROHF) else plain()
-    if isinstance(hessian, FastHessian):
-        return with_dispersion_hessian(hessian)
-    return with_dispersion_hessian(lib.set_class(hessian, (FastHessian, type(hessian))))
+    found = HessianBase(mf) if isinstance(mf, rohf.ROHF) else plain()
+    return (
+        found
+        if isinstance(found, FastHessian)
+        else lib.set_class(found, (FastHessian, type(found)))
+    )

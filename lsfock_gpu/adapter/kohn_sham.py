@@ -14,6 +14,8 @@ from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.methods.libxc_flags import check_functional
 from lsfock_gpu.runtime.compatibility import require_kohn_sham_names
 from lsfock_gpu.runtime.team import Team
+from lsfock_gpu.terms.functional import LocalFunctional, NonLocalFunctional
+from lsfock_gpu.terms.term import Term
 from lsfock_gpu.xc.becke import count_points
 from lsfock_gpu.xc.increments import bytes_per_point
 
@@ -54,6 +56,33 @@ def build_grids(mf: Any, mol: Any, dm: Any) -> None:
     for grids in (mf.grids, mf.nlcgrids)[: 1 + bool(mf.do_nlc())]:
         if grids.coords is None and type(grids) is FastGrids:
             mf._numint.initialize_grid(mol, grids, total, mf.small_rho_cutoff)
+
+
+def has_grid_terms(mf: Any) -> bool:
+    """Whether `grid_terms` has all that PySCF would put on a grid."""
+    own = mf._numint
+    return type(own) is FastNumInt and own.covers("lda" if own._xc_type(mf.xc) == "HF" else mf.xc)
+
+
+def terms_on(mf: Any, mol: Any, grids: list) -> list[Term]:
+    """`grids` has VV10's too, if that is needed."""
+    own, terms = mf._numint, list[Term]()
+    if own.covers(mf.xc):
+        terms.append(LocalFunctional(mol, own.integrator, grids[0], own.functional(mf.xc)))
+    if mf.do_nlc():
+        parameters = own.nlc_coeff(mf.xc if own.is_nlc(mf.xc) else mf.nlc)
+        terms.append(NonLocalFunctional(mol, own.integrator, grids[1], parameters))
+    return terms
+
+
+def grid_terms(mf: Any, dms: np.ndarray) -> list[Term]:
+    """On the object's own grids, which are built now."""
+    if not has_grid_terms(mf):
+        return []
+    build_grids(mf, mf.mol, dm := dms[0] if len(dms) == 1 else dms)
+    if mf.grids.coords is None or (mf.do_nlc() and mf.nlcgrids.coords is None):
+        mf.initialize_grids(mf.mol, dm)
+    return terms_on(mf, mf.mol, [mf.grids, mf.nlcgrids])
 
 
 def grid_bytes(mf: Any, spins: int) -> int:

@@ -1,53 +1,48 @@
 """The methods that PySCF calls on an object of `apply`. Each hands over to a free function."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from pyscf import gto, lib
 from pyscf.lib import logger
-from pyscf.scf import diis, ghf, hf, uhf
+from pyscf.scf import ghf, hf
 
-from lsfock_gpu.adapter import backchannels, cycles, in_core
+from lsfock_gpu.adapter import backchannels, course, in_core
 from lsfock_gpu.adapter.admission import inner_solver, is_fitted
 from lsfock_gpu.adapter.attachment import Attachment, PyscfLog
 from lsfock_gpu.adapter.copying import blank_object, describe_class, redirected
-from lsfock_gpu.adapter.cycles import quadrature
+from lsfock_gpu.adapter.guest import Wanted
 from lsfock_gpu.adapter.patches import is_patched
-from lsfock_gpu.fock.budget import ScfNeeds
+from lsfock_gpu.adapter.translation import exact_exchange, quadrature, scf_needs
+from lsfock_gpu.fock.accuracy import product_tolerance
 from lsfock_gpu.fock.from_store import JK
-from lsfock_gpu.fock.ledger import Ledger
+from lsfock_gpu.fock.integrals import Integrals, fingerprint
+from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.integrals.attraction import core_hamiltonian
-from lsfock_gpu.methods.lean import Solver
-from lsfock_gpu.methods.mean_field import exchange_share
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team
-from lsfock_gpu.scf.accuracy import slow_if_large
-from lsfock_gpu.scf.diis import FastDIIS
-from lsfock_gpu.scf.guess import made_orthonormal, minao_density
-from lsfock_gpu.scf.registry import GeometryStores, StoreRegistry, fingerprint
-from lsfock_gpu.scf.request import FockRequest
-from lsfock_gpu.scf.routing import Integrals, Wanted, build_jk
-from lsfock_gpu.scf.traces import electronic_energy
+from lsfock_gpu.scf.guess import minao_density
 
+Solver = hf.SCF if TYPE_CHECKING else object  # PySCF mixes the real base class in
 T = TypeVar("T")
 
 _OURS_FROM = 300  # functions from which our core Hamiltonian and guess repay their set-up
 
 
-class StoredSCF(Solver):
+class StoredSCF(Solver):  # type: ignore[misc, valid-type]
     __name_mixin__ = "Stored"
     _keys = frozenset({"error_estimate"})
 
     mol: gto.Mole
     error_estimate: float | None = None  # of e_tot, from rounding and screening, in hartree
     _lsfock: Attachment
-    _lsfock_geometry: GeometryStores | None = None
+    _lsfock_geometry: Integrals | None = None
     _lsfock_fingerprint: tuple  # of the molecule that the grids and the solvent are for
+    _lsfock_estimate: float | None  # that an SCF leaves for `_finalize`
     _lsfock_eri_due = False  # plain PySCF would have made `_eri`
     _lsfock_eri_digest: tuple | None = None  # of an array known to be exact
 
@@ -58,26 +53,19 @@ class StoredSCF(Solver):
         self._lsfock_fingerprint = fingerprint(self.mol)
         self.__dict__.update(vars(wrap(self, Attachment(registry, "difference", False, log))))
 
-    # For the rest of this package, and for jobs.
+    # For the rest of this package.
 
     def _reporter(self) -> Reporter:
         self._lsfock.log.log = logger.new_logger(self)
         return self._lsfock.registry.reporter or self._lsfock.log
 
-    def lsfock_stores(self, mol: gto.Mole) -> GeometryStores:
-        geometry = self._lsfock_geometry
+    def lsfock_stores(self, mol: gto.Mole) -> Integrals:
+        geometry, reporter = self._lsfock_geometry, self._reporter()
         if geometry is None or not geometry.matches(mol):
             self._lsfock_geometry = geometry = None  # its memory is free before more is taken
-            geometry = self._lsfock.registry.stores_for(mol, scf_needs(self), self._reporter())
+            geometry = self._lsfock.registry.integrals_for(mol, scf_needs(self), reporter)
             self._lsfock_geometry = geometry
         return geometry
-
-    def lsfock_integrals(self, mol: gto.Mole) -> Ledger:
-        """Ready for this method's first J."""
-        registry, geometry = self._lsfock.registry, self.lsfock_stores(mol)
-        if not exchange_share(self) and registry.may_go_without_store(geometry):
-            return registry.direct(geometry, 0.0)
-        return registry.stored(geometry, 0.0, self._reporter())
 
     def lsfock_lead(self, work: Callable[[], T]) -> T:
         return self._lsfock.registry.lead(work)
@@ -120,15 +108,18 @@ class StoredSCF(Solver):
         dm = np.asarray(self.make_rdm1() if dm is None else dm)
         self._lsfock_eri_due |= not omega
         omega = float((mol.omega if omega is None else omega) or 0)
-        wanted = Wanted(dm, hermi, *parts, omega, general, exchange_share(self))
-        request = self._lsfock.carrier.request
-        if self._lsfock.algorithm == "total":
-            request = replace(request, history=None)
+        wanted = Wanted(dm, hermi, *parts, omega, general, exact_exchange(self).share)
+        tolerance, rough, refined, anchors = self._lsfock.carrier.demand
 
         def work() -> JK:
             in_core.refuse_if_custom(self)
-            integrals = Integrals(self._lsfock.registry, self.lsfock_stores(mol), self._reporter())
-            return build_jk(integrals, wanted, request)
+            integrals = self.lsfock_stores(mol)
+            if anchors and hermi == 1 and self._lsfock.algorithm != "total":
+                return anchors.jk(integrals, wanted)
+            source: Callable[..., JK] = integrals.unrounded if refined else integrals.exact
+            return wanted.built(
+                partial(integrals.products, rough=True) if rough else source, tolerance, dm
+            )
 
         return self.lsfock_lead(work)
 
@@ -141,29 +132,40 @@ class StoredSCF(Solver):
         hermi: int = 1,
     ) -> np.ndarray:
         self.lsfock_follow_molecule()
-        build = partial(super().get_veff, mol, dm, hermi=hermi)
-        return cycles.potential(self, build, mol, dm, dm_last, vhf_last)
+        carrier = self._lsfock.carrier
+        if isinstance(self, hf.KohnShamDFT):
+            quadrature().build_grids(self, mol or self.mol, self.make_rdm1() if dm is None else dm)
+        if anchors := carrier.running if self._is_in_pyscfs_loop else None:
+            anchors.begin_potential()
+        with carrier.carrying(carrier.demand._replace(anchors=anchors), carrier.running):
+            return super().get_veff(mol, dm, hermi=hermi)  # the increments are ours
 
     def gen_response(self, *args: Any, **kwargs: Any) -> Callable[..., np.ndarray]:
-        """Our own solvers pass a `request` with each density. PySCF's have theirs guessed."""
         import pyscf.scf._response_functions  # noqa: F401
 
         self.lsfock_follow_molecule()
-        guessed, carrier = backchannels.demand_of_caller(self), self._lsfock.carrier
-        with carrier.carrying(guessed, carrier.running):
+        demand, carrier = backchannels.demand_of_caller(self), self._lsfock.carrier
+        with carrier.carrying(demand, carrier.running):
             inner = super().gen_response(*args, **kwargs)
+        smallest = self.lsfock_lead(lambda: self.lsfock_stores(self.mol).plan.smallest)
 
-        def response(dm: np.ndarray, request: FockRequest = guessed) -> np.ndarray:
-            with carrier.carrying(request, carrier.running):
+        def response(dm: np.ndarray) -> np.ndarray:
+            tolerance = product_tolerance(demand.tolerance, np.asarray(dm), smallest)
+            with carrier.carrying(demand._replace(tolerance=tolerance), carrier.running):
                 return inner(dm)
 
         return response
 
     # The rest of an SCF.
 
-    def scf(self, *args: Any, **kwargs: Any) -> float:
+    @property
+    def _is_in_pyscfs_loop(self) -> bool:
+        running = self._lsfock.carrier.running
+        return running is not None and running.owner is self
+
+    def scf(self, dm0: Any = None, **kwargs: Any) -> float:
         self.lsfock_follow_molecule()
-        cycles.run_scf(self, super().scf, *args, **kwargs)
+        course.run_scf(self, super().scf, dm0, kwargs)
         return self.e_tot
 
     def get_hcore(self, mol: gto.Mole | None = None) -> np.ndarray:
@@ -181,34 +183,20 @@ class StoredSCF(Solver):
         dm = minao_density(mol) if ours else None
         return plain(mol, *args, **kwargs) if dm is None else dm
 
-    def get_init_guess(self, mol: gto.Mole | None = None, key: Any = "minao", **kwargs: Any) -> Any:
-        guess = super().get_init_guess(mol, key, **kwargs)
-        crude = isinstance(key, str) and not key.lower().startswith("chk")
-        return backchannels.as_crude_guess(guess) if crude else guess
-
-    def get_fock(self, *args: Any, **kwargs: Any) -> np.ndarray:
-        return cycles.fock_matrix(self, super().get_fock, args, kwargs)
-
-    def eig(self, *args: Any, **kwargs: Any) -> tuple[Any, Any]:
-        with slow_if_large(self._reporter(), self.mol, "Diagonalising"):
-            return super().eig(*args, **kwargs)
-
-    def energy_elec(self, dm: Any = None, h1e: Any = None, vhf: Any = None) -> tuple[float, float]:
-        if dm is None or h1e is None or vhf is None:
-            return super().energy_elec(dm, h1e, vhf)
-        return electronic_energy(
-            self.lsfock_team.pool, super().energy_elec, self.scf_summary, dm, h1e, vhf
-        )
-
     def _finalize(self) -> "StoredSCF":
+        if self._is_in_pyscfs_loop:  # which may have to run again
+            return self
         # A second-order solver only rotates its last orbitals, even if the atoms have moved.
         if (inner := inner_solver(self)) is not self and (
-            orbitals := made_orthonormal(self.mo_coeff, inner.get_ovlp())
+            orbitals := course.made_orthonormal(self.mo_coeff, inner.get_ovlp())
         ) is not None:
             self.kernel(orbitals, self.mo_occ)
             return self
         self.error_estimate = None
-        self.error_estimate = cycles.finish_energy(self)
+        is_known = "_lsfock_estimate" in vars(self)
+        self.error_estimate = (
+            self.__dict__.pop("_lsfock_estimate") if is_known else course.finish_energy(self)
+        )
         return super()._finalize()
 
     def nuc_grad_method(self) -> Any:
@@ -279,17 +267,6 @@ class StoredSCF(Solver):
         return _unwrap(self)
 
 
-def scf_needs(mf: Any) -> ScfNeeds:
-    spins = 4 if isinstance(mf, ghf.GHF) else 2 if mf.mol.spin or isinstance(mf, uhf.UHF) else 1
-    needs = ScfNeeds(spins, later_bytes=vars(mf).get("_lsfock_later_bytes", 0))
-    if vars(mf).get("_lsfock_has_no_response"):
-        needs = needs._replace(exchange_alone=exchange_share(mf))
-    if not isinstance(mf, hf.KohnShamDFT):
-        return needs
-    stores = 2 if mf._numint.rsh_coeff(mf.xc)[0] else 1
-    return needs._replace(grid_bytes=quadrature().grid_bytes(mf, spins), stores=stores)
-
-
 def _forces() -> Any:
     import pyscf.grad  # noqa: F401  # only this gives PySCF's objects their `Gradients`
 
@@ -298,7 +275,7 @@ def _forces() -> Any:
     return forces
 
 
-def wrap(mf: Any, attachment: Attachment, geometry: GeometryStores | None = None) -> StoredSCF:
+def wrap(mf: Any, attachment: Attachment, geometry: Integrals | None = None) -> StoredSCF:
     wrapped = lib.view(mf, type(mf))
     if not isinstance(mf, StoredSCF):
         lib.set_class(wrapped, (StoredSCF, type(mf)))
@@ -311,8 +288,6 @@ def wrap(mf: Any, attachment: Attachment, geometry: GeometryStores | None = None
         vars(wrapped).update(_eri=None, _lsfock_eri_due=True)
     if isinstance(mf, hf.KohnShamDFT):
         quadrature().use_our_quadrature(wrapped, attachment.registry.team, attachment.carrier)
-    if wrapped.DIIS is diis.CDIIS:
-        wrapped.DIIS = FastDIIS
     if (inner := inner_solver(mf)) is not mf:
         wrapped._scf = wrap(inner, attachment, geometry)
     return wrapped
@@ -322,7 +297,7 @@ def _unwrap(mf: StoredSCF) -> Any:
     plain = lib.view(mf, lib.drop_class(type(mf), StoredSCF))
     for name, value in list(vars(plain).items()):
         vars(plain)[name] = redirected(value, mf, plain)
-        if name.startswith("_lsfock") or name == "error_estimate" or value is FastDIIS:
+        if name.startswith("_lsfock") or name == "error_estimate":
             delattr(plain, name)
     if isinstance(plain, hf.KohnShamDFT):
         quadrature().use_plain_quadrature(plain)

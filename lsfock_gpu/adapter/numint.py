@@ -9,14 +9,12 @@ import numpy as np
 from pyscf import lib
 from pyscf.dft import numint
 
-from lsfock_gpu.adapter.carrier import Carrier
+from lsfock_gpu.adapter.carrier import Carrier, Demand
 from lsfock_gpu.adapter.copying import shared_view
 from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.densities.parts import plus_transpose
-from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.xc.functional import COMPONENTS, Functional
-from lsfock_gpu.xc.increments import GridHistory
 from lsfock_gpu.xc.integrator import Integrator
 
 # With one of these replaced, PySCF's loops would not compute what ours do.
@@ -70,10 +68,6 @@ class FastNumInt(numint.NumInt):
             self._carrier: Carrier = Carrier()
         return self._carrier
 
-    def _history(self) -> GridHistory | None:
-        history = self.carrier.request.history
-        return None if history is None else history.grid
-
     def _symmetric(self, dms: Any) -> np.ndarray:
         """[set, N, N]: a density on the grid sees only the real symmetric part of a matrix."""
         dms = np.asarray(dms).real
@@ -102,10 +96,9 @@ class FastNumInt(numint.NumInt):
 
     def _matrices(self, mol: Any, grids: Any, xc_code: Any, dms: np.ndarray) -> list[Any]:
         """Electrons, energies and matrices of densities [spin, set, N, N]."""
-        history = self._history() if dms.shape[1] == 1 else None
         functional = self.functional(xc_code)
         sets = [
-            self.integrator.potential(mol, grids, functional, self._symmetric(dms[:, n]), history)
+            self.integrator.potential(mol, grids, functional, self._symmetric(dms[:, n]), None)
             for n in range(dms.shape[1])
         ]
         electrons, energies, matrices = (
@@ -134,8 +127,8 @@ class FastNumInt(numint.NumInt):
 
     @_ours
     def nr_nlc_vxc(self, mol: Any, grids: Any, xc_code: Any, dm: Any, *_: Any, **__: Any) -> Any:
-        terms, history = self.nlc_coeff(xc_code), self._history()
-        return self.integrator.non_local(mol, grids, terms, self._symmetric(dm), history)
+        terms = self.nlc_coeff(xc_code)
+        return self.integrator.non_local(mol, grids, terms, self._symmetric(dm), None)
 
     @_ours
     def cache_xc_kernel(
@@ -163,7 +156,7 @@ class FastNumInt(numint.NumInt):
 
     def _kernel(self, mol: Any, grids: Any, xc_code: Any, dms: Any, spin: int) -> tuple[Any, ...]:
         functional, dms = self.functional(xc_code), self._symmetric(dms)
-        if self.carrier.request.purpose is Purpose.EXACT:  # for a script, which may read any point
+        if self.carrier.demand == Demand():  # for a script, which may read any point
             weights = np.abs(grids.weights).clip(_LEAST_WEIGHT)
             grids = _Points(grids.coords, weights)
         rho = self.integrator.densities(mol, grids, dms, functional.components)
@@ -186,7 +179,7 @@ class FastNumInt(numint.NumInt):
         rows = spins * COMPONENTS[self._xc_type(xc_code)]
         coupling = np.reshape(fxc, (rows, rows, len(grids.weights)))
         found = self.integrator.responses(
-            mol, grids, coupling, stack, spins, self.carrier.request.tolerance
+            mol, grids, coupling, stack, spins, self.carrier.demand.tolerance
         )
         found = found.reshape(-1, spins, size, size).swapaxes(0, 1).reshape(dms.shape)
         return np.ascontiguousarray(found, np.result_type(dms, float))

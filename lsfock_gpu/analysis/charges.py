@@ -1,7 +1,6 @@
 """Atomic charges and spins of each kind, from a molecule and its density."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from pyscf import gto
@@ -29,11 +28,6 @@ def charge_kinds(text: str) -> list[str]:
             f"Use {', '.join(KINDS)}."
         )
     return list(dict.fromkeys(words))
-
-
-def spin_densities(mf: Any) -> np.ndarray:
-    dm = np.asarray(mf.make_rdm1())
-    return dm if dm.ndim == 3 else np.array([dm / 2] * 2)
 
 
 def nuclear_potential(mol: gto.Mole, points: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import fields
 from typing import Any
 
-from pyscf import gto, lib, scf
+from pyscf import gto, scf
 
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.jobs.job import Job
@@ -15,7 +15,6 @@ from lsfock_gpu.slabs.specification import formula
 
 # PySCF's own temporary files would outlive a process that is killed.
 scf.hf.MUTE_CHKFILE = True
-lib.diis.INCORE_SIZE = float("inf")
 
 
 def options_of(arguments: Namespace) -> Options:

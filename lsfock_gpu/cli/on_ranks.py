@@ -12,9 +12,9 @@ from lsfock_gpu.cli.mpi_environment import launcher, slurm_tasks
 from lsfock_gpu.cli.process import remove_scratch
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.errors import LsfockError
+from lsfock_gpu.fock.registry import StoreRegistry
+from lsfock_gpu.fock.store_plan import anchor_setting
 from lsfock_gpu.runtime.ranks import MpiRanks, Ranks
-from lsfock_gpu.scf.anchoring import anchor_setting
-from lsfock_gpu.scf.registry import StoreRegistry
 
 _PATIENCE = 1.0  # seconds that a failed rank waits for the others to fail or finish too
 

@@ -72,7 +72,7 @@ class Outputs:
     ) -> None:
         """`more` are further keys, and `imaginary` the number of such modes that was sought."""
         arguments, terminal, panels = self._arguments, self._terminal, panels or []
-        properties = self._properties if result.mf.converged else None
+        properties = self._properties if result.solution.converged else None
         harmonic = analyse(result.hessian, self._conditions) if result.hessian else None
         found = summarise_vibrations(harmonic) if harmonic else {}
         found |= properties.summarise(result) if properties else {}
@@ -92,7 +92,7 @@ class Outputs:
                 write_record(arguments.hessian, harmonic.record)
         if arguments.output and arguments.output.suffix.lower() != ".xyz":
             modes = molden_sections(harmonic.record, harmonic.vibrations) if harmonic else ""
-            write_output(arguments.output, result.mf, modes)
+            write_output(arguments.output, result.solution, modes)
         if properties:
             properties.write_cubes(result)
         panels += [spectra.ultraviolet(result.excited_states)] if result.excited_states else []

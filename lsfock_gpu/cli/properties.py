@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from lsfock_gpu.analysis.charges import Charges, charge_kinds, spin_densities
+from lsfock_gpu.analysis.charges import Charges, charge_kinds
 from lsfock_gpu.analysis.populations import mayer_bond_orders
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.errors import InputError
@@ -34,9 +34,11 @@ class Properties:
     def summarise(self, result: Result) -> dict[str, Any]:
         if not self._kinds:
             return {}
-        mf, dms = result.mf, spin_densities(result.mf)
-        charges, orders = Charges(mf.mol, dms, mf.lsfock_team.pool), mayer_bond_orders(mf.mol, dms)
-        spins = {kind: charges.spins(kind) for kind in self._kinds if np.ndim(mf.make_rdm1()) == 3}
+        mol, dms = result.solution.mol, result.solution.spin_densities
+        charges, orders = Charges(mol, dms, result.pool), mayer_bond_orders(mol, dms)
+        spins = {
+            kind: charges.spins(kind) for kind in self._kinds if len(result.solution.densities) == 2
+        }
         bonds = np.argwhere(np.triu(orders, 1) >= _LEAST_BOND).tolist()
         return {
             "charges": {kind: charges.of_kind(kind).tolist() for kind in self._kinds},

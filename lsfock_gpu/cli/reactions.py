@@ -59,9 +59,9 @@ def of_scan(scan: Scan, points: list[ScanPoint], labels: list[str]) -> Findings:
 def of_path(saddle: float, ends: dict[str, PathEnd]) -> Findings:
     entries: dict[str, Any] = {
         name: {
-            "energy": float(end.result.mf.e_tot),
-            "geometry": atoms_of(end.result.mf.mol),
-            "barrier": saddle - float(end.result.mf.e_tot),
+            "energy": end.result.solution.energy,
+            "geometry": atoms_of(end.result.solution.mol),
+            "barrier": saddle - end.result.solution.energy,
             "optimized": end.failure is None,
         }
         for name, end in ends.items()

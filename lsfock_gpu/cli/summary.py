@@ -7,9 +7,9 @@ from pyscf.data import nist
 
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.jobs.job import Result
+from lsfock_gpu.properties.excitations import ExcitedState
 from lsfock_gpu.runtime.units import size_text, time_text
 from lsfock_gpu.slabs.specification import formula
-from lsfock_gpu.solvers.excitations import ExcitedState
 
 
 def _summarise_state(state: ExcitedState) -> dict[str, Any]:
@@ -23,16 +23,16 @@ def _summarise_state(state: ExcitedState) -> dict[str, Any]:
 
 
 def summarise(result: Result, seconds: float) -> dict[str, Any]:
-    mf, builds, mol = result.mf, result.builds, result.mf.mol
+    solution, builds, mol = result.solution, result.builds, result.solution.mol
     parts = [part for of_store in result.statistics for part in of_store]
     states = result.excited_states
-    energies, filled = np.ravel(mf.mo_energy), np.ravel(mf.mo_occ) > 0
+    energies, filled = solution.orbitals.energies, solution.orbitals.occupations > 0
     nonzero = sum(part.nonzero for part in parts)
     by_rank = list(zip(*result.statistics, strict=True))
     return {
-        "energy": float(mf.e_tot),
-        "converged": bool(mf.converged),
-        "error_estimate": result.error_estimate,
+        "energy": solution.energy,
+        "converged": solution.converged,
+        "error_estimate": solution.error_estimate,
         "method": result.method,
         "formula": formula(mol),
         "basis": mol.basis_name,
@@ -40,16 +40,16 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "basis_functions": int(mol.nao),
         "charge": mol.charge,
         "multiplicity": mol.spin + 1,
-        "cycles": int(mf.cycles),
+        "cycles": solution.cycles,
         "homo": float(energies[filled].max()),
         "lumo": float(energies[~filled].min()) if not filled.all() else None,
-        "spin_squared": float(mf.spin_square()[0]) if np.ndim(mf.make_rdm1()) == 3 else None,
-        "dipole": mf.dip_moment(verbose=0).tolist(),
+        "spin_squared": solution.spin_squared,
+        "dipole": (result.dipole * nist.AU2DEBYE).tolist(),
         "stable": result.stable,
         "gradient": None if result.gradient is None else result.gradient.tolist(),
         "excited_states": None if states is None else list(map(_summarise_state, states)),
         "threshold": result.threshold,
-        "anchors": result.anchors,
+        "anchors": solution.anchors,
         "device": parts[0].device,
         "store": {
             "nonzero": nonzero,

@@ -18,7 +18,7 @@ from lsfock_gpu.slabs.streaming import READERS
 _SLAB_BYTES = 20_000_000  # a large one
 _ROW_BYTES = 2500  # for each function: the rows of D and K that a thread keeps beside its lanes
 _BLOCK_BYTES, _BLOCK_FUNCTIONS = 30_000, 1000  # for each function on a block of the grid; how many
-_SCF_MATRICES = 40  # DIIS keeps 16, its preconditioner 4; the rest are PySCF's, LAPACK's and ours
+_SCF_MATRICES = 40  # DIIS keeps 16, its preconditioner 4; the rest are LAPACK's and the terms'
 
 
 class ScfNeeds(NamedTuple):
@@ -30,6 +30,8 @@ class ScfNeeds(NamedTuple):
     coarser: float = 0.0  # the threshold to take instead if the stores would not fit the cache
     later_bytes: int = 0  # for what follows the SCF
     exchange_alone: float = 0.0  # K's share, if a coarse store need give no more than a model of K
+    response: bool = False  # whether excited states or a Hessian will follow
+    looser: float = 1.0  # than usual, for the long steps of a search
 
 
 NO_SCF = ScfNeeds()

@@ -2,8 +2,6 @@
 
 import socket
 from contextlib import ExitStack
-from dataclasses import replace
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,12 +13,12 @@ from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.fock.budget import ScfNeeds, disk_budget, memory_budget, store_place
 from lsfock_gpu.fock.choice import choose_gpu, open_device
 from lsfock_gpu.fock.forecast import forecast
+from lsfock_gpu.fock.store_plan import for_rank, plan_slabs
 from lsfock_gpu.options import DEFAULT_THRESHOLD, Options
 from lsfock_gpu.runtime import machine
-from lsfock_gpu.runtime.ranks import Ranks, share_out
+from lsfock_gpu.runtime.ranks import share_out
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team
-from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.runtime.units import size_text
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.kept import KeptFolder
@@ -32,11 +30,6 @@ from lsfock_gpu.store.files import SlabFiles
 from lsfock_gpu.store.folder import folder_bytes
 from lsfock_gpu.store.manifest import as_runs
 from lsfock_gpu.store.scratch import Scratch, clear_abandoned
-
-_FASTER_ANCHORED = 1.5e9  # bytes of a fine store from which a CPU is done sooner with anchors
-_MOST_OVERESTIMATE = 8  # of a plan's size
-# From so many functions the coarse plan comes first; at so many times the room it decides alone.
-_LIKELY_COARSE, _SURELY_COARSE = 480, 1.5
 
 
 class OpenStore(NamedTuple):
@@ -78,7 +71,7 @@ def open_store(
             factory = SlabFactory(wanted, recorded, pool)
         else:
             memory = budget.cache + (gpu is not None) * (options.gpu_cache or 0)
-            factory = plan_store(wanted, scf, memory, pool, ranks, gpu is not None)
+            factory = plan_slabs(wanted, scf, memory, pool, ranks, gpu is not None)
         plan = factory.plan
 
         # Each slab goes to a rank that has it already, if there is one.
@@ -114,51 +107,6 @@ def open_store(
             _record(kept, plan, finished, reporter if tiers.writable else Reporter())
             kept.store.stop_writing()
         return OpenStore(tiers, device, kept, bool(found), resources.pop_all())
-
-
-def plan_store(
-    wanted: StoreSpecification,
-    scf: ScfNeeds,
-    memory: int,
-    pool: ThreadPool,
-    ranks: Ranks,
-    on_gpu: bool = False,
-) -> SlabFactory:
-    """Collective. At the SCF's coarser threshold, if it has one and `wanted` would be too large."""
-
-    def planned(own: StoreSpecification, is_coarse: bool) -> SlabFactory:
-        if is_coarse and scf.exchange_alone:
-            own = own.for_exchange_model(scf.exchange_alone)
-        return SlabFactory.with_new_plan(own, pool, ranks)
-
-    @cache
-    def coarse() -> SlabFactory:
-        rough = StoreSpecification.of(wanted.mol, scf.coarser, far_field=wanted.far_field)
-        return planned(rough, True)
-
-    room = sum(ranks.gather(memory)) / scf.stores
-    if not any(ranks.gather(on_gpu)):
-        room = min(room, _FASTER_ANCHORED)
-    likely_coarse = scf.coarser and wanted.mol.nao_nr() >= _LIKELY_COARSE
-    if likely_coarse and coarse().plan.most_bytes.sum() > _SURELY_COARSE * room:
-        return coarse()
-    factory = planned(wanted, not scf.coarser)
-    # An atom's plan is far too cautious, and even unpacked its integrals take a byte for each N^4.
-    if not scf.coarser or min(factory.plan.most_bytes.sum(), wanted.mol.nao_nr() ** 4) <= room:
-        return factory
-    with ranks.together():
-        near = factory.plan.most_bytes.sum() < _MOST_OVERESTIMATE * room
-        fits = near and forecast(factory, rough=True).store_bytes <= room
-    return factory if ranks.broadcast(fits) else coarse()
-
-
-def for_rank(options: Options, rank: int) -> Options:
-    """Put the rank in place of `{rank}` in the folders' names."""
-    store, place = (
-        path and Path(str(path).replace("{rank}", str(rank)))
-        for path in (options.store, options.scratch)
-    )
-    return replace(options, store=store, scratch=place)
 
 
 def _slab_folder(options: Options, reporter: Reporter, resources: ExitStack) -> Path | None:

@@ -1,7 +1,7 @@
 """J and K with no store: for pure functionals, anchors, and what a model is too rough for."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
@@ -18,19 +18,35 @@ from lsfock_gpu.farfield.field import UnstoredBlocks, cutoffs_for
 from lsfock_gpu.farfield.split import find_far
 from lsfock_gpu.fock.from_store import JK, by_real_parts
 from lsfock_gpu.fock.ledger import Ledger, RankStatistics
-from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member, Team
 
 # In thresholds of the store that the pass stands in for.
-ENERGY_CUTOFF = 2e-4  # small, as Coulomb errors share a sign and like molecules round alike
+_ENERGY_CUTOFF = 2e-4  # small, as Coulomb errors share a sign and like molecules round alike
 _ANCHOR_CUTOFF = 10  # an error in an anchor's matrix reaches the energy only in second order
 _ROUGHER = 20  # times that, in a rough one
 _LOOSER_EXCHANGE = 3.0, 10.0  # in a first anchor and in an increment: K errs less than J
-_ANCHORS = Purpose.ROUGH_ANCHOR, Purpose.ANCHOR, Purpose.COULOMB_ANCHOR
 _STACK_BYTES = 1 << 30
 # What a pair leaves out would have felt every electron, and still feels every nucleus.
 _PAIR_CUTOFF, _PAIR_TOLERANCE = 0.01, 1e-4
+
+
+class AnchorPrecision(NamedTuple):
+    """An anchor's energy must be exact, but its matrices need not be."""
+
+    exchange: float  # K is as precise as its share in the functional needs
+    looser: float = 1.0  # than usual, in the energy
+    is_rough: bool = False  # it only brings the solution near enough for the next one to last
+
+
+def direct_error(mol: gto.Mole, threshold: float) -> float:
+    """In an energy, as measured: what the cutoff leaves for each electron, and the increments."""
+    return threshold * (1200 * _ENERGY_CUTOFF * mol.nelectron + 5)
+
+
+def increment_error(change: np.ndarray, threshold: float) -> float:
+    """Likewise, of an anchor that is an increment of the last."""
+    return 100 * threshold * float(np.linalg.norm(change))
 
 
 def _arranged(mol: gto.Mole, threshold: float, far_field: bool, team: Team) -> tuple:
@@ -72,17 +88,9 @@ class DirectIntegrals(Ledger):
             for threads in team.add_up(_threads)[0]
         ]
 
-    def jk(
-        self,
-        wanted: Pass,
-        hermi: int,
-        purpose: Purpose = Purpose.EXACT,
-        exchange: float = 1.0,
-        looser_energy: float = 1.0,
-    ) -> JK:
-        """An anchor's K is as precise as its share in the functional, `exchange`, needs."""
-        threshold, anchoring, pool = self.threshold, purpose in _ANCHORS, self._team.pool
-        is_rough = purpose is Purpose.ROUGH_ANCHOR
+    def jk(self, wanted: Pass, hermi: int, anchor: AnchorPrecision | None = None) -> JK:
+        threshold, anchoring, pool = self.threshold, anchor is not None, self._team.pool
+        exchange, looser_energy, is_rough = anchor or AnchorPrecision(1.0)
 
         def contract(contraction: Pass) -> np.ndarray:
             screening = threshold * contraction.is_change
@@ -92,7 +100,7 @@ class DirectIntegrals(Ledger):
             for_energy = not (contraction.tolerance or contraction.is_change or is_rough)
             if for_energy and cutoffs.max() > 0.01 * threshold:
                 # A closed shell's one matrix is twice each of two spins'.
-                energy = ENERGY_CUTOFF * threshold * looser_energy / min(len(cutoffs), 2) ** 2
+                energy = _ENERGY_CUTOFF * threshold * looser_energy / min(len(cutoffs), 2) ** 2
                 energy *= max(cutoffs.max() / (_ANCHOR_CUTOFF * threshold), 1) ** 2
             looser = _LOOSER_EXCHANGE[contraction.is_change] / exchange if anchoring else 1.0
             given = contraction, cutoffs, energy, None, looser

@@ -32,7 +32,10 @@ class Surface(Protocol):
     numbers: np.ndarray  # atomic numbers
     charge: int
     unpaired: int
-    hessian_cost: float  # in gradients; infinite if there is no analytic one
+
+    @property
+    def hessian_cost(self) -> float:
+        """In gradients. Infinite if there is no analytic one."""
 
     def __call__(self, positions: np.ndarray) -> tuple[float, np.ndarray]: ...
 

@@ -1,6 +1,6 @@
 """The gradient of the electrons' repulsion and of their attraction to the nuclei."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from pyscf import gto
@@ -17,14 +17,6 @@ _CUTOFF = 1e-10  # of a block's share of the energy; forces are then good to abo
 _COULOMB_CUTOFF = 1e-11  # of a term of two primitive pairs
 
 
-class IntegralGradients(NamedTuple):
-    """Each [atom, axis]."""
-
-    repulsion: np.ndarray
-    of_functions: np.ndarray  # of the attraction, from moving the basis functions
-    of_nuclei: np.ndarray  # and from moving the nuclei
-
-
 def sum_by_atom(mol: gto.Mole, of_functions: np.ndarray) -> np.ndarray:
     return np.array([of_functions[start:end].sum(0) for *_, start, end in mol.aoslice_by_atom()])
 
@@ -34,27 +26,45 @@ def from_rows(mol: gto.Mole, derivative: np.ndarray, dm: np.ndarray) -> np.ndarr
     return 2 * sum_by_atom(mol, np.einsum("xij,ij->ix", derivative, dm))
 
 
-def _own_part(
-    member: Member, source: Source, dms: np.ndarray, operators: list[Operator], looser: float
+def _with_slopes(member: Member, source: Source) -> tuple[Source, Any]:
+    return source, pair_slopes(source.sites, source.pairs, member.pool)
+
+
+def _repulsion(
+    member: Member, pairs: tuple, dms: np.ndarray, operators: list[Operator], looser: float
 ) -> list[np.ndarray]:
-    slopes = pair_slopes(source.sites, source.pairs, member.pool)
-    repulsion = np.zeros((source.mol.natm, 3))
+    source, slopes = pairs
+    total = np.zeros((source.mol.natm, 3))
     if is_within_engine(source.mol):
-        repulsion += coulomb_gradient(member, source, slopes, dms.sum(0), _COULOMB_CUTOFF * looser)
+        if operators[0].coulomb:
+            total += coulomb_gradient(member, source, slopes, dms.sum(0), _COULOMB_CUTOFF * looser)
         operators = [x._replace(coulomb=0.0) for x in operators if x.exchange]
     if operators:
-        repulsion += repulsion_gradient(member, source, slopes, dms, operators, _CUTOFF * looser)
-    return [repulsion, *attraction_gradient(member, source, slopes, dms.sum(0), _CUTOFF / 100)]
+        total += repulsion_gradient(member, source, slopes, dms, operators, _CUTOFF * looser)
+    return [total]
 
 
-def integral_gradients(
-    team: Team, mol: gto.Mole, dms: np.ndarray, operators: list[Operator], looser: float = 1.0
-) -> IntegralGradients:
-    """Of densities [spin, N, N]. The first operator is the molecule's, and alone has Coulomb.
+def _attraction(member: Member, pairs: tuple, dm: np.ndarray) -> list[np.ndarray]:
+    source, slopes = pairs
+    return [*attraction_gradient(member, source, slopes, dm, _CUTOFF / 100)]
 
-    For rank 0, within `lead`.
-    """
-    # Orbitals that lean on nearly dependent functions have large elements in D.
-    cutoff = _CUTOFF / max(np.abs(dms.sum(0)).max() / 4, 1) ** 2
-    source = Source.arrange(mol, cutoff, cutoff, team.pool)
-    return IntegralGradients(*team.add_up(_own_part, source, dms, operators, looser))
+
+class FirstOrder:
+    """What the terms' gradients share. Each is [atom, axis]. For rank 0, within `lead`."""
+
+    def __init__(
+        self, team: Team, mol: gto.Mole, dms: np.ndarray, looser: float = 1.0, moves: bool = True
+    ) -> None:
+        """Of densities [spin, N, N]. A grid `moves` with the atoms, or stays."""
+        self.mol, self.dms, self.moves, self._team, self._looser = mol, dms, moves, team, looser
+        # Orbitals that lean on nearly dependent functions have large elements in D.
+        cutoff = _CUTOFF / max(np.abs(dms.sum(0)).max() / 4, 1) ** 2
+        self._pairs = team.keep(_with_slopes, Source.arrange(mol, cutoff, cutoff, team.pool))
+
+    def repulsion(self, operators: list[Operator]) -> np.ndarray:
+        """Only the first may have Coulomb, and is then the molecule's own."""
+        return self._team.add_up(_repulsion, self._pairs, self.dms, operators, self._looser)[0]
+
+    def attraction(self) -> list[np.ndarray]:
+        """From moving the basis functions, and from moving the nuclei."""
+        return self._team.add_up(_attraction, self._pairs, self.dms.sum(0))

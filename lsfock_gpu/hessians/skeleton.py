@@ -13,10 +13,8 @@ from lsfock_gpu.hessians.exchange_matrices import add_exchange_matrices
 from lsfock_gpu.hessians.functional import Grid, add_functional
 from lsfock_gpu.hessians.movable import Movable, by_sum_rule, movable
 from lsfock_gpu.hessians.one_electron import add_one_electron_matrices, one_electron_hessian
-from lsfock_gpu.hessians.orbitals import Orbitals
 from lsfock_gpu.integrals.nuclei import nuclei_of
 from lsfock_gpu.integrals.source import Source
-from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Member, Team
 from lsfock_gpu.xc.functional import Functional
 
@@ -26,20 +24,13 @@ _PAIR_CUTOFF = 1e-10
 BATCH_BYTES = 600 << 20  # of the derivative matrices that one pass fills
 
 
-class Terms(NamedTuple):
-    """Of the energy, beyond the core Hamiltonian and J."""
-
-    exchange: list[Operator]
-    functional: Functional | None
-    grid: Grid | None
-    # A solvent's: derivative matrices [atom, axis, N, N] of some atoms.
-    environment: Callable[[range], np.ndarray] | None
-    looser: float = 1.0  # than the usual cutoffs
-
-
 class Skeleton(NamedTuple):
-    hessian: np.ndarray  # [atom, axis, atom, axis]
-    fock: list[np.ndarray]  # for each spin, [(atom, axis), orbital, filled orbital]
+    """One term's. A Hessian is [atom, axis, atom, axis]."""
+
+    hessian: np.ndarray | float
+    # Adds half of the derivatives of the term's matrix, for a run of atoms, to
+    # [atom, axis, spin, N, N]. Returns any part of the Hessian that comes from the same work.
+    add_matrices: Callable[[range, np.ndarray], np.ndarray | float] = lambda *_: 0.0
 
 
 def atoms_in_a_batch(mol: gto.Mole, spins: int) -> int:
@@ -77,10 +68,9 @@ def _of_integrals(
     atoms: range,
 ) -> list[np.ndarray]:
     hessian, halves = charges.derivatives(atoms)
-    if member.rank == 0:
-        add_one_electron_matrices(pairs.source.mol, atoms, halves)
-    halves = halves[:, :, None] if len(dms) == 1 else halves[:, :, None].repeat(2, 2)
+    halves = halves[:, :, None]
     if exchange:
+        halves = halves if len(dms) == 1 else halves.repeat(2, 2)
         add_exchange_matrices(
             member, pairs, dms, exchange, _EXCHANGE_CUTOFF * looser, atoms, halves
         )
@@ -94,49 +84,47 @@ def _of_functional(
     return [add_functional(member, mol, grid, functional, dms, atoms, halves), halves]
 
 
-def _in_orbitals(team: Team, halves: np.ndarray, spin: Orbitals) -> np.ndarray:
-    orbitals = spin.all.T
-    found = team.pool.map(lambda half: orbitals @ ((half + half.T) @ spin.filled), halves)
-    return np.array(found)
+class SecondOrder(NamedTuple):
+    """What the terms' Hessians share. For rank 0, within `lead`."""
 
+    team: Team
+    mol: gto.Mole
+    dms: np.ndarray  # [spin, N, N]
+    energy_weighted: np.ndarray
+    looser: float  # than the usual cutoffs
+    moves: bool  # whether a grid moves with the atoms
 
-def skeleton(
-    team: Team,
-    grid_team: Team,
-    mol: gto.Mole,
-    spins: list[Orbitals],
-    terms: Terms,
-    reporter: Reporter,
-) -> Skeleton:
-    """For rank 0, within `lead`. The repulsion of the nuclei is left out."""
-    dms, task = np.array([spin.density for spin in spins]), "Derivative integrals"
-    reporter.progress(task, 0)
-    # Orbitals that lean on nearly dependent functions have large elements in D.
-    cutoff = _PAIR_CUTOFF / max(np.abs(dms.sum(0)).max() / 4, 1) ** 2
-    pairs = team.keep(movable, Source.arrange(mol, cutoff, cutoff, team.pool))
-    charges = team.keep(_electrostatics, pairs, dms.sum(0), _COULOMB_CUTOFF * terms.looser**0.5)
-    (hessian,) = team.add_up(_second_derivatives, pairs, charges, dms, terms.exchange, terms.looser)
-    weighted = sum(x.occupancy * (x.filled * x.filled_energies) @ x.filled.T for x in spins)
-    hessian += one_electron_hessian(mol, dms.sum(0), np.asarray(weighted))
-    of_grid, step = np.zeros_like(hessian), atoms_in_a_batch(mol, len(spins))
-    fock = [np.empty((3 * mol.natm, *(x.all.shape[1], x.filled.shape[1]))) for x in spins]
-    for first in range(0, mol.natm, step):
-        atoms = range(first, min(first + step, mol.natm))
-        reporter.progress(task, 0.25 + 0.75 * first / mol.natm)
-        columns, halves = team.add_up(
-            _of_integrals, pairs, charges, dms, terms.exchange, terms.looser, atoms
-        )
-        hessian += columns
-        if terms.functional:
-            reporter.progress(task, 0.25 + 0.75 * (first + len(atoms) / 2) / mol.natm)
-            given = mol, terms.grid, terms.functional, dms, atoms
-            of_grid, more = grid_team.add_up(_of_functional, *given)
+    def one_electron(self) -> Skeleton:
+        """The kinetic energy, core potentials, and the overlap's term."""
+
+        def add_matrices(atoms: range, halves: np.ndarray) -> float:
+            for spin in range(len(self.dms)):
+                add_one_electron_matrices(self.mol, atoms, halves[:, :, spin])
+            return 0.0
+
+        hessian = one_electron_hessian(self.mol, self.dms.sum(0), self.energy_weighted)
+        return Skeleton(by_sum_rule(hessian), add_matrices)
+
+    def repulsion(self, exchange: list[Operator]) -> Skeleton:
+        """J and K. The nuclei's attraction comes with J, whose long reach it all but cancels."""
+        team, dm = self.team, self.dms.sum(0)
+        # Orbitals that lean on nearly dependent functions have large elements in D.
+        cutoff = _PAIR_CUTOFF / max(np.abs(dm).max() / 4, 1) ** 2
+        pairs = team.keep(movable, Source.arrange(self.mol, cutoff, cutoff, team.pool))
+        charges = team.keep(_electrostatics, pairs, dm, _COULOMB_CUTOFF * self.looser**0.5)
+        given = pairs, charges, self.dms, exchange, self.looser
+
+        def add_matrices(atoms: range, halves: np.ndarray) -> np.ndarray:
+            columns, more = team.add_up(_of_integrals, *given, atoms)
             halves += more
-            del more
-        if terms.environment:
-            halves += terms.environment(atoms)[:, :, None] / 2
-        for n, spin in enumerate(spins):
-            own = halves.reshape(-1, *dms.shape)[:, n]
-            fock[n][3 * first : 3 * atoms.stop] = _in_orbitals(team, own, spin)
-    reporter.progress(task, 1)
-    return Skeleton(by_sum_rule(hessian) + of_grid, fock)
+            return by_sum_rule(columns)
+
+        return Skeleton(by_sum_rule(team.add_up(_second_derivatives, *given)[0]), add_matrices)
+
+    def functional(self, team: Team, functional: Functional, grid: Grid) -> Skeleton:
+        def add_matrices(atoms: range, halves: np.ndarray) -> np.ndarray:
+            whole, more = team.add_up(_of_functional, self.mol, grid, functional, self.dms, atoms)
+            halves += more
+            return whole * (atoms.start == 0)  # each run of atoms gives all of it
+
+        return Skeleton(0.0, add_matrices)

@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from lsfock_gpu.analysis.charges import spin_densities
 from lsfock_gpu.analysis.cubes import Sampler, cube_file
 from lsfock_gpu.errors import InputError, LsfockError
 from lsfock_gpu.jobs.job import Job, Result
 from lsfock_gpu.molecule.text import quoted
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.solvers.singles import orbitals_of
 from lsfock_gpu.spelling import option
 from lsfock_gpu.store.files import write_whole
 
@@ -41,8 +39,7 @@ def cube_names(text: str, job: Job, mol: gto.Mole) -> list[str]:
 
 def _orbitals(name: str, result: Result) -> Iterator[tuple[str, str, np.ndarray]]:
     """The file's name, its title and the coefficients. Beta orbitals have files of their own."""
-    mf = result.mf
-    spins = orbitals_of(mf.mo_energy, mf.mo_coeff, mf.mo_occ)
+    spins = result.solution.spins
     if name.startswith("nto"):
         states = result.excited_states or []
         if (number := int(name[4:])) > len(states):
@@ -78,7 +75,7 @@ def _orbitals(name: str, result: Result) -> Iterator[tuple[str, str, np.ndarray]
 def _fields(
     name: str, result: Result, sampler: Sampler, reporter: Reporter
 ) -> Iterator[tuple[str, str, Any]]:
-    alpha, beta = spin_densities(result.mf)
+    alpha, beta = result.solution.spin_densities
     if name == "esp":
         yield name, "electrostatic potential (Eh/e)", sampler.potential(alpha + beta)
     elif name in ("density", "spin"):
@@ -98,9 +95,9 @@ def _fields(
 
 
 def write_cubes(names: list[str], folder: Path, result: Result, reporter: Reporter) -> None:
-    mol, written = result.mf.mol, []
+    mol, written = result.solution.mol, []
     sampler, job = (
-        Sampler(mol, result.mf.lsfock_team.pool),
+        Sampler(mol, result.pool),
         f"lsfock-gpu {result.method}/{mol.basis_name}",
     )
     for name in names:

@@ -3,38 +3,29 @@
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pyscf import gto, scf
+from pyscf import gto
 
-from lsfock_gpu.adapter.foresight import gains_by_foresight, has_one_state
-from lsfock_gpu.adapter.mixin import scf_needs
 from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
 from lsfock_gpu.fock.forecast import forecast
-from lsfock_gpu.fock.opening import plan_store
-from lsfock_gpu.jobs.calculation import make_solver
+from lsfock_gpu.fock.store_plan import COARSE, anchor_setting, choose_plan, is_damped, plan_slabs
 from lsfock_gpu.jobs.frequencies import PRODUCTS
 from lsfock_gpu.jobs.job import Job
-from lsfock_gpu.methods.mean_field import exchange_share
+from lsfock_gpu.jobs.method import Method
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.scf.anchoring import (
-    anchor_setting,
-    choose_anchoring,
-    may_go_without_store,
-    needs_of,
-)
-from lsfock_gpu.scf.model import COARSE, is_damped
+from lsfock_gpu.scf.diis import has_one_state, is_preconditioned
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store.probe import read_rate
 
-_BUILDS, _FORESEEN_BUILDS = 16, 8  # and one more with anchors
-_FORESIGHT_COST = 2.0  # times a plain cycle's dense algebra
+_BUILDS, _PRECONDITIONED_BUILDS = 16, 8  # and one more with anchors
+_PRECONDITIONER_COST = 2.0  # times a plain cycle's dense algebra
 _WHOLE_MODEL_ANCHORS = 3  # times the usual cost, where the store gives J too
 _UNSHARED = 0.008  # of a pass: setting up its threads, Python, and its last tasks
 _START_UP_SECONDS = 1.5
@@ -45,7 +36,7 @@ _DERIVATIVES_COST, _DIRECT_COST = (3.5, 5.0, 2.5), 0.1  # of a Hessian; a J by t
 _FITTED_COST = 0.015  # likewise: a fitted J
 # Over an SCF's XC matrix.
 _GRID_GRADIENT_COST, _GRID_HESSIAN_COST, _COARSE_GRID_COST = 4.0, 1.5, 0.15
-_FORESEEN_GRID_COST = 0.6  # half of those cycles have the coarse grid
+_PRECONDITIONED_GRID_COST = 0.6  # half of those cycles have the coarse grid
 _PRODUCTS = 8  # for each excited state in the Tamm-Dancoff approximation; twice that without it
 _SPARE_STATES = 3  # that the solver carries along
 _PRODUCT_COST = 0.45  # of J and K for a trial vector, over one density's
@@ -97,14 +88,6 @@ def _dense_seconds(functions: int) -> float:
     return 3 * (time.perf_counter() - start) * (functions / size) ** 2.7
 
 
-def _grid_seconds(mf: Any, spins: int, pool: ThreadPool) -> float:
-    if not isinstance(mf, scf.hf.KohnShamDFT):
-        return 0.0
-    from lsfock_gpu.xc.forecast import seconds_per_matrix
-
-    return seconds_per_matrix(mf, spins, pool)
-
-
 def _products(job: Job) -> int:
     """How many trial vectors the excited states take."""
     states = job.excited_states + _SPARE_STATES if job.excited_states else 0
@@ -112,21 +95,26 @@ def _products(job: Job) -> int:
 
 
 def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> Estimate:
-    mf, method = make_solver(job, mol, reporter)
-    spins = (needs := scf_needs(mf)).spins
-    budget = memory_budget(mol.nao, options, Ranks(), reporter, needs)
-    anchor = anchor_setting(job.anchor, job.algorithm)
-    judged, anchoring = choose_anchoring(mol, options, anchor, reporter)
-    pure = not exchange_share(mf) and may_go_without_store(mol, options, anchor)
-    threshold = COARSE if pure else judged.threshold
-    assert threshold is not None
-    wanted = StoreSpecification.of(mol, threshold, far_field=options.far_field != "off")
-    needs = needs if pure else needs_of(mol, judged, anchoring, needs)
+    method = Method(job, mol, reporter)
+    spins, budget = (
+        method.needs.spins,
+        memory_budget(mol.nao, options, Ranks(), reporter, method.needs),
+    )
+    plan = choose_plan(
+        mol, options, anchor_setting(job.anchor, job.algorithm), method.needs, reporter
+    )
+    # With no store, a coarse one is the measure of the engine's work.
+    pure, needs = not (method.exchange.share or plan.stores_coulomb), plan.needs
+    wanted = StoreSpecification.of(
+        mol, COARSE if pure else plan.threshold, far_field=options.far_field != "off"
+    )
     pool = ThreadPool(budget.threads)
-    factory = plan_store(wanted, needs, budget.cache, pool, Ranks())
-    anchored = anchoring.always or factory.threshold != wanted.threshold
+    factory = plan_slabs(
+        wanted, needs._replace(coarser=0.0) if pure else needs, budget.cache, pool, Ranks()
+    )
+    anchored = (plan if pure else plan.settled(factory.threshold)).anchored
     kind = 2 if pure else int(anchored)
-    fitted = pure or (anchored and is_damped(mol, factory.threshold, anchoring.smallest))
+    fitted = pure or (anchored and is_damped(mol, factory.threshold, plan.smallest))
     predicted = forecast(factory, time_build=not pure)
 
     stores, place = needs.stores, store_place(options)  # of about the same size
@@ -144,7 +132,7 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
         whole *= stores / gain
     build = max(stores * spins * predicted.build_seconds / gain, reading) + recomputed * making
     build += fitted * _FITTED_COST * whole
-    grid, products = _grid_seconds(mf, spins, pool), _products(job)
+    grid, products = method.seconds_on_grid(pool), _products(job)
     gradient = job.needs_forces * (_GRADIENT_COST[kind] * whole + _GRID_GRADIENT_COST * grid)
     product = _PRODUCT_COST * build + _COARSE_GRID_COST * grid + pure * _DIRECT_COST * making
     excited, displacements = products * product * (1 + (not pure)), 3 * mol.natm * job.frequencies
@@ -152,17 +140,19 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     hessian += job.frequencies * _DERIVATIVES_COST[kind] * making
     store = making * (1 - recomputed) * (not pure)
     anchors = _ANCHORS_COST[kind] * whole * (1 if fitted else _WHOLE_MODEL_ANCHORS)
-    foreseen = gains_by_foresight(mf) and has_one_state(mf)
-    builds = (_FORESEEN_BUILDS if foreseen else _BUILDS) + anchored
-    dense = spins * _dense_seconds(mol.nao) * (_FORESIGHT_COST if foreseen else 1)
-    xc = builds * grid * (_FORESEEN_GRID_COST if foreseen else 1)
+    preconditioned = has_one_state(mol, method.spin) and is_preconditioned(
+        mol, method.spin, job.level_shift, job.max_cycles
+    )
+    builds = (_PRECONDITIONED_BUILDS if preconditioned else _BUILDS) + anchored
+    dense = spins * _dense_seconds(mol.nao) * (_PRECONDITIONER_COST if preconditioned else 1)
+    xc = builds * grid * (_PRECONDITIONED_GRID_COST if preconditioned else 1)
     cycles = builds * (build + dense) + xc
     total = _START_UP_SECONDS + store + anchors + cycles + gradient + excited + hessian
     # The solver keeps each trial vector and its product.
     subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
     return Estimate(
-        method=method,
-        threshold=anchoring.fine if pure else factory.threshold,
+        method=method.name,
+        threshold=plan.fine if pure else factory.threshold,
         anchored=anchored,
         nonzero=stores * predicted.nonzero * (not pure),
         store_bytes=size,

@@ -1,21 +1,21 @@
 """A job's Hessian: the memory that it takes, and its record."""
 
-from typing import Any
-
 import numpy as np
-from pyscf import gto, scf
+from pyscf import gto
 
 from lsfock_gpu.analysis.record import HessianRecord
 from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.hessians.skeleton import atoms_in_a_batch
 from lsfock_gpu.molecule.writing import atoms_of
+from lsfock_gpu.properties.hessian import SecondDerivatives
 from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.units import size_text
-from lsfock_gpu.solvers.singles import STACK_BYTES
+from lsfock_gpu.scf.curvature import STACK_BYTES
+from lsfock_gpu.scf.solution import Solution
 from lsfock_gpu.spelling import option
 
 PRODUCTS = 4.5  # for each displacement
-_ROUGH = 30.0
+ROUGH = 30.0  # times looser, for a Hessian that only steers a search
 _ORBITAL_ARRAYS = 10  # of [displacement, orbital, filled orbital], besides the subspace
 
 
@@ -40,33 +40,21 @@ def reserve_memory(mol: gto.Mole, spins: int) -> int:
     return needed
 
 
-def rough_cost(mf: Any, spins: int) -> float:
+def rough_cost(mol: gto.Mole, spins: int) -> float:
     """In SCFs with their gradients."""
-    from lsfock_gpu.adapter.hessian import lacks_analytic_hessian
-
-    slow = lacks_analytic_hessian(mf) or hasattr(mf, "with_solvent")
-    if slow or hessian_bytes(mf.mol, spins) > machine.free_memory() / 3:
-        return np.inf
-    return 1 + mf.mol.nao / 50
+    return np.inf if hessian_bytes(mol, spins) > machine.free_memory() / 3 else 1 + mol.nao / 50
 
 
 def hessian_record(
-    mf: Any, method: str, gradient: np.ndarray, rough: bool = False
+    solution: Solution, method: str, gradient: np.ndarray, derivatives: SecondDerivatives
 ) -> HessianRecord:
-    """With a grid that moves."""
-    mol, solver = mf.mol, mf.Hessian().set(_lsfock_looser=_ROUGH if rough else 1.0)
-    if isinstance(mf, scf.hf.KohnShamDFT):
-        solver.grid_response = True
-    if mol.natm == 1:  # which has nothing to vibrate
-        hessian, dipoles = np.zeros((1, 1, 3, 3)), mol.charge * np.eye(3)[None]
-    else:
-        hessian, dipoles = solver.kernel(), solver.dipole_derivatives
+    mol, (hessian, dipoles) = solution.mol, derivatives
     return HessianRecord(
         method=method,
         basis=getattr(mol, "basis_name", ""),
         charge=int(mol.charge),
         multiplicity=int(mol.spin + 1),
-        energy=float(mf.e_tot),
+        energy=solution.energy,
         atoms=[label for label, *_ in atoms_of(mol)],
         positions=mol.atom_coords(),
         gradient=gradient,

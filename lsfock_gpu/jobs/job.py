@@ -1,7 +1,7 @@
 """What a user asks of one geometry, and what comes of it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from lsfock_gpu.options import (
     check_choice,
     check_range,
 )
-from lsfock_gpu.solvers.excitations import ExcitedState
+from lsfock_gpu.properties.excitations import ExcitedState
+from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.scf.solution import Solution
 from lsfock_gpu.spelling import option
 
 
@@ -82,18 +84,25 @@ class Cycle(NamedTuple):
 
 @dataclass(frozen=True)
 class Result:
-    mf: Any  # a copy of the solved PySCF object, which holds no store
+    solution: Solution
     method: str
-    error_estimate: float
+    dipole: np.ndarray  # in atomic units, about the origin
+    pool: ThreadPool  # for what is still to be made of it
     threshold: float
     builds: list[Build]
     statistics: list[list[RankStatistics]]  # [store][rank]
     xc_seconds: float
     second_order: bool  # whether that solver had to take over
-    anchors: int
     stable: bool | None = None
     gradient: np.ndarray | None = None
     gradient_seconds: float = 0.0
     excited_states: list[ExcitedState] | None = None
     hessian: HessianRecord | None = None
     hessian_seconds: float = 0.0
+    failure: Exception | None = None  # of the first stage after the SCF that failed
+
+    def whole(self) -> "Result":
+        """For a caller that has no use for a part."""
+        if self.failure:
+            raise self.failure
+        return self

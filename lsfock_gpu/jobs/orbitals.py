@@ -15,10 +15,11 @@ from pyscf import gto, scf
 from lsfock_gpu.errors import DamageError, InputError, LsfockError
 from lsfock_gpu.options import nearest
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.scf.guess import shaped_for
+from lsfock_gpu.scf.solution import Solution
 from lsfock_gpu.spelling import option
 from lsfock_gpu.store import arrays
 from lsfock_gpu.store.files import check_writable, replacing
+from lsfock_gpu.terms.hamiltonian import Spin
 
 GUESSES = "minao", "atom", "huckel", "mod_huckel", "hcore", "1e", "sap", "vsap"
 
@@ -40,16 +41,20 @@ def _checkpoint_molecule(text: bytes) -> gto.Mole:
     )
 
 
-def read_guess(mf: Any, guess: str) -> np.ndarray | None:
-    """Set a named guess and return None, or return the density of a checkpoint file."""
-    if guess.lower() in GUESSES:
-        if guess.lower() == "vsap" and not isinstance(mf, scf.hf.KohnShamDFT):
-            raise InputError("the guess vsap needs a functional. Use sap.")
-        if guess.lower() in ("sap", "vsap") and not mf.mol.atom_charges().all():
-            raise InputError(
-                f"the guess {guess} does not work with ghost atoms. Use minao or atom."
-            )
-        mf.init_guess = guess.lower()
+def named_guess(guess: str | None, mol: gto.Mole, has_functional: bool) -> str | None:
+    """PySCF's name, unless the guess is a file."""
+    if (name := (guess or "").lower()) not in GUESSES:
+        return None
+    if name == "vsap" and not has_functional:
+        raise InputError("the guess vsap needs a functional. Use sap.")
+    if name in ("sap", "vsap") and not mol.atom_charges().all():
+        raise InputError(f"the guess {guess} does not work with ghost atoms. Use minao or atom.")
+    return name
+
+
+def read_guess(guess: str | None, mol: gto.Mole, spin: Spin) -> np.ndarray | None:
+    """The densities of a checkpoint file, if the guess is one."""
+    if not guess or guess.lower() in GUESSES:
         return None
     if not os.path.isfile(guess):
         raise InputError(
@@ -67,10 +72,10 @@ def read_guess(mf: Any, guess: str) -> np.ndarray | None:
             orbitals, occupations = np.array([orbitals] * 2), np.array([alpha, occupations - alpha])
         if orbitals.shape[:2] != (2, old.nao) or not np.isfinite(orbitals).all():
             raise ValueError("its orbitals do not fit its molecule")
-        if old.nao != mf.mol.nao or not gto.same_basis_set(old, mf.mol):
-            orbitals = np.array(scf.addons.project_mo_nr2nr(old, list(orbitals), mf.mol))
-        return shaped_for(
-            mf, np.einsum("sik,sk,sjk->sij", orbitals, occupations, orbitals, optimize=True)
+        if old.nao != mol.nao or not gto.same_basis_set(old, mol):
+            orbitals = np.array(scf.addons.project_mo_nr2nr(old, list(orbitals), mol))
+        return spin.densities(
+            np.einsum("sik,sk,sjk->sij", orbitals, occupations, orbitals, optimize=True)
         )
     except Exception as error:  # h5py, json and PySCF each have their own
         raise InputError(
@@ -88,18 +93,22 @@ def check_output(path: Path, mol: gto.Mole) -> None:
     check_writable(path)
 
 
-def write_output(path: Path, mf: Any, modes: str = "") -> None:
+def write_output(path: Path, solution: Solution, modes: str = "") -> None:
     """`modes` are further sections of a Molden file."""
     try:
         with replacing(path) as partial:
             if path.suffix.lower() == ".chk":
-                scf.chkfile.dump_scf(
-                    mf.mol, str(partial), mf.e_tot, mf.mo_energy, mf.mo_coeff, mf.mo_occ
-                )
+                given = solution.energy, *solution.orbitals.as_in_pyscf()
+                scf.chkfile.dump_scf(solution.mol, str(partial), *given)
             else:
                 from pyscf.tools import molden
 
-                molden.from_scf(mf, str(partial))
+                with partial.open("w") as file:
+                    molden.header(solution.mol, file)
+                    for spin, (levels, own, numbers) in zip(
+                        ("Alpha", "Beta"), zip(*solution.orbitals, strict=True), strict=False
+                    ):
+                        molden.orbital_coeff(solution.mol, file, own, spin, ene=levels, occ=numbers)
                 # Other programs know a ghost by its element's symbol and a charge of 0.
                 text = partial.read_text()
                 text = re.sub(r"(?m)^GHOST-(\w+)", lambda x: x[1].capitalize(), text)
@@ -113,8 +122,10 @@ def write_output(path: Path, mf: Any, modes: str = "") -> None:
 class LastDensity:
     """Kept in the store while an SCF is unfinished, for a run that solves the very same problem."""
 
-    def __init__(self, folder: Path, mf: Any, method: str, reporter: Reporter) -> None:
-        mol, self._reporter = mf.mol, reporter
+    def __init__(
+        self, folder: Path, mol: gto.Mole, spin: Spin, method: str, reporter: Reporter
+    ) -> None:
+        self._reporter = reporter
         problem = (
             method,
             mol.charge,
@@ -124,13 +135,10 @@ class LastDensity:
         )
         self._problem = hashlib.sha256(repr(problem).encode()).hexdigest()[:16]
         self.path = folder / f"lsfock-density-{self._problem}.arrays"
-        self._shape = shaped_for(mf, np.zeros((2, mol.nao, mol.nao), bool)).shape
-
-    def exists(self) -> bool:
-        return os.path.exists(self.path)
+        self._shape = (2, mol.nao, mol.nao)[spin is Spin.CLOSED :]
 
     def read(self) -> np.ndarray | None:
-        if not self.exists():
+        if not os.path.exists(self.path):
             return None
         try:
             dm = arrays.read_arrays(self.path).get(self._problem)
@@ -144,11 +152,13 @@ class LastDensity:
             self._reporter.warn(f"the kept density is damaged ({error}). Starting from the guess.")
             return None
         self._reporter.note("Resuming from the last density of an unfinished SCF in the store.")
-        return dm
+        return dm.reshape(-1, *dm.shape[-2:])
 
     def write(self, dm: np.ndarray) -> None:
         with suppress(OSError), replacing(self.path) as partial:
-            partial.write_bytes(arrays.to_bytes({self._problem: np.asarray(dm)}, compress=False))
+            partial.write_bytes(
+                arrays.to_bytes({self._problem: dm.reshape(self._shape)}, compress=False)
+            )
 
     def remove(self) -> None:
         with suppress(OSError):

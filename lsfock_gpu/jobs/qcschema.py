@@ -89,29 +89,29 @@ def read_input(
 
 
 def result_record(record: dict[str, Any], result: Result, messages: str) -> dict[str, Any]:
-    mf, mol = result.mf, result.mf.mol
-    if not mf.converged:
+    solution, mol = result.whole().solution, result.solution.mol
+    if not solution.converged:
         raise NotConverged(
-            f"the SCF did not converge in {mf.cycles} cycles. Try the keyword max_cycles or "
+            f"the SCF did not converge in {solution.cycles} cycles. Try the keyword max_cycles or "
             "level_shift, and check the geometry, charge and multiplicity."
         )
-    found: dict[str, Any] = {"energy": float(mf.e_tot)}
+    found: dict[str, Any] = {"energy": solution.energy}
     if result.gradient is not None:
         found["gradient"] = result.gradient.ravel().tolist()
     if result.hessian:
         found["hessian"] = result.hessian.hessian.ravel().tolist()
     properties = {
         "calcinfo_nbasis": int(mol.nao),
-        "calcinfo_nmo": np.shape(mf.mo_coeff)[-1],
+        "calcinfo_nmo": solution.orbitals.energies.shape[1],
         "calcinfo_nalpha": int(mol.nelec[0]),
         "calcinfo_nbeta": int(mol.nelec[1]),
         "calcinfo_natom": int(mol.natm),
         "nuclear_repulsion_energy": float(mol.energy_nuc()),
-        "scf_dipole_moment": mf.dip_moment(unit="au", verbose=0).tolist(),
-        "scf_iterations": int(mf.cycles),
+        "scf_dipole_moment": result.dipole.tolist(),
+        "scf_iterations": solution.cycles,
     } | {prefix + name: x for name, x in found.items() for prefix in ("return_", "scf_total_")}
     task = _task(record)
-    own = {"error_estimate": result.error_estimate, "method": result.method}
+    own = {"error_estimate": solution.error_estimate, "method": result.method}
     common = {
         "id": record.get("id"),
         "molecule": record["molecule"],

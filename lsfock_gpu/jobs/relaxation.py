@@ -74,7 +74,7 @@ def _settle(walk: Walk, start: np.ndarray, goal: Goal, known: Curvature | None) 
     with _stopping_on_failure():
         search(walk, meeting(goal.constraints, walk.numbers, start), goal, known)
     walk(walk.positions, exactly=True)
-    return float(walk.result.mf.e_tot)
+    return walk.result.solution.energy
 
 
 def _scaled(move: np.ndarray, length: float) -> np.ndarray:
@@ -84,7 +84,10 @@ def _scaled(move: np.ndarray, length: float) -> np.ndarray:
 def _nudge(walk: Walk, goal: Goal, reporter: Reporter) -> None:
     """Where a Hessian would take too long: break the symmetry, and see whether it comes back."""
     reporter.note("The geometry is symmetric, and may be a saddle. Nudging it to find out.")
-    before, shake = walk.result.mf.e_tot, np.random.default_rng(0).normal(size=walk.positions.shape)
+    before, shake = (
+        walk.result.solution.energy,
+        np.random.default_rng(0).normal(size=walk.positions.shape),
+    )
     shake[sorted(goal.constraints.frozen)] = 0
     if (
         shake.any()
@@ -102,7 +105,7 @@ def _leave_saddles(walk: Walk, wishes: Wishes, reporter: Reporter) -> None:
             return
         if not exactly and np.isinf(walk.hessian_cost):
             return _nudge(walk, goal, reporter)
-        known, energy = walk.curvature(exactly), walk.result.mf.e_tot
+        known, energy = walk.curvature(exactly), walk.result.solution.energy
         wavenumbers, modes = free_modes(known, walk.masses, goal.constraints)
         count = int((wavenumbers < -(NOISE if exactly else _ROUGH_NOISE)).sum())
         if count < kept:

@@ -71,9 +71,9 @@ def run_scan(
         failure = relax(walk, start, wishes, None, reporter)
         if not walk.steps:
             return
-        mf, start = walk.result.mf, walk.positions
+        solution, start = walk.result.solution, walk.positions
         title = f" value={value:g} optimized={'F' if failure else 'T'} scan={name}"
-        frames.append(xyz_frame(mf.mol, mf.e_tot, title))
+        frames.append(xyz_frame(solution.mol, solution.energy, title))
         if path:
             write_whole(path, "".join(frames).encode(), sync=True)
-        yield ScanPoint(value, float(mf.e_tot), mf.mol.atom_coords(), failure, frames[-1])
+        yield ScanPoint(value, solution.energy, solution.mol.atom_coords(), failure, frames[-1])

@@ -50,11 +50,15 @@ class Walk:
         self.labels, self.masses = labels, masses_of(labels, None)[self.real]
         self.numbers = np.array([elements.charge(labels[n]) for n in self.real])
         self.charge, self.unpaired = int(mol.charge), int(mol.spin)
-        self.positions, self.hessian_cost = mol.atom_coords()[self.real], calculation.hessian_cost()
+        self.positions = mol.atom_coords()[self.real]
         self.steps, self.is_at_result, self._max_steps, self._looser = 0, False, max_steps, 1.0
         self.energies: list[float] = []
         self._offset = 0.0
         self.allow_steps()
+
+    @property
+    def hessian_cost(self) -> float:
+        return self.calculation.hessian_cost()
 
     def allow_steps(self) -> None:
         """For one more search."""
@@ -71,12 +75,12 @@ class Walk:
         mol = self.mol.set_geom_(self.whole(positions), unit="bohr", inplace=False)
         self.calculation.move_to(mol, looser)
         try:
-            result = self.calculation.solve(lambda _: None)
+            result = self.calculation.solve().whole()
         except (BreakdownError, InputError) as error:
             if number == 1:
                 raise
             raise Stop(f"step {number} failed: {str(error).rstrip('.')}") from error
-        if result.mf.converged:
+        if result.solution.converged:
             return result
         if number == 1:
             self.result = result
@@ -103,13 +107,13 @@ class Walk:
                 change = np.vdot(before[1] + self.gradient, positions - self.positions) / 2
                 self._offset += before[0] + change - self._energy()
             self.positions, self.steps, self.is_at_result = positions.copy(), self.steps + 1, True
-            self.energies.append(float(self.result.mf.e_tot))
+            self.energies.append(self.result.solution.energy)
             force = float(np.linalg.norm(self.gradient, axis=1).max())
             self._report(Step(self.steps, self.result, moved * (self.steps > 1), force))
         return self._energy(), self.gradient
 
     def _energy(self) -> float:
-        return float(self.result.mf.e_tot + self._offset)
+        return self.result.solution.energy + self._offset
 
     @property
     def gradient(self) -> np.ndarray:
@@ -121,12 +125,16 @@ class Walk:
         return hessian[self.real][:, :, self.real].reshape(3 * len(self.real), -1)
 
     def hessian(self) -> np.ndarray:
-        return self.of_real_atoms(self.calculation.rough_hessian(self.result))
+        return self.of_real_atoms(
+            self.calculation.second_derivatives(True).hessian.transpose(0, 2, 1, 3)
+        )
 
     def curvature(self, exactly: bool) -> Curvature:
         """An exact Hessian is kept in `result`."""
         if exactly:
-            self.result = self.calculation.with_hessian(self.result)
+            if (result := self.calculation.with_hessian(self.result)).failure:
+                raise Stop(str(result.failure).rstrip("."))
+            self.result = result
         record = self.result.hessian
         hessian = self.of_real_atoms(record.hessian) if record else self.hessian()
         return Curvature(self.positions.flatten(), self.gradient.flatten(), hessian)

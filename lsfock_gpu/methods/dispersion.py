@@ -4,15 +4,12 @@ Both are -s6 sum of C6 / R^6 times a damping function, with the atomic C6 and ra
 J. Comput. Chem. 27, 1787. wB97X-D's damping is from Chai and Head-Gordon, PCCP 10, 6615.
 """
 
-from typing import Any
-
 import numpy as np
-from pyscf import gto, lib
+from pyscf import gto
 from pyscf.data import elements, nist
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.hessians.differences import by_differences
-from lsfock_gpu.methods.lean import Solver
 
 KINDS = "d2", "chg"
 # H to Xe: J nm^6 / mol, and Å.
@@ -53,55 +50,7 @@ def pairwise_dispersion(mol: gto.Mole, kind: str) -> tuple[float, np.ndarray]:
     return float(energies.sum()), gradient
 
 
-class _WithDispersion(Solver):
-    __name_mixin__ = ""
-    _pairwise_kind: str
-
-    def do_disp(self, *_: Any) -> bool:
-        return True
-
-    def get_dispersion(self, *_: Any, **__: Any) -> float:
-        return pairwise_dispersion(self.mol, self._pairwise_kind)[0]
-
-    def nuc_grad_method(self) -> Any:
-        gradients = super().nuc_grad_method()
-        return lib.set_class(gradients, (_DispersionGradient, type(gradients)))
-
-    Gradients = nuc_grad_method
-
-    def Hessian(self) -> Any:
-        import pyscf.hessian  # noqa: F401  # only this gives PySCF's objects their `Hessian`
-
-        return with_dispersion_hessian(super().Hessian())
-
-
-class _DispersionGradient:
-    __name_mixin__ = ""
-    mol: gto.Mole
-    base: _WithDispersion
-
-    def get_dispersion(self, *_: Any, **__: Any) -> np.ndarray:
-        return pairwise_dispersion(self.mol, self.base._pairwise_kind)[1]
-
-
-class _DispersionHessian:
-    __name_mixin__ = ""
-    mol: gto.Mole
-    base: _WithDispersion
-
-    def get_dispersion(self, *_: Any, **__: Any) -> np.ndarray:
-        kind = self.base._pairwise_kind
-        slopes = by_differences(self.mol, lambda mol: pairwise_dispersion(mol, kind)[1], 1e-4)
-        return slopes.transpose(0, 2, 1, 3)
-
-
-def with_dispersion_hessian(hessian: Any) -> Any:
-    if not isinstance(hessian.base, _WithDispersion) or isinstance(hessian, _DispersionHessian):
-        return hessian
-    return lib.set_class(hessian, (_DispersionHessian, type(hessian)))
-
-
-def with_pairwise_dispersion(mf: Any, kind: str) -> Any:
-    pairwise_dispersion(mf.mol, kind)  # any refusal comes now
-    mf._pairwise_kind = kind
-    return lib.set_class(mf, (_WithDispersion, type(mf)))
+def pairwise_hessian(mol: gto.Mole, kind: str) -> np.ndarray:
+    """[atom, atom, axis, axis]."""
+    slopes = by_differences(mol, lambda moved: pairwise_dispersion(moved, kind)[1], 1e-4)
+    return slopes.transpose(0, 2, 1, 3)

@@ -109,13 +109,11 @@ def with_solvent(mf: Any, text: str, model: str) -> tuple[Any, str]:
     found = pcm.PCM(mf.mol).set(
         method=_MODELS[model], eps=solvent.static, eps_optical=solvent.optical
     )
-    return solvated(mf, found), f"{'IEF-' * (model == 'iefpcm')}PCM({solvent.static:g})"
+    return solvated(mf, found), f"{_MODELS[model]}({solvent.static:g})"
 
 
-def fast_solvent(mf: Any, reporter: Reporter) -> Any:
-    """The part of the solvent that follows an excitation, its electrons. None in the gas phase."""
-    if not (solvent := getattr(mf, "with_solvent", None)):
-        return None
+def fast_solvent(solvent: Any, reporter: Reporter) -> Any:
+    """The part of the solvent that follows an excitation, its electrons."""
     if solvent.eps_optical is None and not solvent.solvent:
         optical = min(solvent.eps, _USUAL_OPTICAL)
         reporter.warn(

@@ -8,7 +8,6 @@ from pyscf import gto, scf
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.methods import dispersion
-from lsfock_gpu.methods.lean import lean
 from lsfock_gpu.methods.libxc_flags import check_functional, parts_of
 from lsfock_gpu.methods.names import find_functional, key_of, known_names
 from lsfock_gpu.options import misspelt
@@ -67,6 +66,12 @@ def _is_coarse(grids: Any) -> bool:
     )
 
 
+def _with_defaults(mf: Any, **more: Any) -> Any:
+    """Looking for an attribute that it lacks would import all of PySCF."""
+    vars(mf).update(gcp=None, chkfile=None, **more)
+    return mf
+
+
 def make_method(
     mol: gto.Mole,
     name: str,
@@ -99,7 +104,7 @@ def make_method(
             raise InputError(
                 f"{option('grid')} applies to functionals. Leave it out, or add {option('method')}."
             )
-        return lean(_HARTREE_FOCK[prefix + core](mol)), (prefix + core).upper()
+        return _with_defaults(_HARTREE_FOCK[prefix + core](mol), xc="hf"), (prefix + core).upper()
 
     from pyscf import dft
 
@@ -107,7 +112,8 @@ def make_method(
     require_kohn_sham_names(mf)
     check_functional(method.xc, name)
     if method.dispersion in dispersion.KINDS:
-        mf = dispersion.with_pairwise_dispersion(mf, method.dispersion)
+        dispersion.pairwise_dispersion(mol, method.dispersion)  # any refusal comes now
+        mf._lsfock_pairwise = method.dispersion
     else:
         mf.disp = method.dispersion
     if method.note and reporter:
@@ -134,14 +140,4 @@ def make_method(
             f"{core.upper()} needs a fine grid: on this one, energies and forces may be "
             f"1e-4 or more off. Leave out {option('grid')} to get {_FINE_GRID} points."
         )
-    return lean(mf), f"{prefix.upper()}KS {core.upper()}"
-
-
-def exchange_share(mf: Any) -> float:
-    """The most exact exchange at any range: 1 for Hartree-Fock, and 0 for a pure functional."""
-    if not isinstance(mf, scf.hf.KohnShamDFT):
-        return 1.0
-    if not mf._numint.libxc.is_hybrid_xc(mf.xc):
-        return 0.0
-    _, long_range, short_range = mf._numint.rsh_and_hybrid_coeff(mf.xc, spin=mf.mol.spin)
-    return float(max(abs(long_range), abs(short_range)))
+    return _with_defaults(mf), f"{prefix.upper()}KS {core.upper()}"

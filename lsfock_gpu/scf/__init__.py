@@ -1,1 +1,1 @@
-"""The SCF's own cycle: increments, anchoring, DIIS, convergence and the error estimate."""
+"""The self-consistent field. `loop.py` has one from top to bottom."""

@@ -21,26 +21,19 @@ from lsfock_gpu.integrals.sites import contraction_coefficients
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.dense import product
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.terms.hamiltonian import Hamiltonian
+from lsfock_gpu.terms.repulsion import ExactExchange
 
 # Of J; and over the least overlap eigenvalue, at most. From 0.1 on, noise outweighs a gap.
 _CUTOFF, _CUTOFF_RATIO = 1e-4, 0.01
 _SINGLE_FROM = 3e-5  # the least overlap eigenvalue that single precision bears
-_ERROR, _EXCHANGE_ERROR = 0.05, 0.1  # relative; the second is for all of exact exchange
+_ERROR, _EXCHANGE_ERROR = 0.05, 0.1  # relative, of J and of K: no step is solved more closely
 _COULOMB_SHARE = 0.9  # local exchange takes the rest back
-_LEAST_WIDTH, _WIDTH_PER_SPREAD = 0.3, 0.5  # bohr^2, of a function's charge
+_LEAST_WIDTH, _WIDTH_PER_SPREAD = 0.3, 0.5  # bohr^2: a function's charge is not a point
 
 
-class ExactExchange(NamedTuple):
-    """Its share in a functional."""
-
-    near: float = 1.0
-    far: float = 1.0
-    omega: float = 0.0
-
-
-class Spin(NamedTuple):
-    """Its orbitals, in the model's precision."""
+class Spaces(NamedTuple):
+    """One spin's orbitals, in the model's precision."""
 
     occupied: np.ndarray
     empty: np.ndarray
@@ -76,21 +69,16 @@ def _exchange_kernel(mol: gto.Mole, exchange: ExactExchange) -> np.ndarray:
     width = _LEAST_WIDTH + _WIDTH_PER_SPREAD * spread
     centres = mol.atom_coords()[np.repeat(mol._bas[:, gto.ATOM_OF], sizes)]
     apart = np.sqrt(cdist(centres, centres, "sqeuclidean") + width[:, None] + width)
-    far = (exchange.far - exchange.near) * erf(exchange.omega * apart) if exchange.omega else 0
+    far = (exchange.far - exchange.near) * erf(abs(exchange.omega) * apart) if exchange.omega else 0
     return (exchange.near + far) / apart
 
 
 class Coupling:
     """It steers an SCF, and never enters a result. Densities are each spin's, or half the total."""
 
-    def __init__(
-        self,
-        mol: gto.Mole,
-        overlap: np.ndarray,
-        smallest: float,
-        exchange: ExactExchange,
-        pool: ThreadPool,
-    ) -> None:
+    def __init__(self, hamiltonian: Hamiltonian) -> None:
+        mol, overlap, pool = hamiltonian.mol, hamiltonian.overlap, hamiltonian.pool
+        smallest, exchange = hamiltonian.integrals.plan.smallest, hamiltonian.exchange
         self.dtype = np.float32 if smallest > _SINGLE_FROM else np.float64
         self._member, self._times = Member(0, 1, pool), partial(product, pool)
         self._cutoff = cutoff = min(_CUTOFF, _CUTOFF_RATIO * smallest)
@@ -103,13 +91,13 @@ class Coupling:
             values, vectors = scipy.linalg.eigh(overlap.astype(self.dtype), driver="evd")
             self._root = self._times(vectors * np.sqrt(values.clip(0)), vectors.T)
 
-    def orbitals(self, coefficients: np.ndarray, filled: np.ndarray) -> Spin:
+    def orbitals(self, coefficients: np.ndarray, filled: np.ndarray) -> Spaces:
         occupied, empty = (coefficients[:, x].astype(self.dtype) for x in (filled, ~filled))
-        return Spin(
+        return Spaces(
             occupied, empty, self._times(self._root, occupied) if self._has_exchange else None
         )
 
-    def of_turns(self, spins: list[Spin], turns: list[np.ndarray]) -> list[np.ndarray]:
+    def of_turns(self, spins: list[Spaces], turns: list[np.ndarray]) -> list[np.ndarray]:
         """The change in each F[empty, occupied] when occupied orbitals gain `empty @ turn`."""
         times, halves, in_lowdin = self._times, [], []
         for spin, turn in zip(spins, turns, strict=True):
@@ -119,14 +107,14 @@ class Coupling:
                 in_lowdin.append(times(times(self._root, gained), spin.in_lowdin.T))
         return self._answer(spins, halves, in_lowdin)
 
-    def of_changes(self, spins: list[Spin], changes: list[np.ndarray]) -> list[np.ndarray]:
+    def of_changes(self, spins: list[Spaces], changes: list[np.ndarray]) -> list[np.ndarray]:
         """Likewise, for any changes of the densities."""
         times, halves = self._times, [(x / 2).astype(self.dtype) for x in changes]
         in_lowdin = [times(times(self._root, x), self._root) for x in halves if self._has_exchange]
         return self._answer(spins, halves, in_lowdin)
 
     def _answer(
-        self, spins: list[Spin], halves: list[np.ndarray], in_lowdin: list[np.ndarray]
+        self, spins: list[Spaces], halves: list[np.ndarray], in_lowdin: list[np.ndarray]
     ) -> list[np.ndarray]:
         """Each change is a half plus its transpose."""
         times, found = self._times, []

@@ -1,97 +1,140 @@
-"""PySCF's DIIS, with our threads for its error vectors, and a memory that anchors can correct."""
+"""The usual step: extrapolate the Fock matrices by DIIS, and fill their lowest levels."""
 
-from functools import partial
-from typing import Any
+from collections import deque
+from functools import cached_property, partial
 
 import numpy as np
-from pyscf.scf import diis
+from pyscf import gto
+from pyscf.scf.diis import CDIIS
 
+from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.runtime.dense import product, weighted_sum
-from lsfock_gpu.runtime.team import Team
-from lsfock_gpu.runtime.threads import UNPOOLED, ThreadPool
+from lsfock_gpu.scf.loop import MOST_ROUGH_CYCLES
+from lsfock_gpu.scf.orbitals import MolecularOrbitals, eigenvectors, fock_of_each_set, lowest_filled
+from lsfock_gpu.scf.preconditioner import Preconditioner
+from lsfock_gpu.scf.rotation import turned_orbitals
+from lsfock_gpu.scf.solution import State, Stepper
+from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 
-_SMALL_ERROR = 1e-5
-_LARGE = 10**6  # elements, from which the sum is worth our threads
-
-
-def _factors(dm: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Thin matrices whose product is `dm`, if it carries orbitals that still make it."""
-    orbitals, occupations = (getattr(dm, name, None) for name in ("mo_coeff", "mo_occ"))
-    if orbitals is None or occupations is None or np.shape(orbitals) != dm.shape:
-        return None
-    filled = np.asarray(orbitals)[:, occupations > 0]
-    left, probe = filled * occupations[occupations > 0], np.cos(np.arange(len(dm)))
-    right = filled.conj().T
-    return (left, right) if np.allclose(left @ (right @ probe), dm @ probe, 0, 1e-10) else None
+_PRECONDITIONED_FROM = 100  # functions; with fewer, a cycle costs less than saving one
+_TURNED_FROM = 400  # likewise, fewer are diagonalised sooner than turned
+_DECIDED = 0.1  # the norm of DIIS's error, below which the SCF has chosen its state
+_MAIN_GROUP = {*range(21), *range(31, 39), *range(49, 57), *range(81, 89)}
 
 
-class FastDIIS(diis.CDIIS):
-    _team: Team | None = None
-    correction: np.ndarray | None = None  # of every Fock matrix so far, by a new anchor
-    Corth: Any
-    keeps_weights = False  # for `extrapolated_error`
+FastDIIS = CDIIS  # pickled objects of earlier releases name it here
 
-    def __init__(self, mf: Any = None, *args: Any, **kwargs: Any) -> None:
-        super().__init__(mf, *args, **kwargs)
-        self._team = None if mf is None else getattr(mf, "lsfock_team", None)
+
+def has_one_state(mol: gto.Mole, spin: Spin) -> bool:
+    """Open shells and transition metals have many, and the first cycles choose among them."""
+    return spin is Spin.CLOSED and _MAIN_GROUP.issuperset(map(gto.charge, mol.elements))
+
+
+def is_preconditioned(mol: gto.Mole, spin: Spin, level_shift: float, max_cycles: int) -> bool:
+    """Whoever asks for a level shift, or for only a few cycles, gets PySCF's own steps."""
+    pays = mol.nao >= _PRECONDITIONED_FROM and mol.natm > 2 and min(mol.nelec) > 0
+    is_usual = not level_shift and max_cycles > 2 * MOST_ROUGH_CYCLES
+    return pays and is_usual and spin is not Spin.RESTRICTED_OPEN and is_within_engine(mol)
+
+
+class Diis(Stepper):
+    """Without `may_turn`, every cycle's orbitals are eigenvectors."""
+
+    def __init__(
+        self,
+        hamiltonian: Hamiltonian,
+        max_cycles: int,
+        level_shift: float = 0.0,
+        space: int = 8,
+        may_turn: bool = True,
+    ) -> None:
+        self._hamiltonian, self.level_shift = hamiltonian, level_shift
+        mol, spin = hamiltonian.mol, hamiltonian.spin
+        self._focks, self._errors = (deque[np.ndarray](maxlen=space) for _ in range(2))
+        self._overlaps, self._times = np.zeros((0, 0)), partial(product, hamiltonian.pool)
+        self._may_precondition = is_preconditioned(mol, spin, level_shift, max_cycles)
+        self._is_decided = has_one_state(mol, spin)
+        self._may_turn = may_turn and mol.nao >= _TURNED_FROM and spin is not Spin.RESTRICTED_OPEN
+        self._mended: np.ndarray | None = None
+
+    @cached_property
+    def _preconditioner(self) -> Preconditioner:
+        return Preconditioner(self._hamiltonian)
 
     @property
-    def _pool(self) -> ThreadPool:
-        return self._team.pool if self._team else UNPOOLED
+    def _preconditions(self) -> bool:
+        return self._may_precondition and self._is_decided and not self.level_shift
 
-    def _error(self, s: np.ndarray, d: np.ndarray, f: np.ndarray) -> np.ndarray:
-        x = self.Corth
-        if type(x) is not np.ndarray or x.ndim != 2 or s.ndim != 2 or np.ndim(d) != f.ndim:
-            return diis.get_err_vec(s, d, f, x)
-        if f.ndim == 3:
-            return np.hstack([self._error(s, *spin) for spin in zip(d, f, strict=True)])
-        left, right = _factors(d) or (np.asarray(d), None)
-        times = partial(product, self._pool)
-        one, other = times(x.conj().T, times(s, left)), np.asarray(f)
-        other = other if right is None else times(right, other)
-        half = times(one, times(other, x))
-        error = np.empty_like(half)
-        self._pool.in_strips(
-            len(half), lambda i, j: np.subtract(half[:, i:j].conj().T, half[i:j], out=error[i:j])
-        )
-        return error.ravel()
+    def step(self, state: State) -> MolecularOrbitals:
+        hamiltonian, last = self._hamiltonian, state.orbitals
+        focks = fock_of_each_set(hamiltonian, state.focks, state.densities)
+        if last is not None:
+            weights = self._remember(focks, last)
+            focks = weighted_sum(hamiltonian.pool, weights, self._focks)
+            if self._may_precondition:
+                errors = weighted_sum(hamiltonian.pool, weights, self._errors)
+                self._is_decided |= bool(np.linalg.norm(errors) < _DECIDED)
+                if self._preconditions:
+                    focks = self._preconditioner.later(focks, errors, last)
+        elif self._preconditions:
+            focks = self._preconditioner.first(focks, state.densities)
+        if self.level_shift:
+            dms, overlap = state.densities, hamiltonian.overlap
+            filled = dms if hamiltonian.spin is Spin.UNRESTRICTED else dms.sum(0) / 2
+            focks = focks + self.level_shift * (overlap - overlap @ filled @ overlap)
+        solved = [self._solved(fock, last, n) for n, fock in enumerate(focks)]
+        return lowest_filled(hamiltonian, solved, state.focks[0])
 
-    def _correct(self, fock: np.ndarray, error: np.ndarray) -> None:
-        count = self.get_num_vec()
-        for n in range(count):
-            self._store(f"x{n}", np.asarray(self.get_vec(n)) + fock.ravel())
-            self._store(f"e{n}", np.asarray(self.get_err_vec(n)) + error)
-            for m in range(n + 1):
-                overlap = np.vdot(self.get_err_vec(n), self.get_err_vec(m))
-                self._H[n + 1, m + 1], self._H[m + 1, n + 1] = overlap, overlap.conjugate()
+    def _solved(
+        self, fock: np.ndarray, last: MolecularOrbitals | None, n: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        hamiltonian, turned = self._hamiltonian, None
+        if self._may_turn and last is not None:
+            turned = turned_orbitals(
+                hamiltonian.pool, fock, last.coefficients[n], hamiltonian.electrons[n]
+            )
+        return turned or eigenvectors(hamiltonian, fock)
 
-    def forget(self) -> None:
-        self._bookkeep: list[int] = []
-        self._head, self.correction = 0, None
+    def _error(self, focks: np.ndarray, orbitals: MolecularOrbitals) -> np.ndarray:
+        """[set, M, M]: F D S - S D F, in the orthonormal functions."""
+        times, x, halves = self._times, self._hamiltonian.orthonormal, []
+        for fock, own, numbers in zip(focks, *orbitals[1:], strict=True):
+            filled = own[:, numbers > 0]
+            left = times(x.T, times(self._hamiltonian.overlap, filled * numbers[numbers > 0]))
+            halves.append(times(left, times(times(filled.T, fock), x)))
+        return np.array([half.T - half for half in halves])
 
-    def extrapolate(self, nd: int | None = None) -> np.ndarray:
-        """PySCF takes errors below 1e-7 for linearly dependent, and would creep on from there."""
-        count = self.get_num_vec() if nd is None else nd
-        overlaps = self._H[1 : count + 1, 1 : count + 1].real
-        sizes = np.sqrt(overlaps.diagonal())
-        ours = self.keeps_weights or self.get_vec(0).size > _LARGE
-        if not ours and (sizes.min() == 0 or sizes.min() >= _SMALL_ERROR):
-            return super().extrapolate(nd)
-        sizes = sizes.clip(1e-100)
+    def _remember(self, focks: np.ndarray, orbitals: MolecularOrbitals) -> list[float]:
+        """Returns the weights whose sum of errors is the least."""
+        if (mended := self._mended) is not None:
+            shift, self._mended = self._error(mended, orbitals), None
+            for n in range(len(self._focks)):
+                self._focks[n], self._errors[n] = self._focks[n] + mended, self._errors[n] + shift
+            self._overlaps = np.array([[np.vdot(x, y) for x in self._errors] for y in self._errors])
+        self._focks.append(focks)
+        self._errors.append(error := self._error(focks, orbitals))
+        count = len(self._errors)
+        overlaps = np.empty((count, count))
+        overlaps[:-1, :-1] = self._overlaps[
+            len(self._overlaps) + 1 - count :, len(self._overlaps) + 1 - count :
+        ]
+        overlaps[-1] = overlaps[:, -1] = [np.vdot(x, error) for x in self._errors]
+        self._overlaps, sizes = overlaps, np.sqrt(overlaps.diagonal()).clip(1e-100)
+        # Scaled to length 1, small errors do not pass for linearly dependent ones.
         alike = overlaps / np.outer(sizes, sizes) + 1e-10 * np.eye(count)
         weights = np.linalg.solve(alike, 1 / sizes) / sizes
-        self._weights = list(weights / weights.sum())
-        return weighted_sum(self._pool, self._weights, [self.get_vec(n) for n in range(count)])
+        return list(weights / weights.sum())
 
-    def extrapolated_error(self) -> np.ndarray:
-        """[spin, M, M]: FDS - SDF of the last extrapolation, in the functions `Corth`."""
-        errors, size = map(self.get_err_vec, range(len(self._weights))), self.Corth.shape[1]
-        return weighted_sum(self._pool, self._weights, [*errors]).reshape(-1, size, size)
+    def leave_rough_cycles(self) -> None:
+        """Preconditioned steps learn little from old cycles, and would be misled by rough ones."""
+        if self._preconditions:
+            self._focks.clear()
+            self._errors.clear()
 
-    def update(self, s: Any, d: Any, f: Any, *args: Any, **kwargs: Any) -> Any:
-        correction, self.correction = self.correction, None
-        if correction is not None and not self.rollback:
-            self._correct(correction, self._error(s, d, correction))
-        if self.damp or self.rollback:
-            return super().update(s, d, f, *args, **kwargs)
-        return super(diis.CDIIS, self).update(f, xerr=self._error(s, d, f))
+    @property
+    def remembers(self) -> bool:
+        return bool(self._focks)
+
+    def correct(self, mended: np.ndarray | None, dms: np.ndarray) -> None:
+        if mended is not None and self._focks:
+            self._mended = fock_of_each_set(self._hamiltonian, mended, dms)

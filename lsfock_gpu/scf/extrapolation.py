@@ -1,16 +1,17 @@
 """A guess at a new geometry, from the densities of the last few."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pyscf import gto
+from pyscf.scf import hf
 
-from lsfock_gpu.scf.guess import carried_density, shaped_for
+from lsfock_gpu.scf.guess import carried_densities
+from lsfock_gpu.scf.solution import Solution
 
-_KEPT = 6
+_KEPT = 6  # geometries; older ones lie too far back to say more
 _MOST_FUNCTIONS = 2500  # beyond which the densities would take too much memory
 _RIDGE = 0.03  # of the new step: a combination of old ones must be worth its noise
-_LEAST_OVERLAP = 1e-6
 
 
 class _Solved(NamedTuple):
@@ -20,23 +21,26 @@ class _Solved(NamedTuple):
 
 def _root(overlap: np.ndarray, power: float) -> np.ndarray | None:
     values, vectors = np.linalg.eigh(overlap)
-    return (vectors * values**power) @ vectors.T if values[0] > _LEAST_OVERLAP else None
+    return (
+        (vectors * values**power) @ vectors.T
+        if values[0] > hf.overlap_zero_eigenvalue_threshold
+        else None
+    )
 
 
 class Trail:
     def __init__(self) -> None:
         self._solved: list[_Solved] = []
 
-    def guess(self, mf: Any, mol: gto.Mole) -> np.ndarray:
-        """At `mol`, with the solved `mf` as the last geometry."""
-        old, new = (x.intor_symmetric("int1e_ovlp") for x in (mf.mol, mol))
+    def guess(self, solution: Solution, mol: gto.Mole) -> np.ndarray:
+        """At `mol`, with `solution` as the last geometry."""
+        old, new = (x.intor_symmetric("int1e_ovlp") for x in (solution.mol, mol))
         if mol.nao > _MOST_FUNCTIONS or (into := _root(old, 0.5)) is None:
-            return carried_density(mf, mol)
-        dms = np.reshape(mf.make_rdm1(), (-1, mol.nao, mol.nao))
-        last = _Solved(mf.mol.atom_coords().ravel(), into @ dms @ into)
+            return carried_densities(solution.orbitals, solution.spin, mol)
+        last = _Solved(solution.mol.atom_coords().ravel(), into @ solution.densities @ into)
         earlier, self._solved = self._solved, [*self._solved[1 - _KEPT :], last]
         if (back := _root(new, -0.5)) is None:
-            return carried_density(mf, mol)
+            return carried_densities(solution.orbitals, solution.spin, mol)
         step, dms = mol.atom_coords().ravel() - last.positions, last.dms.copy()
         if earlier and step.any():
             steps = np.array([x.positions - last.positions for x in earlier])
@@ -47,4 +51,4 @@ class Trail:
                 weight * (x.dms - last.dms) for weight, x in zip(weights, earlier, strict=True)
             )
         filled = [back @ np.linalg.eigh(-x)[1][:, :n] for x, n in zip(dms, mol.nelec, strict=False)]
-        return shaped_for(mf, np.array([c @ c.T for c in filled * (3 - len(filled))]))
+        return np.array([c @ c.T for c in filled]) * (2 / len(filled))

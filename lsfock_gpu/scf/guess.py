@@ -1,31 +1,24 @@
 """Where an SCF starts: PySCF's minao guess, made faster, or another geometry's orbitals."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 import scipy.linalg
-from pyscf import gto, lib, scf
+from pyscf import gto, lib
 from pyscf.scf import hf
 
-from lsfock_gpu.methods.lean import is_independent
-
-_HEAVIEST = 96  # with a minimal basis
-_ORTHONORMAL = 1e-7
+from lsfock_gpu.scf.orbitals import MolecularOrbitals
+from lsfock_gpu.terms.hamiltonian import Spin
 
 
-def made_orthonormal(mo_coeff: Any, overlap: np.ndarray) -> np.ndarray | None:
-    """The orbitals after Löwdin's step; None if they need none."""
-    spins = np.reshape(mo_coeff, (-1, *np.shape(mo_coeff)[-2:]))
-    metrics = [np.linalg.eigh(x.conj().T @ overlap @ x) for x in spins]
-    noise = 1e-13 * np.abs(spins).max() ** 2  # in a nearly dependent basis
-    if max(np.abs(values - 1).max() for values, _ in metrics) < _ORTHONORMAL + noise:
-        return None
-    mended = [
-        x @ (vectors / np.sqrt(values)) @ vectors.conj().T
-        for x, (values, vectors) in zip(spins, metrics, strict=True)
-    ]
-    return np.reshape(mended, np.shape(mo_coeff))
+def _is_independent(overlap: np.ndarray) -> bool:
+    """Whether PySCF would keep every combination of the basis functions."""
+    shifted = overlap - hf.overlap_zero_eigenvalue_threshold * np.eye(len(overlap))
+    try:
+        scipy.linalg.cholesky(shifted, overwrite_a=True)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 @cache
@@ -45,9 +38,9 @@ def _occupied_shells(element: str) -> tuple[list, np.ndarray]:
 def minao_density(mol: gto.Mole) -> np.ndarray | None:
     """Without the empty functions that take minutes in a protein. None where PySCF is needed."""
     charges = mol.atom_charges()
-    if mol.has_ecp() or mol.cart or charges.min() < 1 or charges.max() > _HEAVIEST:
+    if mol.has_ecp() or mol.cart or charges.min() < 1 or charges.max() > gto.charge("Cm"):
         return None
-    if not is_independent(overlap := mol.intor_symmetric("int1e_ovlp")):
+    if not _is_independent(overlap := mol.intor_symmetric("int1e_ovlp")):
         return None
     atoms = {element: _occupied_shells(element) for element in set(mol.elements)}
     minimal = gto.M(
@@ -64,15 +57,10 @@ def minao_density(mol: gto.Mole) -> np.ndarray | None:
     return lib.tag_array(dm, mo_coeff=orbitals, mo_occ=occupations)
 
 
-def shaped_for(mf: Any, spins: np.ndarray) -> np.ndarray:
-    return spins if isinstance(mf, scf.uhf.UHF | scf.rohf.ROHF) else spins.sum(0)
-
-
-def carried_density(mf: Any, mol: gto.Mole) -> np.ndarray:
-    """Of the solver's occupied orbitals, taken along with the atoms and made orthonormal again."""
-    overlap = mol.intor_symmetric("int1e_ovlp")
-    if np.ndim(mf.mo_occ) == 2:
-        spins = [c[:, n > 0] for c, n in zip(mf.mo_coeff, mf.mo_occ, strict=True)]
-    else:
-        spins = [mf.mo_coeff[:, mf.mo_occ > least] for least in (0, 1)]
-    return shaped_for(mf, np.array([c @ np.linalg.solve(c.T @ overlap @ c, c.T) for c in spins]))
+def carried_densities(orbitals: MolecularOrbitals, spin: Spin, mol: gto.Mole) -> np.ndarray:
+    """Of the filled orbitals, taken along with the atoms and made orthonormal again."""
+    overlap, found = mol.intor_symmetric("int1e_ovlp"), []
+    for own, numbers in orbitals.by_spin(spin):
+        c = own[:, numbers > 0]
+        found.append(numbers.max() * c @ np.linalg.solve(c.T @ overlap @ c, c.T))
+    return np.array(found)

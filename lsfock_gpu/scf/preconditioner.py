@@ -1,4 +1,4 @@
-"""Let each diagonalisation foresee how the electrons will answer its step.
+"""Let each diagonalisation allow for how the electrons will answer its step.
 
 A plain cycle turns the orbitals by x = -g / gaps, as if the Fock matrix stayed as it is. Charge
 then sloshes, and DIIS takes many cycles to learn why. Here (gaps + C) x = -g is solved with a
@@ -7,17 +7,16 @@ the solution stays the same.
 """
 
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from lsfock_gpu.densities.parts import plus_transpose
-from lsfock_gpu.methods.lean import orbitals_of
 from lsfock_gpu.runtime.dense import product
-from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.scf.coupling import Coupling, Spin
+from lsfock_gpu.scf.coupling import Coupling, Spaces
+from lsfock_gpu.scf.orbitals import MolecularOrbitals, eigenvectors
+from lsfock_gpu.terms.hamiltonian import Hamiltonian
 
-_STEPS = 8  # of conjugate gradients, at most
+_STEPS = 8  # of conjugate gradients, at most: together they cost about one cycle
 _LEAST_GAP, _FIRST_GAP = 0.02, 0.1  # hartree: smaller ones would promise too long a step
 _LEAST_CURVATURE = 0.15  # over that of the gaps alone; below it the model's K has overshot
 
@@ -29,33 +28,29 @@ def _dot(a: list[np.ndarray], b: list[np.ndarray]) -> float:
 class Preconditioner:
     """Matrices are [spin, N, N], with one spin for a closed shell."""
 
-    def __init__(
-        self, coupling: Coupling, overlap: np.ndarray, orthonormal: np.ndarray, pool: ThreadPool
-    ) -> None:
-        """DIIS has its errors in the `orthonormal` functions."""
-        self._coupling, self._overlap, self._orthonormal = coupling, overlap, orthonormal
-        self._pool, self._times = pool, partial(product, pool)
-        self._rough_overlap = overlap.astype(coupling.dtype, copy=False)
+    def __init__(self, hamiltonian: Hamiltonian) -> None:
+        self._hamiltonian, self._coupling = hamiltonian, Coupling(hamiltonian)
+        self._pool, self._times = hamiltonian.pool, partial(product, hamiltonian.pool)
+        self._rough_overlap = hamiltonian.overlap.astype(dtype := self._coupling.dtype, copy=False)
         self._into_orthonormal = self._times(
-            orthonormal.T.astype(coupling.dtype), self._rough_overlap
+            hamiltonian.orthonormal.T.astype(dtype), self._rough_overlap
         )
 
-    def first(self, fock: np.ndarray, dm: np.ndarray, pairs: int) -> np.ndarray:
-        """For a closed shell's guess, which need not come from orbitals. Matrices are [N, N]."""
-        levels, orbitals = orbitals_of(fock, self._overlap, self._orthonormal)
+    def first(self, focks: np.ndarray, dms: np.ndarray) -> np.ndarray:
+        """For a closed shell's guess, which need not come from orbitals."""
+        (levels, orbitals), dm = eigenvectors(self._hamiltonian, focks[0]), dms[0]
+        pairs = self._hamiltonian.electrons[0]
         spins = [self._coupling.orbitals(orbitals, np.arange(len(levels)) < pairs)]
         gaps, occupied = levels[pairs:, None] - levels[:pairs], orbitals[:, :pairs]
         change = self._times(occupied, occupied.T) - dm / 2
         (gradient,) = self._coupling.of_changes(spins, [change])
         (answer,) = self._answers(spins, [gaps], _FIRST_GAP, [gradient])
-        return self._added(fock[None], spins, [gradient + answer])[0]
+        return self._added(focks, spins, [gradient + answer])
 
-    def later(
-        self, focks: np.ndarray, errors: np.ndarray, orbitals: Any, occupations: Any
-    ) -> np.ndarray:
+    def later(self, focks: np.ndarray, errors: np.ndarray, last: MolecularOrbitals) -> np.ndarray:
         """From DIIS's matrices with their commutators, and the last orbitals."""
         times, into, spins, gaps, gradients = self._times, self._into_orthonormal, [], [], []
-        for fock, error, own, numbers in zip(focks, errors, orbitals, occupations, strict=True):
+        for fock, error, own, numbers in zip(focks, errors, *last[1:], strict=True):
             own, filled = own.astype(into.dtype, copy=False), numbers > 0
             levels = np.einsum("pi,pi->i", own, times(fock.astype(into.dtype, copy=False), own))
             spins.append(spin := self._coupling.orbitals(own, filled))
@@ -66,7 +61,7 @@ class Preconditioner:
 
     def _answers(
         self,
-        spins: list[Spin],
+        spins: list[Spaces],
         levels_apart: list[np.ndarray],
         least: float,
         gradients: list[np.ndarray],
@@ -95,7 +90,9 @@ class Preconditioner:
                 answer -= (gradient + answer) * (1 - np.abs(real) / gap).clip(0, 0.9)
         return answers
 
-    def _added(self, focks: np.ndarray, spins: list[Spin], answers: list[np.ndarray]) -> np.ndarray:
+    def _added(
+        self, focks: np.ndarray, spins: list[Spaces], answers: list[np.ndarray]
+    ) -> np.ndarray:
         """Only from occupied to empty: the model's noise could sink a nearly dependent level."""
         times, found = self._times, np.array(focks)
         for fock, spin, answer in zip(found, spins, answers, strict=True):

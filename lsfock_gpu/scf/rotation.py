@@ -16,7 +16,7 @@ from lsfock_gpu.runtime.dense import product
 from lsfock_gpu.runtime.threads import ThreadPool
 
 _LEAST_GAP = 0.04  # hartree; across a smaller one, levels may cross
-_MOST_STEPS, _RESIDUAL_SHARE, _NOISE = 10, 1e-4, 1e-13
+_RESIDUAL_SHARE = 1e-4  # of the turn: far less than the next cycle will mend
 _WIDEST_TURN = 0.1  # the norm of X^T X, for which its series still ends soon
 
 
@@ -27,15 +27,14 @@ def _solve(pool: ThreadPool, fock: np.ndarray, filled: int) -> np.ndarray | None
         return None
     x = -fock[v, o] / gaps
     first = last = np.linalg.norm(x)
-    for _ in range(_MOST_STEPS):
+    while True:
         step = fock[v, o] + times(fock[v, v], x) - times(x, fock[o, o] + times(fock[o, v], x))
         x -= (step := step / gaps)
-        if (size := np.linalg.norm(step)) <= _RESIDUAL_SHARE * first + _NOISE * len(fock):
+        if (size := np.linalg.norm(step)) <= _RESIDUAL_SHARE * first + 1e-13 * len(fock):
             return x
         if not size < last / 2:
-            break
+            return None
         last = size
-    return None
 
 
 def turned_orbitals(

@@ -1,1 +1,1 @@
-"""What takes many Fock builds at one geometry: excited states and stability."""
+"""Subspace methods on a product function. They know nothing of molecules."""

@@ -80,6 +80,12 @@ def _roots(space: Subspace, count: int) -> tuple[Roots, list[np.ndarray]]:
     return Roots(values, right, left, np.linalg.norm(residuals, axis=(0, 2))), residuals
 
 
+def _best(space: Subspace, count: int) -> np.ndarray:
+    """The mixes of the vectors that the lowest roots take."""
+    roots = _roots(space, min(count, len(space)))[0]
+    return np.vstack([roots.right, roots.left][: len(space.matrices)])
+
+
 def converge_roots(
     space: Subspace,
     diagonal: np.ndarray,
@@ -97,13 +103,13 @@ def converge_roots(
         open_roots = np.flatnonzero(roots.residuals > np.maximum(wanted, tolerance))
         if not len(open_roots) or rounds == max_rounds:
             break
-        progress(
-            float(
-                np.clip(
-                    np.log(roots.residuals[:count].max() + 1e-300) / np.log(tolerance), 0.01, 0.99
-                )
-            )
-        )
+        done = np.log(roots.residuals[:count].max() + 1e-300) / np.log(tolerance)
+        progress(float(np.clip(done, 0.01, 0.99)))
+        noise = np.linalg.norm(np.array(residuals)[:, open_roots] @ space.vectors.T, axis=(0, 2))
+        if (noise > roots.residuals[open_roots] / 2).any() and space.sharpen(
+            _best(space, 2 * kept)
+        ):
+            continue
         shifts = roots.values[open_roots, None].clip(-np.inf if len(residuals) == 1 else 0)
         steps = [
             own[open_roots] / np.maximum(np.abs(diagonal - sign * shifts), _LEAST_SHIFT)
@@ -111,9 +117,11 @@ def converge_roots(
         ]
         sizes = np.linalg.norm(steps, axis=(0, 2))[:, None]
         if len(space) > _MOST_VECTORS * kept:
-            wider = _roots(space, 3 * kept)[0]
-            space.restrict(np.vstack([wider.right, wider.left][: len(residuals)]))
+            space.restrict(_best(space, 3 * kept))
         least, weight = 1e-4 if len(open_roots) < 3 else 0.02, 3 * roots.residuals[:count].max()
-        if not space.extend(np.vstack([x / sizes for x in steps]), least, max(weight, tolerance)):
+        directions = np.vstack([x / sizes for x in steps])
+        if not space.extend(directions, least, max(weight, tolerance)) and not space.sharpen(
+            _best(space, 2 * kept)
+        ):
             return _roots(space, kept)[0]
     return roots

@@ -6,14 +6,20 @@ import numpy as np
 
 _DEPENDENT = 1e-6  # of the longest direction: what is shorter is rounding noise
 TOLERANCE, _ROUGHEST = 1e-5, 3e-3  # of a product
+_SHARPER, _SHARPEST = 1e-2, 1e-6  # times the usual tolerance: at each request, and at last
+
+Multiply = Callable[[np.ndarray, float], Sequence[np.ndarray]]  # rows, to a tolerance
 
 
 class Subspace:
-    """Orthonormal rows, with their products by some symmetric operators."""
+    """Orthonormal rows, with their products by some symmetric operators.
 
-    def __init__(
-        self, size: int, multiply: Callable[[np.ndarray, float], Sequence[np.ndarray]]
-    ) -> None:
+    With exact products a solution's residual has no part within the space. So that part is the
+    products' noise, and a solver that it stalls can `sharpen` them.
+    """
+
+    def __init__(self, size: int, multiply: Multiply, finest: float = TOLERANCE) -> None:
+        self._finest, self._sharpness = finest, 1.0
         self.vectors, self._multiply = np.zeros((0, size)), multiply
         self.products: list[np.ndarray] = []
         self.matrices: list[np.ndarray] = []  # the operators within the space
@@ -35,7 +41,8 @@ class Subspace:
         """
         new = self._new_rows(self._new_rows(directions, least), 0.5)
         if len(new):
-            found, old = self._multiply(new, min(TOLERANCE / min(weight, 1), _ROUGHEST)), len(self)
+            tolerance = float(np.clip(TOLERANCE / weight, self._finest, _ROUGHEST))
+            found, old = self._multiply(new, tolerance * self._sharpness), len(self)
             self.vectors = np.vstack([self.vectors, new])
             before = self.products or [new[:0]] * len(found)
             self.products = [np.vstack(x) for x in zip(before, found, strict=True)]
@@ -52,3 +59,11 @@ class Subspace:
         rows = np.linalg.qr(mixes.T)[0].T
         self.vectors, self.products = rows @ self.vectors, [rows @ x for x in self.products]
         self.matrices = [rows @ x @ rows.T for x in self.matrices]
+
+    def sharpen(self, mixes: np.ndarray) -> bool:
+        """Start again from these combinations with better products, unless none can be had."""
+        if self._sharpness <= _SHARPEST or not len(self):
+            return False
+        rows, self._sharpness = mixes @ self.vectors, self._sharpness * _SHARPER
+        self.vectors, self.products, self.matrices = self.vectors[:0], [], []
+        return bool(self.extend(rows / np.linalg.norm(rows, axis=1)[:, None].clip(1e-300)))

@@ -4,6 +4,7 @@ import time
 from typing import Any
 
 import numpy as np
+from pyscf import gto
 
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool
@@ -24,8 +25,11 @@ def _timed(function: Any, *arguments: Any) -> float:
     return time.perf_counter() - start
 
 
-def seconds_per_matrix(mf: Any, spins: int, pool: ThreadPool) -> float:
-    mol, grids, family = mf.mol, mf.grids, mf._numint.libxc.xc_type(mf.xc)
+def seconds_per_matrix(
+    mol: gto.Mole, numint: Any, xc: str, both_grids: tuple[Any, Any], spins: int, pool: ThreadPool
+) -> float:
+    """The second of the grids is VV10's, or None."""
+    (grids, non_local), family = both_grids, numint.libxc.xc_type(xc)
     if family not in COMPONENTS:
         return 0.0
     atomic = grids.gen_atomic_grids(
@@ -38,13 +42,11 @@ def seconds_per_matrix(mf: Any, spins: int, pool: ThreadPool) -> float:
     member = Member(0, 1, pool)
     quadrature = Quadrature(member, mol, points, weights)
     dms = np.array([np.eye(mol.nao)] * spins)
-    seconds = _timed(
-        integrate, member, quadrature, Functional(mf._numint, mf.xc, family), dms, _USUAL
-    )
+    seconds = _timed(integrate, member, quadrature, Functional(numint, xc, family), dms, _USUAL)
     seconds *= count_points(grids, mol) / len(weights)
-    if mf.do_nlc():
+    if non_local:
         sample = points[:8192], weights[:8192], np.ones((4, len(weights[:8192])))
-        pairs = (count_points(mf.nlcgrids, mol) / len(sample[1])) ** 2
+        pairs = (count_points(non_local, mol) / len(sample[1])) ** 2
         # Near pairs take twice as long as most, and early cycles next to nothing.
         seconds += 0.25 * pairs * _timed(vv10, member, *sample, [((6.0, 0.01), 1.0)])
     return seconds

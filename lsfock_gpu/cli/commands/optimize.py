@@ -22,6 +22,7 @@ from lsfock_gpu.cli.on_ranks import run_on_ranks
 from lsfock_gpu.cli.outputs import Outputs, same_file
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.errors import InputError
+from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.geometry.constraints import Scan, independent, parse_constraints, parse_scan
 from lsfock_gpu.geometry.search import Goal
 from lsfock_gpu.jobs.calculation import Calculation
@@ -33,7 +34,6 @@ from lsfock_gpu.jobs.walk import Step, Walk
 from lsfock_gpu.molecule.writing import atoms_of, xyz_frame
 from lsfock_gpu.options import check_range
 from lsfock_gpu.runtime.units import time_text
-from lsfock_gpu.scf.registry import StoreRegistry
 from lsfock_gpu.store.files import check_writable, write_whole
 
 
@@ -72,8 +72,8 @@ class _Files:
     def add(self, step: Step) -> None:
         if not self._begun:
             self._keep_input()
-        mf = step.result.mf
-        frame = xyz_frame(mf.mol, mf.e_tot).encode()
+        solution = step.result.solution
+        frame = xyz_frame(solution.mol, solution.energy).encode()
         if self._trajectory:
             with self._trajectory.open("ab" if self._begun or self._appending else "wb") as file:
                 file.write(frame)
@@ -81,7 +81,7 @@ class _Files:
         if self._output and self._output.suffix.lower() == ".xyz":
             write_whole(self._output, frame, sync=True)
         elif self._output:
-            write_output(self._output, mf)
+            write_output(self._output, solution)
 
 
 def _step_printer(files: _Files, terminal: Terminal) -> Callable[[Step], None]:
@@ -93,8 +93,8 @@ def _step_printer(files: _Files, terminal: Terminal) -> Callable[[Step], None]:
         if step.number == 1:
             terminal.note(" step        energy (Eh) force (Eh/bohr)   moved (Å) cycles       time")
         terminal.note(
-            f"{step.number:>5} {step.result.mf.e_tot:18.10f} {step.force:15.2e} "
-            f"{step.displacement * nist.BOHR:11.2e} {step.result.mf.cycles:6} "
+            f"{step.number:>5} {step.result.solution.energy:18.10f} {step.force:15.2e} "
+            f"{step.displacement * nist.BOHR:11.2e} {step.result.solution.cycles:6} "
             f"{time_text(times[-1] - times[-2]):>10}"
         )
 
@@ -178,12 +178,12 @@ def _optimize(arguments: Namespace, terminal: Terminal, registry: StoreRegistry)
         files.take_geometry(also_orbitals=True)
         ends = follow_reaction(walk, wishes, terminal)
         failures += [f"on the {name} path, {x.failure}" for name, x in ends.items() if x.failure]
-        found = reactions.of_path(float(result.mf.e_tot), ends)
+        found = reactions.of_path(result.solution.energy, ends)
 
     kind = None
     if result.hessian and not wishes.goal.constraints:
         kind = vibrations_of(result.hessian, masses_of(walk.labels, None)).kind
-    more = {"geometry": atoms_of(result.mf.mol), "steps": steps, "optimized": optimized}
+    more = {"geometry": atoms_of(result.solution.mol), "steps": steps, "optimized": optimized}
     more |= {"gradient_evaluations": calculation.gradients, "stationary_point": kind}
     outputs.show(result, more | found.keys, found.panels, int(saddle))
     if not arguments.json:

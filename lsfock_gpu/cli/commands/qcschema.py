@@ -10,13 +10,13 @@ from typing import Any
 from lsfock_gpu.cli.main import describe
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.errors import InputError
+from lsfock_gpu.fock.registry import StoreRegistry
+from lsfock_gpu.fock.store_plan import anchor_setting
 from lsfock_gpu.jobs.calculation import Calculation
 from lsfock_gpu.jobs.qcschema import failure_record, read_input, result_record
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.scf.anchoring import anchor_setting
-from lsfock_gpu.scf.registry import StoreRegistry
 from lsfock_gpu.spelling import use_flags
 
 
@@ -60,7 +60,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
             options, Ranks(), transcript, anchor_setting(job.anchor, job.algorithm)
         )
         calculation = Calculation(job, mol, registry, transcript)
-        result = calculation.lead(lambda: calculation.conclude(calculation.solve(lambda _: None)))
+        result = calculation.run()
         terminal.json(result_record(record, result, transcript.text))
     except Exception as error:
         message, status = describe(error)

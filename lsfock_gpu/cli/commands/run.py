@@ -9,11 +9,11 @@ from lsfock_gpu.cli.inputs import describe_molecule, job_of, molecule_of
 from lsfock_gpu.cli.on_ranks import run_on_ranks
 from lsfock_gpu.cli.outputs import Outputs
 from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.jobs.calculation import Calculation
 from lsfock_gpu.jobs.job import Cycle, Job, Result
 from lsfock_gpu.jobs.orbitals import check_output
-from lsfock_gpu.scf.registry import StoreRegistry
-from lsfock_gpu.solvers.excitations import NEAR_ZERO
+from lsfock_gpu.properties.excitations import NEAR_ZERO
 
 NOT_CONVERGED = 3
 
@@ -36,7 +36,7 @@ def _print_cycle(terminal: Terminal, cycle: Cycle) -> None:
 
 def announce(calculation: Calculation, mol: gto.Mole, terminal: Terminal) -> None:
     terminal.note(
-        f"{calculation.method} on {describe_molecule(mol)}, charge {mol.charge}, "
+        f"{calculation.method.name} on {describe_molecule(mol)}, charge {mol.charge}, "
         f"multiplicity {mol.spin + 1}"
     )
 
@@ -49,15 +49,18 @@ def _advice(job: Job, result: Result) -> str:
     remedies = [f"another --guess ({', '.join(guesses)})"]
     if not job.level_shift:
         remedies.insert(0, "--level-shift 0.3")
-    if result.mf.cycles >= job.max_cycles:
+    if result.solution.cycles >= job.max_cycles:
         remedies.insert(0, "more --max-cycles")
     return f"Try {', '.join(remedies)}, and check the geometry, charge and multiplicity."
 
 
 def judge_convergence(job: Job, result: Result, terminal: Terminal) -> int:
-    """The exit status, with a warning if it is not 0."""
+    """The exit status, with a warning if it is not 0. A stage that has failed is raised."""
+    result.whole()
     found = sum(state.converged for state in result.excited_states or ())
     for n, state in enumerate(result.excited_states or (), 1):
+        if not state.converged:
+            continue
         if state.energy < -NEAR_ZERO:
             kind = "negative" if job.tda else "imaginary, and is shown as negative"
             terminal.warn(
@@ -68,9 +71,9 @@ def judge_convergence(job: Job, result: Result, terminal: Terminal) -> int:
             terminal.warn(
                 f"excited state {n} is near zero: it is the ground state's degenerate partner."
             )
-    if not result.mf.converged:
+    if not result.solution.converged:
         terminal.warn(
-            f"the SCF did not converge in {result.mf.cycles} cycles. {_advice(job, result)}"
+            f"the SCF did not converge in {result.solution.cycles} cycles. {_advice(job, result)}"
         )
     elif result.excited_states is not None and found < (job.excited_states or 0):
         terminal.warn(
@@ -93,7 +96,7 @@ def _run(arguments: Namespace, terminal: Terminal, registry: StoreRegistry) -> i
         Calculation(job, mol, registry, terminal),
     )
     announce(calculation, mol, terminal)
-    result = calculation.conclude(calculation.solve(partial(_print_cycle, terminal)))
+    result = calculation.run(partial(_print_cycle, terminal))
     outputs.show(result)
     return judge_convergence(job, result, terminal)
 

@@ -1,8 +1,4 @@
-"""The orbitals' response to many perturbations, and what it adds to second derivatives.
-
-All share one subspace, in which Galerkin's condition holds. The derivatives are then stationary,
-and their error is of second order in the residuals.
-"""
+"""The orbitals' response to many perturbations, and what it adds to second derivatives."""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,13 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfock_gpu.errors import BreakdownError
+from lsfock_gpu.properties.singles import Singles
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.solvers.singles import Response, Singles
-from lsfock_gpu.solvers.subspace import TOLERANCE, Subspace
+from lsfock_gpu.solvers.linear import solve_systems
+from lsfock_gpu.solvers.subspace import TOLERANCE
 from lsfock_gpu.spelling import option
+from lsfock_gpu.terms.term import Response
 
-_MOST_ROUNDS = 60
 _LEAST_GAP = 0.1  # in the preconditioner
+_SOFT = 1e-2  # hartree: a curvature that magnifies any error a hundredfold
 
 
 class Perturbations(NamedTuple):
@@ -45,33 +43,21 @@ def solve(
 ) -> np.ndarray:
     """The x with (A + B) x = forces, so nearly that each x . forces is within about `error`."""
     task, gaps = "Response equations", np.maximum(singles.gaps, _LEAST_GAP)
-    space = Subspace(len(gaps), partial(singles.products, response))
-    mixes, residuals, first = np.zeros((len(forces), 0)), forces, 0.0
     reporter.progress(task, 0)
-    for _ in range(_MOST_ROUNDS):
-        errors = np.einsum("ni,ni->n", residuals, steps := residuals / gaps)
-        if (worst := errors.max()) <= error:
-            break
-        first = first or worst
-        reporter.progress(
-            task, float(np.clip(np.log(first / worst) / np.log(first / error), 0.01, 0.99))
-        )
-        if not space.extend(
-            steps[errors > error], 0.1 * np.sqrt(error / gaps.max()), np.sqrt(worst) / looser
-        ):
-            break  # what is left is the noise of the products
-        # A degenerate orbital may turn freely, and nothing then pushes it.
-        curvatures, modes = np.linalg.eigh(space.matrices[0])
-        modes = modes[:, stiff := np.abs(curvatures) > 1e-5]
-        mixes = (forces @ space.vectors.T) @ (modes / curvatures[stiff]) @ modes.T
-        residuals = forces - mixes @ space.products[0]
+    given = partial(singles.products, response), gaps, forces, error, looser
+    found = solve_systems(*given, partial(reporter.progress, task))
     reporter.progress(task, 1)
-    if worst > 100 * error:
+    if found.error <= 100 * error:
+        return found.solutions
+    if found.least_curvature < _SOFT:
         raise BreakdownError(
-            "the response equations did not converge, so the SCF solution is nearly unstable. "
+            "the response equations did not converge, since the SCF solution is nearly unstable. "
             f"Try {option('stability', 'follow')}, or check the geometry and the multiplicity."
         )
-    return mixes @ space.vectors
+    raise BreakdownError(
+        "the response equations did not converge, even with the most precise products. "
+        f"Try {option('anchor', 'off')}, or a basis with fewer diffuse functions."
+    )
 
 
 def relax(

@@ -1,19 +1,20 @@
 """The lowest excited states, by linear response or in the Tamm-Dancoff approximation."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pyscf import scf
+from pyscf import gto
 from pyscf.data import nist
 
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.methods.environment import fast_solvent
-from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.properties.singles import Singles
+from lsfock_gpu.scf.solution import Solution
 from lsfock_gpu.solvers.lowest import Roots, converge_roots, starts
-from lsfock_gpu.solvers.singles import Response, Singles, coarse_grid, orbitals_of, response_of
-from lsfock_gpu.solvers.subspace import Subspace
+from lsfock_gpu.solvers.subspace import TOLERANCE, Subspace
 from lsfock_gpu.spelling import option
+from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
+from lsfock_gpu.terms.term import Response, Trial
 
 _RESIDUAL, _ROUGH_RESIDUAL = 1e-4, 1e-3  # an energy's error is about its square over a gap
 _LEAST_WEIGHT = 0.05
@@ -43,19 +44,19 @@ class ExcitedState(NamedTuple):
         return 1e7 / (self.energy * nist.HARTREE2WAVENUMBER) if self.energy > NEAR_ZERO else None
 
 
-def check_excitations(mf: Any, count: int, triplets: bool) -> None:
-    if triplets and (mf.mol.spin or isinstance(mf, scf.uhf.UHF)):
+def check_excitations(mol: gto.Mole, spin: Spin, count: int, triplets: bool) -> None:
+    if triplets and spin is not Spin.CLOSED:
         raise InputError(
             f"{option('triplets', True)} needs a restricted closed shell. Leave it out: an "
             "unrestricted method gives states of every spin."
         )
-    if isinstance(mf, scf.rohf.ROHF):
+    if spin is Spin.RESTRICTED_OPEN:
         raise InputError(
             "excited states need a restricted closed-shell or an unrestricted method. "
             f"Leave the prefix ro out of {option('method')}."
         )
-    occupied = mf.mol.nelec if isinstance(mf, scf.uhf.UHF) else mf.mol.nelec[:1]
-    if count > (most := sum(n * (mf.mol.nao - n) for n in occupied)):
+    occupied = mol.nelec[:1] if spin is Spin.CLOSED else mol.nelec
+    if count > (most := sum(n * (mol.nao - n) for n in occupied)):
         raise InputError(
             f"this basis has only {most} single excitations. Ask for fewer "
             f"{option('excited_states')}."
@@ -75,34 +76,32 @@ def _products(
     return [a] if tda else [a + b, a - b]
 
 
-def _no_finer(products: Any, finest: float, vectors: np.ndarray, tolerance: float) -> list:
-    return products(vectors, max(tolerance, finest))
-
-
-def _transitions(mf: Any, weights: list[np.ndarray]) -> list[Transition]:
+def _transitions(solution: Solution, weights: list[np.ndarray]) -> list[Transition]:
     found, least = [], min(_LEAST_WEIGHT, max(x.max(initial=0) for x in weights))
     spins = (None,) if len(weights) == 1 else ("alpha", "beta")
-    for spin, own, occupations in zip(spins, weights, np.atleast_2d(mf.mo_occ), strict=True):
+    for spin, own, occupations in zip(spins, weights, solution.orbitals.occupations, strict=True):
         filled, empty = np.flatnonzero(occupations > 0) + 1, np.flatnonzero(occupations == 0) + 1
         for a, i in np.argwhere(own >= least):
             found.append(Transition(int(filled[i]), int(empty[a]), float(own[a, i]), spin))
     return sorted(found, key=lambda x: -round(x.weight, 4))
 
 
-def _spin_squared(mf: Any, singles: Singles, amplitudes: list[np.ndarray]) -> float:
+def _spin_squared(solution: Solution, singles: Singles, amplitudes: list[np.ndarray]) -> float:
     """Of the single excitations with these amplitudes: Maurice and Head-Gordon, IJQC 56, 361."""
-    (alpha, beta), overlap = singles.spins, mf.get_ovlp()
+    (alpha, beta), overlap = singles.spins, solution.mol.intor_symmetric("int1e_ovlp")
     filled, empty = alpha.filled.T @ overlap @ beta.filled, alpha.empty.T @ overlap @ beta.empty
     change = -2 * np.vdot(amplitudes[0], empty @ amplitudes[1] @ filled.T)
     for own, other, x in ((alpha, beta, amplitudes[0]), (beta, alpha, amplitudes[1])):
         reach = other.filled.T @ overlap
         change += np.sum((reach @ own.filled @ x.T) ** 2) - np.sum((reach @ own.empty @ x) ** 2)
-    return float(mf.spin_square()[0] + change)
+    return float((solution.spin_squared or 0) + change)
 
 
-def _states(mf: Any, singles: Singles, space: Subspace, roots: Roots, triplets: bool) -> list:
+def _states(
+    solution: Solution, singles: Singles, space: Subspace, roots: Roots, triplets: bool
+) -> list:
     dipoles = singles.join(
-        singles.elements(np.array([mf.mol.intor("int1e_r")] * len(singles.spins)))
+        singles.elements(np.array([solution.mol.intor("int1e_r")] * len(singles.spins)))
     )
     states = []
     for energy, right, left, residual in zip(*roots, strict=True):
@@ -114,47 +113,44 @@ def _states(mf: Any, singles: Singles, space: Subspace, roots: Roots, triplets: 
         x += minus * np.sqrt(abs(right @ space.matrices[0] @ right) + 1e-12)
         vectors = np.array([x / np.linalg.norm(x), plus * minus / (left @ right)])
         amplitudes, weights = ([own[n] for own in singles.split(vectors)] for n in range(2))
-        spin = _spin_squared(mf, singles, amplitudes) if len(amplitudes) == 2 else None
+        spin = _spin_squared(solution, singles, amplitudes) if len(amplitudes) == 2 else None
         found = float(energy), max(float(strength), 0.0), bool(residual <= _RESIDUAL)
-        states.append(ExcitedState(*found, _transitions(mf, weights), spin, amplitudes))
+        states.append(ExcitedState(*found, _transitions(solution, weights), spin, amplitudes))
     return states
 
 
 def excite(
-    mf: Any, count: int, tda: bool, triplets: bool, max_rounds: int, reporter: Reporter
+    hamiltonian: Hamiltonian,
+    solution: Solution,
+    count: int,
+    tda: bool,
+    triplets: bool,
+    max_rounds: int,
 ) -> list[ExcitedState]:
-    singles = Singles(orbitals_of(mf.mo_energy, mf.mo_coeff, mf.mo_occ), mf.lsfock_team.pool)
-    kind: dict[str, Any] = {"hermi": 0, "with_nlc": False} | (
-        {"singlet": False} if triplets else {}
-    )
-    if isinstance(mf, scf.hf.KohnShamDFT) and mf.do_nlc():
+    singles, reporter = Singles(solution.spins, hamiltonian.pool), hamiltonian.integrals.reporter
+    if "VV10" in solution.energies:
         reporter.note(
             "The response of the VV10 term is left out of the excited states, as in PySCF."
         )
-    count, solvent = min(count, len(singles.gaps)), None if triplets else fast_solvent(mf, reporter)
-    if not count:
+    if not (count := min(count, len(singles.gaps))):
         return []
-    task, vectors = (
-        f"Solving for {count} excited state{'s' * (count > 1)}",
-        starts(singles.gaps, count),
-    )
-    stages = [(kind, _RESIDUAL)]
+    task = f"Solving for {count} excited state{'s' * (count > 1)}"
+    vectors, trial = starts(singles.gaps, count), Trial(False, triplets, vertical=True)
+    stages = [(trial, _RESIDUAL, TOLERANCE)]
     if len(vectors) < len(singles.gaps):  # rough products on a coarse grid find the states
-        coarse = coarse_grid(mf, 1)
-        stages.insert(0, (kind | ({"grids": coarse} if coarse else {}), _ROUGH_RESIDUAL))
+        stages.insert(
+            0, (trial._replace(rough=True, grid_level=1), _ROUGH_RESIDUAL, _ROUGH_RESIDUAL)
+        )
     reporter.progress(task, 0)
-    for done, (own, residual) in enumerate(stages):
+    for done, (trial, residual, finest) in enumerate(stages):
 
         def progress(fraction: float, done: int = done) -> None:
             reporter.progress(task, (done + fraction) / len(stages))
 
-        products = partial(_products, singles, response_of(mf, solvent, **own), tda)
-        space = Subspace(
-            len(singles.gaps),
-            partial(_no_finer, products, 0.0 if residual == _RESIDUAL else residual),
-        )
+        products = partial(_products, singles, hamiltonian.response(solution.densities, trial), tda)
+        space = Subspace(len(singles.gaps), products, finest)
         space.extend(vectors)
         roots = converge_roots(space, singles.gaps, count, residual, max_rounds, progress)
         vectors = np.vstack([roots.right, roots.left]) @ space.vectors
     reporter.progress(task, 1)
-    return _states(mf, singles, space, Roots(*(x[:count] for x in roots)), triplets)
+    return _states(solution, singles, space, Roots(*(x[:count] for x in roots)), triplets)

@@ -1,51 +1,14 @@
 """Rotations of filled orbitals into empty ones, and the potential's response to them."""
 
-from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-from pyscf import scf
 
-from lsfock_gpu.fock.purpose import Purpose
 from lsfock_gpu.hessians.orbitals import Orbitals
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.scf.request import FockRequest
-
-STACK_BYTES = 1 << 30  # that the densities of one Fock build take, with all their copies
-_COPIES, _LANES = 12, 16
-Response = Callable[[np.ndarray, float], np.ndarray]  # of changes [spin, n, N, N], to a tolerance
-
-
-def orbitals_of(energies: Any, coefficients: Any, occupations: Any) -> list[Orbitals]:
-    given = [np.asarray(x) for x in (energies, coefficients, occupations)]
-    spins = list(zip(*given, strict=True)) if given[2].ndim == 2 else [given]
-    return [
-        Orbitals(c[:, n > 0], c[:, n == 0], e[n > 0], e[n == 0], 2 / len(spins))
-        for e, c, n in spins
-    ]
-
-
-def response_of(mf: Any, solvent: Any, **kind: Any) -> Response:
-    """`kind` is for PySCF's `gen_response`. The `solvent`, if any, follows each change."""
-    gas = mf.undo_solvent() if hasattr(mf, "with_solvent") else mf
-    respond = gas.gen_response(**kind)
-
-    def response(changes: np.ndarray, tolerance: float) -> np.ndarray:
-        given = changes if isinstance(mf, scf.uhf.UHF) else changes[0]
-        found = np.reshape(respond(given, FockRequest(Purpose.RESPONSE, tolerance)), changes.shape)
-        return found + solvent._B_dot_x(changes.sum(0)) if solvent else np.asarray(found)
-
-    return response
-
-
-def coarse_grid(mf: Any, level: int) -> Any:
-    """For a solver to iterate on; a meta-GGA's is a level finer. None if that would save little."""
-    if not isinstance(mf, scf.hf.KohnShamDFT):
-        return None
-    level += mf._numint._xc_type(mf.xc) == "MGGA"
-    coarse = type(mf.grids)(mf.mol).set(level=level, verbose=0).build()
-    return coarse if 2.5 * len(coarse.weights) < len(mf.grids.weights) else None
+from lsfock_gpu.scf.curvature import stacks
+from lsfock_gpu.terms.term import Response
 
 
 def _between(left: np.ndarray, right: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -68,11 +31,8 @@ class Singles:
     def join(self, spins: list[np.ndarray]) -> np.ndarray:
         return np.hstack([x.reshape(len(x), -1) for x in spins])
 
-    def stacks(self, count: int) -> Iterator[slice]:
-        """Runs of vectors whose densities fit the memory."""
-        each = 8 * _COPIES * len(self.spins) * self.functions**2
-        step = max(STACK_BYTES // each // _LANES, 1) * _LANES
-        return (slice(first, first + step) for first in range(0, count, step))
+    def stacks(self, count: int) -> list[slice]:
+        return stacks(count, len(self.spins) * self.functions**2)
 
     def densities(self, turns: list[np.ndarray], symmetric: bool, dtype: Any = float) -> np.ndarray:
         """[spin, n, N, N], from each spin's [n, empty or every orbital, filled]."""

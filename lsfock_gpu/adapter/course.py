@@ -1,0 +1,93 @@
+"""The course of an SCF on an object of `apply`: which loop runs it, and its error estimate."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lsfock_gpu.adapter import in_core, plain
+from lsfock_gpu.adapter.admission import inner_solver, is_fitted
+from lsfock_gpu.adapter.carrier import Demand
+from lsfock_gpu.adapter.copying import Changes
+from lsfock_gpu.adapter.guest import FixedAnchors
+from lsfock_gpu.adapter.translation import exact_exchange
+
+if TYPE_CHECKING:
+    from lsfock_gpu.adapter.mixin import StoredSCF
+
+
+def run_scf(mf: "StoredSCF", pyscfs: Callable[..., Any], dm0: Any, named: dict[str, Any]) -> None:
+    """`pyscfs` is PySCF's own `scf`, and `named` are further arguments for it."""
+    registry, changes = mf._lsfock.registry, Changes(mf)
+    if dm0 is None and mf.mo_coeff is not None and mf.mo_occ is not None:
+        dm0 = mf.make_rdm1()
+
+    def work() -> Any:
+        in_core.refuse_if_custom(mf)
+        if not named and plain.is_plain(mf, dm0):
+            mf.dump_flags()
+            mf.build(mf.mol)
+            plain.take_solution(mf, solution := plain.solve_plain(mf, dm0))
+            mf._lsfock_estimate = solution.error_estimate
+            mf._finalize()
+        elif is_fitted(mf) or mf.max_cycle <= 0:  # no model may stand in for a guess's energy
+            pyscfs(dm0, **named)
+        else:
+            _in_pyscfs_loop(mf, partial(pyscfs, **named), dm0)
+        return changes.collect() if registry.ranks.size > 1 else None
+
+    changed = registry.lead(work)
+    if registry.ranks.rank:
+        changes.take(changed)
+    mf._lsfock_eri_due = True
+
+
+def _in_pyscfs_loop(mf: "StoredSCF", solve: Callable[[Any], Any], dm0: Any) -> None:
+    integrals, allowed = mf.lsfock_stores(mf.mol), plain.accuracy_of(mf).model_error
+    if is_near := plain.is_plain_but_symmetric(mf, dm0):  # PySCF then only adapts the orbitals
+        dm0 = plain.solve_plain(mf, dm0, is_heard=False).densities[0]
+    stored = integrals.store_for(float(mf.mol.omega or 0), exact_exchange(mf).share)
+    anchors = FixedAnchors(mf, allowed)
+    with mf._lsfock.carrier.carrying(Demand(), anchors):
+        if stored and integrals.plan.anchored:
+            anchors.converge(solve, dm0, is_near)
+        else:
+            solve(dm0)
+    mf._lsfock_estimate = finish_energy(
+        mf, error if (error := anchors.error()) <= allowed else np.inf
+    )
+    mf._finalize()
+
+
+def finish_energy(mf: "StoredSCF", model_error: float = 0.0) -> float | None:
+    """Make `e_tot` as accurate as was asked for, and return its error estimate."""
+    exact = inner_solver(mf)
+    if is_fitted(exact) or not hasattr(type(exact), "lsfock_stores"):
+        return None
+    dm, refining = mf.make_rdm1(), bool(mf._lsfock.refine and mf.converged)
+    if refining or np.isinf(model_error):
+        with exact._lsfock.carrier.carrying(Demand(refined=refining), None):
+            mf.e_tot, model_error = exact.energy_tot(dm, vhf=exact.get_veff(exact.mol, dm)), 0.0
+
+    def estimate() -> float | None:
+        integrals = exact._lsfock_geometry
+        if not (integrals and integrals.ledgers and integrals.matches(exact.mol)):
+            return None
+        return integrals.energy_error(np.asarray(dm), refining) + model_error
+
+    return mf.lsfock_lead(estimate)
+
+
+def made_orthonormal(mo_coeff: Any, overlap: np.ndarray) -> np.ndarray | None:
+    """The orbitals after Löwdin's step; None if they need none."""
+    spins = np.reshape(mo_coeff, (-1, *np.shape(mo_coeff)[-2:]))
+    metrics = [np.linalg.eigh(x.conj().T @ overlap @ x) for x in spins]
+    noise = 1e-13 * np.abs(spins).max() ** 2  # in a nearly dependent basis
+    if max(np.abs(values - 1).max() for values, _ in metrics) < 1e-7 + noise:
+        return None
+    mended = [
+        x @ (vectors / np.sqrt(values)) @ vectors.conj().T
+        for x, (values, vectors) in zip(spins, metrics, strict=True)
+    ]
+    return np.reshape(mended, np.shape(mo_coeff))

@@ -1,0 +1,1 @@
+"""What is asked of a solved SCF: forces, the Hessian, excited states and stability."""

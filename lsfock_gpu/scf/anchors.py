@@ -1,0 +1,93 @@
+"""When an SCF makes an exact build.
+
+A model's error in the energy is c |D - D0|^2, where D0 is its anchor. Each later anchor measures c.
+An anchor is due when that error is more than is allowed, and the SCF has so little left to go that
+waiting would not make the anchor last any better.
+"""
+
+import numpy as np
+
+from lsfock_gpu.fock.accuracy import Accuracy
+from lsfock_gpu.scf.solution import Stepper
+from lsfock_gpu.terms.hamiltonian import Hamiltonian
+from lsfock_gpu.terms.repulsion import Anchored
+from lsfock_gpu.terms.term import Model, Stage
+
+# An anchor moves the solution, and the model errs on that move too: by so many hartree after the
+# first anchor of a fit or a damped store, and by so much of the mended error after any later one.
+_FIRST_MOVE, _LATER_MOVE = 1e-6, 0.01
+_NEGLIGIBLE = 0.05  # of the allowed error: what may be left to go at an anchor that is to last
+_SLOWEST = 0.25  # the most of its error that a damped model may keep from one anchor to the next
+
+
+class Anchors:
+    def __init__(
+        self, hamiltonian: Hamiltonian, models: list[Model], accuracy: Accuracy, guess: np.ndarray
+    ) -> None:
+        self._models = [x for x in models if isinstance(x, Anchored)]  # the cheapest to mend first
+        self._allowed, self._electrons = accuracy.model_error, sum(hamiltonian.electrons)
+        self._reporter, self._last, self._last_step = hamiltonian.integrals.reporter, guess, 0.0
+        self._damped_anchor: np.ndarray | None = None
+        self._damped_error, self._has_failed, self._was_unbearable = np.inf, False, False
+        self.count = 0
+
+    def are_good(self, dms: np.ndarray) -> bool:
+        return sum(model.error(dms) for model in self._models) <= self._allowed
+
+    def renew(self, dms: np.ndarray, stage: Stage, stepper: Stepper, insist: bool) -> float:
+        """Anchor at these densities, if it is time. Returns what that mends in the energy."""
+        if not self._models:
+            return 0.0
+        left = self._left_to_go(dms)
+        if not self._can_be_trusted(dms):
+            for model in self._models:
+                model.anchor_exactly(dms)
+            stepper.correct(None, dms)
+            self.count += 1
+            return 0.0
+        if stage is Stage.ROUGH or not (due := self._due(dms, 0.0 if insist else left)):
+            return 0.0
+        # Where damping hides much, no first anchor could last, and so it need only be rough.
+        is_first = not self.count and self._damped_anchor is None
+        is_rough = is_first and due[-1].cheap.hidden_error(dms) > _FIRST_MOVE
+        if not is_rough:
+            self._reporter.note("Anchoring on an exact build.")
+            self.count += 1
+        if due[-1].term.with_exchange and due[-1].cheap.damping:
+            self._judge_damping(due[-1], dms)
+        mended = [x for model in due if (x := model.anchor(dms, is_rough, stepper.remembers))]
+        matrices = sum((x.matrix for x in mended), np.zeros_like(dms))
+        stepper.correct(np.asarray(matrices) if mended else None, dms)
+        return sum(sum(x.energies.values()) for x in mended)
+
+    def _left_to_go(self, dms: np.ndarray) -> float:
+        """As the models' error on the next step, which shrinks as the last one did."""
+        step = sum(model.error_between(dms, self._last) for model in self._models)
+        shrinking = min(step / self._last_step, 1.0) if self._last_step else 1.0
+        self._last, self._last_step = dms, step
+        return step * shrinking
+
+    def _due(self, dms: np.ndarray, left: float) -> list[Anchored]:
+        errors = [model.error(dms) for model in self._models]
+        if self.count:
+            move = _LATER_MOVE * sum(errors)
+        else:
+            is_biased = self._damped_anchor is None and self._models[0].cheap.is_biased
+            move = _FIRST_MOVE * is_biased
+        if sum(errors) <= self._allowed or left > max(_NEGLIGIBLE * self._allowed, move):
+            return []
+        # The dearer ones wait, if they leave room for what the others will still err.
+        room = (1 - 4 * _NEGLIGIBLE) * self._allowed
+        return [model for n, model in enumerate(self._models) if not n or sum(errors[n:]) > room]
+
+    def _judge_damping(self, model: Anchored, dms: np.ndarray) -> None:
+        if self._damped_anchor is not None:
+            error = model.cheap.error(dms, dms - self._damped_anchor, False, True)
+            self._has_failed, self._damped_error = error > _SLOWEST * self._damped_error, error
+        self._damped_anchor = dms
+
+    def _can_be_trusted(self, dms: np.ndarray) -> bool:
+        """The step back from densities that a model cannot bear is as large as they were."""
+        before = self._was_unbearable
+        self._was_unbearable = not self._models[-1].cheap.bears(dms, self._electrons)
+        return not (self._has_failed or before or self._was_unbearable)

@@ -1,0 +1,111 @@
+"""One SCF, from its guess to its solution.
+
+Each cycle takes a step to new orbitals, and asks each term's model for its potential there. The
+models of J and K are cheap, and anchors make them exact where it counts.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lsfock_gpu.fock.accuracy import Accuracy
+from lsfock_gpu.scf.anchors import Anchors
+from lsfock_gpu.scf.orbitals import MolecularOrbitals
+from lsfock_gpu.scf.solution import Guess, Solution, State, Stepper
+from lsfock_gpu.terms.hamiltonian import Hamiltonian
+from lsfock_gpu.terms.term import Model, Potential, Stage
+
+_NEAR = 2e-3  # the residual of one electron at which a rough potential's error would cost a cycle
+MOST_ROUGH_CYCLES = 10  # an SCF that needs more may be stuck on that error
+
+Report = Callable[[int, State, State], None]  # a cycle, from 0 for the guess; its state; the last
+
+
+def solve(
+    hamiltonian: Hamiltonian,
+    guess: Guess,
+    accuracy: Accuracy,
+    stepper: Stepper,
+    report: Report = lambda *_: None,
+) -> Solution:
+    models = [model for term in hamiltonian.terms for model in term.models(accuracy)]
+    anchors = Anchors(hamiltonian, models, accuracy, guess.densities)
+    has_time = accuracy.max_cycles > 2 * MOST_ROUGH_CYCLES
+    stage = Stage.ROUGH if guess.is_crude and has_time else Stage.FAR
+    state = _state(
+        hamiltonian, guess.densities, None, [x.at(guess.densities, stage) for x in models]
+    )
+    report(0, state, state)
+    is_settled = converged = False
+
+    for cycle in range(1, accuracy.max_cycles + 1):
+        orbitals = stepper.step(state)
+        dms = orbitals.densities(hamiltonian.spin, hamiltonian.pool)
+
+        if is_settled or state.residual < _NEAR * sum(hamiltonian.electrons) ** 0.5:
+            stage = Stage.NEAR
+        elif cycle == MOST_ROUGH_CYCLES and stage is Stage.ROUGH:
+            stage = Stage.FAR
+        if stage is not Stage.ROUGH and any(model.is_rough for model in models):
+            stepper.leave_rough_cycles()
+        mended = anchors.renew(dms, stage, stepper, insist=is_settled)
+
+        last, state = state, _state(hamiltonian, dms, orbitals, [x.at(dms, stage) for x in models])
+        report(cycle, state, last)
+        change = abs(state.energy - last.energy - mended)
+        is_settled = change < accuracy.energy and state.residual < accuracy.residual
+        if converged := is_settled and _is_accurate(models, anchors, dms):
+            break
+
+    energies, errors = _final_energies(
+        hamiltonian, state, models, anchors, accuracy.refine and converged
+    )
+    # A step along the gradient would still gain about its square.
+    errors["convergence"] = change + state.residual**2
+    errors["sums of doubles"] = 4e-15 * abs(state.energy)
+    return Solution(
+        mol=hamiltonian.mol,
+        spin=hamiltonian.spin,
+        orbitals=orbitals.canonical(state.focks, hamiltonian.pool),
+        densities=state.densities,
+        focks=state.focks,
+        energies=energies,
+        errors=errors,
+        converged=converged,
+        cycles=cycle,
+        anchors=anchors.count,
+    )
+
+
+def _state(
+    hamiltonian: Hamiltonian,
+    dms: np.ndarray,
+    orbitals: MolecularOrbitals | None,
+    potentials: list[Potential],
+) -> State:
+    focks, energies = np.zeros_like(dms), dict[str, float]()
+    for potential in potentials:
+        focks += potential.matrix
+        energies |= potential.energies
+    if orbitals is None:
+        return State(dms, focks, energies)
+    residual = orbitals.gradient_norm(hamiltonian.spin, focks, hamiltonian.pool)
+    return State(dms, focks, energies, orbitals, residual)
+
+
+def _is_accurate(models: list[Model], anchors: Anchors, dms: np.ndarray) -> bool:
+    return not any(model.is_rough for model in models) and anchors.are_good(dms)
+
+
+def _final_energies(
+    hamiltonian: Hamiltonian, state: State, models: list[Model], anchors: Anchors, refine: bool
+) -> tuple[dict[str, float], dict[str, float]]:
+    """With their errors. An SCF that was cut short still gets the true energy of its densities."""
+    dms, errors = state.densities, dict[str, float]()
+    energies = dict(state.energies)
+    if refine or not _is_accurate(models, anchors, dms):
+        for term in hamiltonian.terms:
+            energies |= (term.refined if refine else term.potential)(dms).energies
+    else:
+        errors = {name: x for model in models for name, x in model.errors(dms).items()}
+    return energies, errors | {"integrals": hamiltonian.integrals.energy_error(dms, refine)}

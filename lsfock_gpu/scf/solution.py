@@ -1,0 +1,97 @@
+"""What goes into an SCF, what each cycle holds, and what comes out."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from pyscf import gto
+
+from lsfock_gpu.hessians.orbitals import Orbitals
+from lsfock_gpu.scf.orbitals import MolecularOrbitals
+from lsfock_gpu.terms.hamiltonian import Spin
+
+
+class Guess(NamedTuple):
+    densities: np.ndarray
+    is_crude: bool = False  # as from free atoms, so that the first cycles may be rough
+
+
+class State(NamedTuple):
+    """Densities [spin, N, N] with their Fock matrices. A guess has no orbitals and no residual."""
+
+    densities: np.ndarray
+    focks: np.ndarray
+    energies: dict[str, float]  # each term's
+    orbitals: MolecularOrbitals | None = None
+    residual: float = np.inf  # the norm of the orbital gradient
+
+    @property
+    def energy(self) -> float:
+        return math.fsum(self.energies.values())
+
+
+class Stepper:
+    """The step from Fock matrices to the next orbitals."""
+
+    def step(self, state: State) -> MolecularOrbitals:
+        raise NotImplementedError
+
+    def leave_rough_cycles(self) -> None:
+        """The Fock matrices so far were rough, and the next ones will not be."""
+
+    @property
+    def remembers(self) -> bool:
+        """Whether it holds earlier Fock matrices, which an anchor would have to `correct`."""
+        return False
+
+    def correct(self, mended: np.ndarray | None, dms: np.ndarray) -> None:
+        """An exact build at `dms` has changed the Fock matrices by so much, if that is known."""
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """It holds no integrals, so it may outlive them."""
+
+    mol: gto.Mole
+    spin: Spin
+    orbitals: MolecularOrbitals  # canonical
+    densities: np.ndarray
+    focks: np.ndarray
+    energies: dict[str, float]  # each term's
+    errors: dict[str, float]  # of the energy, by their causes; the DFT grid's is not among them
+    converged: bool
+    cycles: int
+    anchors: int
+
+    @property
+    def energy(self) -> float:
+        return math.fsum(self.energies.values())
+
+    @property
+    def error_estimate(self) -> float:
+        return float(sum(self.errors.values()))
+
+    @property
+    def spins(self) -> list[Orbitals]:
+        """The filled and empty orbitals of each set."""
+        return [
+            Orbitals(c[:, n > 0], c[:, n == 0], e[n > 0], e[n == 0], 2 / len(self.densities))
+            for e, c, n in zip(*self.orbitals, strict=True)
+        ]
+
+    @property
+    def energy_weighted(self) -> np.ndarray:
+        return (self.densities @ self.focks @ self.densities).sum(0) * (len(self.densities) / 2)
+
+    @property
+    def spin_densities(self) -> np.ndarray:
+        return self.densities if len(self.densities) == 2 else self.densities.repeat(2, 0) / 2
+
+    @property
+    def spin_squared(self) -> float | None:
+        if self.spin is Spin.CLOSED:
+            return None
+        alpha, beta = self.densities @ self.mol.intor_symmetric("int1e_ovlp")
+        counts, paired = np.array([alpha.trace(), beta.trace()]), np.einsum("ij,ji", alpha, beta)
+        return float((counts[0] - counts[1]) ** 2 / 4 + counts.sum() / 2 - paired)
