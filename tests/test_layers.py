@@ -26,9 +26,10 @@ gpu
 fock xc
 gradients
 hessians
-methods
+methods solvers
+terms
 scf
-solvers analysis
+properties analysis
 geometry
 adapter
 jobs
@@ -110,8 +111,8 @@ def test_no_two_modules_differ_only_by_an_ending():
     ("pattern", "homes"),
     [
         (r"ContextVar", {"simd/control.py", "simd/values.py"}),  # while a kernel is traced
-        (r"_getframe|currentframe|tag_array\(.*lsfock", {"adapter/backchannels.py"}),
-        (r"\.request(, \w+\.running)? = ", {"adapter/carrier.py"}),
+        (r"_getframe|currentframe", {"adapter/backchannels.py"}),
+        (r"\.demand(, \w+\.running)? = ", {"adapter/carrier.py"}),
         (r"self: Any", set()),
         (r"[\"' ]--(?!link1|std)[a-z]+.*[\"']", set()),
     ],
@@ -120,3 +121,11 @@ def test_hidden_state_and_flags_have_one_home(pattern, homes):
     below = (path for path in FILES if "cli" not in path.relative_to(ROOT).parts)
     found = {"/".join(x.parts[-2:]) for x in below if re.search(pattern, x.read_text())}
     assert found == homes
+
+
+def test_pyscfs_mean_field_objects_stay_where_they_are_made_or_adapted():
+    holders = {
+        x.relative_to(ROOT / "lsfock_gpu") for x in FILES if re.search(r"\bmf\b", x.read_text())
+    }
+    elsewhere = {str(x) for x in holders if x.parts[0] not in ("adapter", "methods")}
+    assert elsewhere == {"jobs/method.py", "runtime/compatibility.py"}

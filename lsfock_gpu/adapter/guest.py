@@ -17,7 +17,7 @@ from lsfock_gpu.fock.from_store import JK
 from lsfock_gpu.fock.integrals import Integrals
 from lsfock_gpu.terms.increments import Increments
 
-_MOST_ANCHORS = 3  # after which the model is given up
+_MOST_ANCHORS = 4  # after which the model is given up
 _FIRST_TOLERANCE = 1e-5  # hartree: before any anchor, the model itself errs by more
 
 
@@ -102,20 +102,21 @@ class FixedAnchors:
 
     def converge(self, solve: Callable[[Any], Any], dm0: Any, is_near: bool) -> None:
         """`solve` is PySCF's `scf`. A start that `is_near` the solution gets an anchor at once."""
-        mf, cycles = self.owner, 0
+        mf, cycles, dm = self.owner, 0, dm0
         if not is_near:
-            with lib.temporary_env(
-                mf, conv_tol=max(mf.conv_tol, _FIRST_TOLERANCE), conv_tol_grad=None
-            ):
+            loose = max(mf.conv_tol, _FIRST_TOLERANCE)
+            with lib.temporary_env(mf, conv_tol=loose, conv_tol_grad=None):
                 solve(dm0)
+            dm, cycles = mf.make_rdm1(), mf.cycles
+        for _ in range(_MOST_ANCHORS if is_near or mf.converged else 0):
+            self._anchor(dm)
+            solve(dm)
+            dm, cycles = mf.make_rdm1(), cycles + mf.cycles
             if not mf.converged:
-                return
-            dm0, cycles = mf.make_rdm1(), mf.cycles
-        for anchors in range(_MOST_ANCHORS + 1):
-            self._has_given_up = anchors == _MOST_ANCHORS
-            self._anchor(dm0)
-            solve(dm0)
-            dm0, cycles = mf.make_rdm1(), cycles + mf.cycles
-            if not mf.converged or sum(error() for error in self._errors) <= self._allowed:
                 break
-        mf.cycles = cycles
+            if sum(error() for error in self._errors) <= self._allowed:
+                mf.cycles = cycles
+                return
+        # The model may be to blame, so the script gets the SCF that it would have had without us.
+        self._has_given_up, self._known, mf.mo_coeff = True, {}, None
+        solve(dm0)

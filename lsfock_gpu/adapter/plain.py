@@ -24,6 +24,7 @@ _REPLACED = (
 _KNOWN = {
     *(f"pyscf.scf.{name}" for name in ("hf", "uhf", "rohf")),
     *(f"pyscf.dft.{name}" for name in ("rks", "uks", "roks")),
+    "pyscf.lib.misc",
     "pyscf.solvent._attach_solvent",
     "lsfock_gpu.adapter.mixin",
 }

@@ -25,10 +25,7 @@ from lsfock_gpu.jobs.job import Job, Result
 from lsfock_gpu.jobs.orbitals import write_output
 from lsfock_gpu.molecule.writing import atoms_of
 from lsfock_gpu.spelling import option
-
-
-def same_file(a: Path, b: Path) -> bool:
-    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))
+from lsfock_gpu.store.files import same_file
 
 
 def _check_files(arguments: Namespace, job: Job) -> None:

@@ -18,6 +18,7 @@ from lsfock_gpu.spelling import option
 
 LARGE = 1000  # functions from which dense algebra takes seconds
 SHORTCUTS_FROM = 150  # functions; with fewer, no shortcut repays its set-up
+MARGIN = 2.0  # of a printed estimate over a likely error, which one job in ten would pass
 _USUAL_SIZE = 100  # the sum of D^2 for each electron, at most; it is mostly 1 or 2
 
 
@@ -93,8 +94,11 @@ def undamped_threshold(smallest: float) -> float:
 
 
 def response_threshold(smallest: float) -> float:
-    """The coarsest whose rounding leaves an excitation energy or a force constant within 5e-6."""
-    return decade_below(5e-3 * smallest)
+    """The coarsest on which no false state appears, and a Hessian seldom needs a finer one.
+
+    Response has the SCF's own curvature, and so its hole. Short of that, a state's error is 1e-7.
+    """
+    return max(float(f"{min(3e-3 * smallest, 30 * smallest**2):.0e}"), default_threshold(smallest))
 
 
 def product_tolerance(tolerance: float, changes: np.ndarray, smallest: float) -> float:
@@ -112,7 +116,7 @@ def squared_size(dm: np.ndarray, functions: int) -> float:
 
 
 def rounding_error(dm: np.ndarray, functions: int, size: float, precision: float) -> float:
-    """The likely error of the energy of a density with this `squared_size`.
+    """Nearly two standard deviations of the energy of a density with this `squared_size`.
 
     Integrals that symmetry makes equal are rounded alike, so their errors do not average out.
     Equal diagonal elements tell how many are alike, up to the 16 of a large point group.

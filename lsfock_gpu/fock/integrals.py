@@ -15,7 +15,7 @@ from lsfock_gpu.fock.budget import NO_SCF, ScfNeeds
 from lsfock_gpu.fock.from_store import JK, StoredIntegrals
 from lsfock_gpu.fock.ledger import Build, Ledger
 from lsfock_gpu.fock.model import CheapModel, Damping, fit_cutoff, floor_for
-from lsfock_gpu.fock.store_plan import StorePlan, is_damped
+from lsfock_gpu.fock.store_plan import COARSE, StorePlan, is_damped
 from lsfock_gpu.fock.without_store import AnchorPrecision, DirectIntegrals, direct_error
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.reporting import Reporter
@@ -128,7 +128,10 @@ class Integrals:
         floor = floor_for(stored.threshold, exchange or 1.0, stored.functions, plan.smallest)
         if floor > plan.smallest and floor not in self._dampings:
             self._dampings[floor] = Damping.below(floor, self.overlap)
-        return CheapModel(*sources, False, cutoff, self._dampings.get(floor), exchange or 1.0)
+        headroom = max(min(plan.smallest / floor, COARSE / stored.threshold), 1.0)
+        return CheapModel(
+            *sources, False, cutoff, self._dampings.get(floor), exchange or 1.0, headroom
+        )
 
     def exact(
         self,
@@ -188,6 +191,14 @@ class Integrals:
             return _from_store(stored, wanted, hermi)
         return self.exact(wanted, hermi, omega, exchange)
 
+    def products_fall_short(self, size: float, allowed: float) -> bool:
+        """Of a response whose densities have this sum of squares. Later ones are then better."""
+        plan, needed = self.plan, allowed / (accuracy.MARGIN * size + 1e-300)
+        if not (self.stores and plan.anchored and plan.serves_response) or plan.threshold <= needed:
+            return False
+        self.plan = replace(plan, coarsest_response=max(accuracy.decade_below(needed), plan.fine))
+        return not self.plan.serves_response
+
     def energy_error(self, dms: np.ndarray, refined: bool) -> float:
         """Of an exact build. A density that has collapsed is refused."""
         plan, finer = self.plan, _REFINED if refined else 1.0
@@ -198,7 +209,9 @@ class Integrals:
             precision = max(
                 plan.fine if plan.anchored else plan.threshold, plan.options.screening or 0
             )
-            error = accuracy.rounding_error(dms, functions, size, precision * finer)
+            error = accuracy.MARGIN * accuracy.rounding_error(
+                dms, functions, size, precision * finer
+            )
         accuracy.judge_outcome(size, self.mol.nelectron, error, self.reporter)
         return error
 

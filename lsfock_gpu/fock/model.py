@@ -22,8 +22,8 @@ from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.slabs.emphasis import USUAL_EXCHANGE
 
 # Before any anchor has measured them: the errors in the energy of a change X, over
-# |X|^2 = tr(X S X S), of a fit and of K's screening; and of damping, over |X - Q X Q|^2.
-_FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 2e-3, 0.25
+# |X|^2 = tr(X S X S), of a fit, and of K's screening in thresholds; of damping, over |X - QXQ|^2.
+_FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 2e3, 0.25
 _INCOHERENT = 3e5  # integrals for each function, up to which what a store leaves out averages out
 _LARGEST_SIZE = 20.0  # the sum of D^2 for each electron that a damped store is trusted with
 
@@ -72,6 +72,7 @@ class CheapModel:
     fit_cutoff: float = 0.0  # if J is fitted; if it is neither that nor stored, it is exact
     damping: Damping | None = None
     exchange: float = 1.0  # its share in the functional
+    headroom: float = 1.0  # how much finer the store is than one that would need damping
 
     @property
     def is_biased(self) -> bool:
@@ -85,7 +86,10 @@ class CheapModel:
         """Orbitals that lean on nearly dependent functions would fall into the store's noise."""
         if self.stores_coulomb or not self.stored:
             return True
-        return squared_size(self.damped(dms), len(self.overlap)) <= _LARGEST_SIZE * electrons
+        return (
+            squared_size(self.damped(dms), len(self.overlap))
+            <= _LARGEST_SIZE * electrons * self.headroom**2
+        )
 
     def _size(self, changes: np.ndarray) -> float:
         mixed = changes @ self.overlap
@@ -110,9 +114,10 @@ class CheapModel:
             else:
                 weight = self.exchange / 4
             error += rounding_error(dms, functions, size, stored.threshold * weight)
-        if self.is_biased:
+        if not self.stores_coulomb:
             bias = _FIT_BIAS * (with_j and bool(self.fit_cutoff))
-            bias += _SCREENING_BIAS * self.exchange * with_k
+            if stored and with_k:
+                bias += _SCREENING_BIAS * stored.threshold * self.exchange
             error += bias * self._size(changes) + (self.hidden_error(changes) if with_k else 0)
         return error
 

@@ -36,6 +36,7 @@ class StorePlan:
     options: Options  # with the threshold and the screening decided
     needs: ScfNeeds  # with the coarser threshold that a large store takes, until that is `settled`
     fine: float  # the threshold whose accuracy the results have
+    coarsest_response: float  # the threshold that serves excited states and Hessians
     smallest: float  # of the overlap's eigenvalues
     dropped: int  # combinations of the functions, as linearly dependent
     anchored: bool
@@ -54,7 +55,7 @@ class StorePlan:
 
     @property
     def serves_response(self) -> bool:
-        is_fine_enough = self.threshold <= accuracy.response_threshold(self.smallest)
+        is_fine_enough = self.threshold <= self.coarsest_response
         return not self.anchored or (is_fine_enough and not self.needs.exchange_alone)
 
     def settled(self, threshold: float) -> "StorePlan":
@@ -68,7 +69,7 @@ class StorePlan:
 
     def for_response(self) -> "StorePlan":
         """In place of a settled one that is too coarse for it."""
-        threshold = min(self.threshold, accuracy.response_threshold(self.smallest))
+        threshold = min(self.threshold, self.coarsest_response)
         needs = self.needs._replace(exchange_alone=0.0, response=True)
         return replace(self, options=replace(self.options, threshold=threshold), needs=needs)
 
@@ -140,6 +141,7 @@ def choose_plan(
             f"The basis is linearly dependent: {dropped} combination(s) are left out, as in PySCF."
         )
     fine = _fine_threshold(given, smallest, anchor, reporter)
+    for_response = accuracy.response_threshold(smallest)
     is_chosen = anchor == "off" or given.threshold is not None
     too_large = not is_chosen and fine * mol.nelectron > _MOST_ELECTRONS
     # Rounding is the same in every cycle. Screening is not, and its noise would stall the SCF.
@@ -156,7 +158,7 @@ def choose_plan(
         anchored = anchor == "on" or kept > fine or (too_large and kept > fine / 10)
     elif not is_chosen and (anchor == "on" or not given.store):
         coarse = coarse_threshold(mol, smallest)
-        coarse = min(coarse, accuracy.response_threshold(smallest)) if needs.response else coarse
+        coarse = min(coarse, for_response) if needs.response else coarse
         threshold = coarse if anchored else threshold
     models_exchange = coarse and not given.store and is_damped(mol, coarse, smallest)
     needs = needs._replace(
@@ -167,7 +169,9 @@ def choose_plan(
     asked = bool(given.store or given.threshold or anchor == "on" or given.device == "gpu")
     options = replace(given, threshold=threshold, screening=screening)
     stores_coulomb = asked or not is_within_engine(mol)
-    return StorePlan(options, needs, fine, smallest, dropped, anchored, is_chosen, stores_coulomb)
+    return StorePlan(
+        options, needs, fine, for_response, smallest, dropped, anchored, is_chosen, stores_coulomb
+    )
 
 
 def plan_slabs(

@@ -22,6 +22,7 @@ from lsfock_gpu.terms.hamiltonian import Hamiltonian
 from lsfock_gpu.terms.term import Trial
 
 _ERROR = 2e-6  # hartree per square bohr, from the response
+_ROUNDING = 3e-5  # likewise, from a coarse store: 0.3 cm^-1 in a mode of 100
 _STEP = 5e-3  # bohr: the third derivatives then err as much as the forces' noise
 DISPLACED_ENERGY, DISPLACED_RESIDUAL = 1e-10, 1e-7  # the tolerances that such a step needs
 
@@ -82,7 +83,14 @@ def analytic_hessian(
     fock.clear()
     trial, reporter = Trial(rough=looser > 1, grid_level=0), hamiltonian.integrals.reporter
     response = hamiltonian.response(dms, trial)
-    derivatives, turns = relax(singles, response, given, _ERROR * looser, looser, reporter)
+    relaxed = partial(relax, singles, response, given, _ERROR * looser, looser, reporter)
+    derivatives, turns = relaxed()
+    largest = singles.largest_size([x[:size] for x in turns])
+    if looser == 1 and hamiltonian.integrals.products_fall_short(largest, _ROUNDING):
+        reporter.note(
+            "The orbitals' response is large, so it is solved again with finer integrals."
+        )
+        derivatives, turns = relaxed()
     # The result is stationary, so the fine grid need only judge the solution.
     changes = partial(singles.densities, turns, True, np.float32)
     derivatives += sum(term.lacking_response(dms, trial, changes) for term in hamiltonian.terms)

@@ -50,6 +50,14 @@ class Singles:
         self._pool.map(make, np.ndindex(found.shape[:2]))
         return found
 
+    def largest_size(self, turns: list[np.ndarray]) -> float:
+        """About the largest sum of squares of any symmetric density from turns of every orbital."""
+        sizes = (
+            np.einsum("npi,npi->n", (x.all.T @ x.all) @ own, own @ (x.filled.T @ x.filled))
+            for x, own in zip(self.spins, turns, strict=True)
+        )
+        return float(np.max(sum(sizes))) * 4 * self.occupancy
+
     def elements(self, matrices: np.ndarray, whole: bool = False) -> list[np.ndarray]:
         """Of [spin, n, N, N], between the empty orbitals, or all of them, and the filled ones."""
         found = []

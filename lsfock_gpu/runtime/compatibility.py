@@ -11,7 +11,6 @@ SOLVER_NAMES = "_finalize", "_transfer_attrs_", "_is_mem_enough", "_eigh"
 SOLVER_ATTRIBUTES = "_eri", "_keys"
 KOHN_SHAM_NAMES = ("_numint",)
 NUMINT_NAMES = "_xc_type", "_gen_rho_evaluator"
-DIIS_NAMES = "_H", "_store"
 SECOND_ORDER_NAMES = ("_scf",)
 SOLVENT_NAMES = "_get_vind", "_B_dot_x", "_intermediates"
 MODULE_NAMES = ("_response_functions",)  # in pyscf.scf
@@ -34,10 +33,7 @@ def require_names(owner: object, names: Iterable[str]) -> None:
 
 
 def require_solver_names(mf: Any) -> None:
-    from pyscf.scf import diis
-
     require_names(mf, SOLVER_NAMES + SOLVER_ATTRIBUTES)
-    require_names(diis.CDIIS(), DIIS_NAMES)
     if hasattr(type(mf), "undo_soscf"):
         require_names(mf, SECOND_ORDER_NAMES)
     for name in MODULE_NAMES:

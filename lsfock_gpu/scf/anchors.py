@@ -17,7 +17,7 @@ from lsfock_gpu.terms.term import Model, Stage
 # first anchor of a fit or a damped store, and by so much of the mended error after any later one.
 _FIRST_MOVE, _LATER_MOVE = 1e-6, 0.01
 _NEGLIGIBLE = 0.05  # of the allowed error: what may be left to go at an anchor that is to last
-_SLOWEST = 0.25  # the most of its error that a damped model may keep from one anchor to the next
+_SLOWEST = 0.25  # the most of its error that a model may keep from one anchor to the next
 
 
 class Anchors:
@@ -27,8 +27,8 @@ class Anchors:
         self._models = [x for x in models if isinstance(x, Anchored)]  # the cheapest to mend first
         self._allowed, self._electrons = accuracy.model_error, sum(hamiltonian.electrons)
         self._reporter, self._last, self._last_step = hamiltonian.integrals.reporter, guess, 0.0
-        self._damped_anchor: np.ndarray | None = None
-        self._damped_error, self._has_failed, self._was_unbearable = np.inf, False, False
+        self._anchor: np.ndarray | None = None  # the last that all the models share
+        self._mended, self._has_failed, self._was_unbearable = np.inf, False, False
         self.count = 0
 
     def are_good(self, dms: np.ndarray) -> bool:
@@ -48,13 +48,13 @@ class Anchors:
         if stage is Stage.ROUGH or not (due := self._due(dms, 0.0 if insist else left)):
             return 0.0
         # Where damping hides much, no first anchor could last, and so it need only be rough.
-        is_first = not self.count and self._damped_anchor is None
+        is_first = not self.count and self._anchor is None
         is_rough = is_first and due[-1].cheap.hidden_error(dms) > _FIRST_MOVE
         if not is_rough:
             self._reporter.note("Anchoring on an exact build.")
             self.count += 1
-        if due[-1].term.with_exchange and due[-1].cheap.damping:
-            self._judge_damping(due[-1], dms)
+        if len(due) == len(self._models):
+            self._judge_progress(dms)
         mended = [x for model in due if (x := model.anchor(dms, is_rough, stepper.remembers))]
         matrices = sum((x.matrix for x in mended), np.zeros_like(dms))
         stepper.correct(np.asarray(matrices) if mended else None, dms)
@@ -72,7 +72,7 @@ class Anchors:
         if self.count:
             move = _LATER_MOVE * sum(errors)
         else:
-            is_biased = self._damped_anchor is None and self._models[0].cheap.is_biased
+            is_biased = self._anchor is None and self._models[0].cheap.is_biased
             move = _FIRST_MOVE * is_biased
         if sum(errors) <= self._allowed or left > max(_NEGLIGIBLE * self._allowed, move):
             return []
@@ -80,11 +80,12 @@ class Anchors:
         room = (1 - 4 * _NEGLIGIBLE) * self._allowed
         return [model for n, model in enumerate(self._models) if not n or sum(errors[n:]) > room]
 
-    def _judge_damping(self, model: Anchored, dms: np.ndarray) -> None:
-        if self._damped_anchor is not None:
-            error = model.cheap.error(dms, dms - self._damped_anchor, False, True)
-            self._has_failed, self._damped_error = error > _SLOWEST * self._damped_error, error
-        self._damped_anchor = dms
+    def _judge_progress(self, dms: np.ndarray) -> None:
+        """A model that brings the anchors no nearer to each other is given up."""
+        if self._anchor is not None:
+            error = sum(x.cheap.error(dms, dms - self._anchor, *x.parts) for x in self._models)
+            self._has_failed, self._mended = error > _SLOWEST * self._mended, error
+        self._anchor = dms
 
     def _can_be_trusted(self, dms: np.ndarray) -> bool:
         """The step back from densities that a model cannot bear is as large as they were."""

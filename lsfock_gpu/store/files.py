@@ -127,3 +127,7 @@ class SlabFiles:
             done = self._transfer(partial, os.O_WRONLY | os.O_CREAT, os.pwritev, slab.image, 0)
             if done != len(slab.image):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+def same_file(a: Path, b: Path) -> bool:
+    return a.resolve() == b.resolve() or (a.exists() and b.exists() and a.samefile(b))

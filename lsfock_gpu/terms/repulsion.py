@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfock_gpu.densities.layout import SHARE_OF_TOLERANCE, Pass
-from lsfock_gpu.fock.accuracy import SHORTCUTS_FROM, Accuracy
+from lsfock_gpu.fock.accuracy import MARGIN, SHORTCUTS_FROM, Accuracy
 from lsfock_gpu.fock.from_store import JK
 from lsfock_gpu.fock.integrals import Integrals
 from lsfock_gpu.fock.model import CheapModel
@@ -151,7 +151,7 @@ class FromChanges(Model):
         elif was_rough:
             jk = running.restart(dms, build(dms))
         else:
-            jk = running.advance_within(term.integrals.ledgers[0].threshold, dms, build)
+            jk = running.advance_within(term.integrals.plan.threshold, dms, build)
         return term.of(dms, jk)
 
 
@@ -166,6 +166,7 @@ class Anchored(Model):
         super().__init__(term)
         self._models, self._allowed, integrals = models, accuracy.model_error, term.integrals
         self.cheap = models[term.stored_operators[0].omega]
+        self.parts = term.with_coulomb, term.with_exchange and bool(term.exchange.share)
         self._running, self._anchor = (Increments(integrals.team.pool) for _ in range(2))
         self._calibration, self._noise = 1.0, 0.0
         # Nearly dependent functions need precise matrices, but the energy no finer than ever.
@@ -183,15 +184,14 @@ class Anchored(Model):
         """Expected in the energy, if the model bridges them."""
         if other is None:
             return np.inf
-        parts = self.term.with_coulomb, self.term.with_exchange and bool(self.term.exchange.share)
-        return self._calibration * self.cheap.error(dms, dms - other, *parts)
+        return self._calibration * self.cheap.error(dms, dms - other, *self.parts)
 
     def error(self, dms: np.ndarray) -> float:
         return self.error_between(dms, self._anchor.dms)
 
     def errors(self, dms: np.ndarray) -> dict[str, float]:
-        name = "J" * self.term.with_coulomb + "K" * self.term.with_exchange
-        own = {f"model of {name}": self.error(dms) + self._noise}
+        name = "J" * self.parts[0] + "K" * self.parts[1]
+        own = {f"model of {name}": MARGIN * self.error(dms) + self._noise}
         return own | {"anchors": (self._looser - 1) * self._usual}
 
     def _build(self, precision: AnchorPrecision | None, dms: np.ndarray, is_change: bool) -> JK:

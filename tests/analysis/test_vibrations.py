@@ -17,8 +17,10 @@ from lsfock_gpu.analysis.symmetry import symmetry_number
 from lsfock_gpu.analysis.thermochemistry import Conditions, analyse
 from lsfock_gpu.analysis.vibrations import masses_of
 from lsfock_gpu.jobs.frequencies import hessian_record
+from lsfock_gpu.properties.hessian import analytic_hessian
 from tests.solvers.test_excitations import CASES
 from tests.support.molecules import make
+from tests.support.solving import as_ours
 
 FIXTURE = Path(__file__).with_name("fixtures") / "hessian-version-1.json"
 
@@ -71,8 +73,9 @@ def test_the_symmetry_number_of_an_optimised_geometry(positions, kinds, number, 
 @pytest.mark.parametrize("name", ["water", "CO2", "OH", "ammonia", "methyl"])
 def test_against_pyscfs_thermochemistry(name):
     mf = apply(make(CASES[name][0], "sto-3g", spin=CASES[name][1]).HF()).run()
+    ours = as_ours(mf)
     record, masses = (
-        hessian_record(mf, "HF", mf.Gradients().kernel()),
+        hessian_record(ours[1], "HF", mf.Gradients().kernel(), analytic_hessian(*ours)),
         masses_of(mf.mol.elements, None),
     )
     found = analyse(record, Conditions(450.0, 2.5))

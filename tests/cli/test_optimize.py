@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -102,7 +103,7 @@ def _fail_at_third_geometry():
 
     def move_to(self, *given):
         moves.append(real(self, *given))
-        self._mf.max_cycle = 1 if len(moves) == 3 else 100
+        self._job = replace(self._job, max_cycles=1 if len(moves) == 3 else 100)
 
     Calculation.move_to = move_to
 

@@ -1,5 +1,7 @@
 """The J engine and its fitted model against libcint, and pure functionals with no store."""
 
+import io
+
 import numpy as np
 import pytest
 from pyscf import df, dft, scf
@@ -58,13 +60,13 @@ def test_fitted_j(case):
 @pytest.mark.parametrize("fitted", [False, True])
 @pytest.mark.parametrize(("xc", "spin"), [("pbe", 0), ("r2scan", 1)])
 def test_a_pure_functional_makes_no_store(monkeypatch, fitted, xc, spin):
-    monkeypatch.setattr("lsfock_gpu.scf.model._FITTED_FROM", 0 if fitted else 1000)
+    monkeypatch.setattr("lsfock_gpu.fock.model.SHORTCUTS_FROM", 0 if fitted else 1000)
     mol = make(WATER, "def2-svp", charge=spin, spin=spin)
     plain = dft.KS(mol, xc=xc).run(conv_tol=1e-12)
     with pyscf_barred():
-        mf = apply(dft.KS(mol, xc=xc)).run(conv_tol=1e-11)
+        mf = apply(dft.KS(mol, xc=xc)).run(conv_tol=1e-11, verbose=3, stdout=(log := io.StringIO()))
         gradient, states = mf.Gradients().kernel(), mf.TDA().run(nstates=2).e
-    assert not mf._lsfock_geometry.stores and bool(mf._lsfock_geometry.anchors) == fitted
+    assert not mf._lsfock_geometry.stores and ("Anchoring" in log.getvalue()) == fitted
     assert abs(mf.e_tot - plain.e_tot) < mf.error_estimate + 1e-11 < 2e-9
     assert np.abs(gradient - plain.Gradients().kernel()).max() < 1e-6
     assert states == pytest.approx(plain.TDA().run(nstates=2).e, abs=2e-6)

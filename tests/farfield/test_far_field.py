@@ -8,10 +8,8 @@ from pyscf import dft, scf
 
 from lsfock_gpu import FockBuilder, LsfockError, apply
 from lsfock_gpu.densities.layout import Pass
-from lsfock_gpu.fock.purpose import Purpose
-from lsfock_gpu.fock.without_store import DirectIntegrals
+from lsfock_gpu.fock.without_store import AnchorPrecision, DirectIntegrals, direct_error
 from lsfock_gpu.runtime.team import Team
-from lsfock_gpu.scf.anchoring import direct_error
 from tests.support import damage
 from tests.support.barring import pyscf_barred
 from tests.support.commands import run
@@ -95,7 +93,7 @@ def test_an_anchors_energy_is_within_its_estimate():
     dm, potential = np.array(mf.make_rdm1()), mf.get_veff()
     for threshold in (1e-6, 1e-8, 1e-10):
         direct = DirectIntegrals(mol, threshold, True, Team())
-        j, k = direct.jk(Pass(dm, 1, True, False), 1, Purpose.ANCHOR)
+        j, k = direct.jk(Pass(dm, 1, True, False), 1, AnchorPrecision(1.0))
         assert abs(np.vdot(dm, j - k / 2 - potential)) / 2 < direct_error(mol, threshold)
 
 
@@ -103,14 +101,14 @@ def test_so_is_a_clusters_where_the_errors_of_like_molecules_add_up():
     mol = make("water:27", "6-31g")
     dm = np.array(apply(mol.RHF(), device="cpu").run(max_cycle=2).make_rdm1())
 
-    def energy(threshold, purpose):
+    def energy(threshold, anchor):
         direct = DirectIntegrals(mol, threshold, True, Team())
-        j, k = direct.jk(Pass(dm, 1, True, False), 1, purpose)
+        j, k = direct.jk(Pass(dm, 1, True, False), 1, anchor)
         return np.vdot(dm, j - k / 2) / 2
 
-    fine = energy(1e-14, Purpose.EXACT)  # libcint would take a minute
+    fine = energy(1e-14, None)  # libcint would take a minute
     for threshold in (1e-6, 1e-7, 1e-10):
-        assert abs(energy(threshold, Purpose.ANCHOR) - fine) < direct_error(mol, threshold)
+        assert abs(energy(threshold, AnchorPrecision(1.0)) - fine) < direct_error(mol, threshold)
 
 
 def test_budgets_mending_and_a_store_that_lacks_the_far_blocks(caplog, flags):

@@ -97,7 +97,7 @@ def test_dynamics_keeps_the_energy_and_starts_from_the_last_densities():
     atoms.calc, totals, cycles = Lsfock(), [], []
     dynamics = VelocityVerlet(atoms, 0.5 * units.fs)
     dynamics.attach(lambda: totals.append(atoms.get_total_energy() / units.Hartree))
-    dynamics.attach(lambda: cycles.append(atoms.calc._result.mf.cycles))
+    dynamics.attach(lambda: cycles.append(atoms.calc._result.solution.cycles))
     dynamics.run(200)
     assert abs(np.polyfit(np.arange(201), totals, 1)[0] * 200) < 1e-5
     assert np.mean(cycles[5:]) < 0.6 * cycles[0]

@@ -68,7 +68,7 @@ RESPONSES = {
     "C4H2 PBE": Job(C4H2, "6-31++g", "pbe", grid=2, states=4),
     "C4H2 triplets": Job(C4H2, "6-31+g*", "b3lyp", grid=2, states=3, tda=True, triplets=True),
     "C4H anion": Job(C4H, "6-31+g*", "cam-b3lyp", -1, grid=2, states=3),
-    "C4H2 triplet state": Job(C4H2, "6-31++g", spin=2, frequencies=True),
+    "C4H radical": Job(C4H, "6-31++g", spin=1, frequencies=True),
     "HC3N in a solvent": Job(HC3N, "6-31+g*", "pbe0", grid=2, solvent=2.0, states=3, tda=True),
     "HC3N frequencies": Job(HC3N, "6-31++g", "b3lyp", frequencies=True),
     "HC4I": Job(HC4I, "def2-svpd", ecp="def2-svpd", states=3, tda=True),

@@ -1,6 +1,6 @@
 """Record the golden results from plain PySCF: `python -m tests.golden.record [FOLDER]`.
 
-Only the jobs that `exact.json` lacks are run. A checkpoint `FOLDER/NAME.chk` is where an SCF starts.
+Only the jobs that `exact.json` lacks are run. A checkpoint `FOLDER/NAME.chk` is an SCF's start.
 """
 
 import json
@@ -62,6 +62,20 @@ def excitations(mf, job):
     return np.sqrt(np.linalg.eigvalsh(root.T @ (a + b) @ root)[: job.states])
 
 
+def by_differences(mf, step=5e-3):
+    """PySCF's own Hessian cannot move the grid."""
+    mol, dm, slopes = mf.mol, mf.make_rdm1(), []
+    for shift in step * np.eye(3 * mol.natm).reshape(-1, mol.natm, 3):
+        ends = []
+        for positions in (mol.atom_coords() + shift, mol.atom_coords() - shift):
+            moved = mol.set_geom_(positions, unit="bohr", inplace=False).KS(xc=mf.xc)
+            moved.run(dm, conv_tol=1e-11, conv_tol_grad=1e-7, conv_check=False)
+            ends.append(moved.nuc_grad_method().set(grid_response=True).kernel())
+        slopes.append((ends[0] - ends[1]) / (2 * step))
+    hessian = np.reshape(slopes, (3 * mol.natm, -1))
+    return (hessian + hessian.T).reshape(mol.natm, 3, mol.natm, 3).transpose(0, 2, 1, 3) / 2
+
+
 def results(job, checkpoint):
     mf = solved(job, checkpoint)
     moving = {"grid_response": True} if isinstance(mf, scf.hf.KohnShamDFT) else {}
@@ -71,7 +85,7 @@ def results(job, checkpoint):
     if job.states:
         found["states"] = excitations(mf, job).round(8).tolist()
     if job.frequencies:
-        hessian = mf.Hessian().set(**moving).kernel()
+        hessian = by_differences(mf) if moving else mf.Hessian().kernel()
         masses = mf.mol.atom_mass_list(mass_table=elements.COMMON_ISOTOPE_MASSES)
         modes = thermo.harmonic_analysis(mf.mol, hessian, imaginary_freq=False, mass=masses)
         found["frequencies"] = modes["freq_wavenumber"].round(3).tolist()

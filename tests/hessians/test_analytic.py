@@ -135,7 +135,7 @@ def test_any_store_and_batches_of_atoms(options, monkeypatch):
 
 def test_an_anchored_solution():
     plain, anchored = (apply(make("water:2").RHF(), anchor=x).run(**TIGHT) for x in ("off", "on"))
-    assert anchored._lsfock_geometry.stores[0.0].threshold == 1e-6
+    assert anchored._lsfock_geometry.plan.anchored
     assert np.abs(plain.Hessian().kernel() - anchored.Hessian().kernel()).max() < 3e-5
 
 

@@ -4,10 +4,9 @@ import ast
 import re
 
 import pytest
-from pyscf import dft, gto, lib, scf
+from pyscf import dft, gto, scf
 
 from lsfock_gpu import FockBuilder, LsfockError, apply
-from lsfock_gpu.methods.mean_field import make_method
 from lsfock_gpu.molecule.basis import load_basis
 from lsfock_gpu.runtime import compatibility
 from lsfock_gpu.runtime.compatibility import MOLECULE_NAMES, SOLVER_NAMES
@@ -37,13 +36,6 @@ def test_tables_that_mean_something_else(monkeypatch):
         FockBuilder(mol)
 
 
-def test_the_faster_eigensolver_gives_way(monkeypatch):
-    monkeypatch.delattr(scf.hf, "_adjust_phase_")
-    monkeypatch.setattr(scf.hf.SCF, "_eigh", lambda *_: "PySCF's")
-    mf = make_method(make(), "hf", None)[0]
-    assert mf.eig(mf.get_hcore(), mf.get_ovlp(), x=mf.get_ovlp()) == "PySCF's"
-
-
 def test_a_core_potential_is_never_dropped_in_silence(monkeypatch):
     monkeypatch.delattr("pyscf.gto.basis.bse._ecp_basis")
     monkeypatch.setattr(gto.basis, "load_ecp", lambda *_: None)
@@ -53,7 +45,7 @@ def test_a_core_potential_is_never_dropped_in_silence(monkeypatch):
 
 @pytest.mark.parametrize(
     ("owner", "name"),
-    [(dft.numint.LibXCMixin, "_xc_type"), (lib.diis.DIIS, "_store"), (scf.hf.SCF, "_eigh")],
+    [(dft.numint.LibXCMixin, "_xc_type"), (scf.hf.SCF, "_eigh")],
 )
 def test_a_helper_without_a_private_method(owner, name, monkeypatch):
     monkeypatch.delattr(owner, name)

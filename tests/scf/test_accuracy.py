@@ -1,4 +1,5 @@
 import io
+import math
 
 import numpy as np
 import pytest
@@ -6,7 +7,8 @@ from pyscf import scf
 
 from lsfock_gpu import LsfockError, apply
 from lsfock_gpu.runtime.threads import UNPOOLED
-from lsfock_gpu.scf.increments import Increments
+from lsfock_gpu.terms.increments import Increments
+from lsfock_gpu.terms.term import trace
 from tests.support.molecules import WATER, densities, exact_energy, exact_jk, make
 
 DIFFUSE = "; ".join(f"H 0 0 {0.74 * n}" for n in range(8))
@@ -17,7 +19,7 @@ CRUSHED = "; ".join(f"H 0 0 {0.3 * n}" for n in range(6))
 @pytest.mark.parametrize("settings", [{}, {"charge": 1, "spin": 1}])
 def test_the_estimate_covers_the_error(threshold, settings):
     mf = apply(scf.HF(make(WATER, "cc-pvdz", **settings)), threshold=threshold).run(conv_tol=1e-11)
-    assert abs(mf.e_tot - exact_energy(WATER, "cc-pvdz", **settings)) < 3 * mf.error_estimate
+    assert abs(mf.e_tot - exact_energy(WATER, "cc-pvdz", **settings)) < mf.error_estimate
     assert mf.error_estimate < 30 * threshold
 
 
@@ -38,7 +40,7 @@ def test_refining_makes_the_error_second_order():
 def test_a_diffuse_basis_tightens_the_default_and_refuses_a_coarse_threshold():
     mol = make(DIFFUSE, "aug-cc-pvdz")
     mf = apply(scf.RHF(mol)).run()
-    assert mf._lsfock_geometry.options.threshold < 1e-10
+    assert mf._lsfock_geometry.plan.threshold < 1e-10
     assert mf.e_tot == pytest.approx(exact_energy(DIFFUSE, "aug-cc-pvdz"), abs=1e-8)
     with pytest.raises(LsfockError, match="collapse") as refusal:
         apply(scf.RHF(mol), threshold=1e-6).run()
@@ -54,9 +56,9 @@ def test_amplified_rounding_is_warned_of_and_a_collapse_is_an_error(monkeypatch)
     assert "amplify" in log.getvalue()
     with pytest.raises(LsfockError, match="could collapse"):
         apply(scf.RHF(mol), threshold=1e-9).run()
-    monkeypatch.setattr("lsfock_gpu.scf.accuracy._judge_threshold", lambda *_: 1e-7)
+    monkeypatch.setattr("lsfock_gpu.fock.accuracy.bearable_threshold", lambda *_: 1)
     with pytest.raises(LsfockError, match="collapsed"):
-        apply(scf.RHF(mol)).run()
+        apply(scf.RHF(mol), threshold=1e-7).run()
 
 
 def test_a_coarse_threshold_in_a_diffuse_basis_costs_no_cycles():
@@ -92,14 +94,21 @@ def test_changes_use_fewer_integrals_in_as_many_cycles():
     assert runs[0].e_tot == pytest.approx(runs[1].e_tot, abs=5e-9)
 
 
-@pytest.mark.parametrize(("noise", "steps"), [(0, 45), (1e-6, 3)])
-def test_increments_start_afresh_when_old_or_inexact(noise, steps):
-    mol, kinds, history = make(), [], Increments(1e-10, UNPOOLED)
+@pytest.mark.parametrize(("noise", "whole_builds"), [(0, 1), (1e-6, 2)])
+def test_increments_start_afresh_when_inexact(noise, whole_builds):
+    mol, kinds, running = make(), [], Increments(UNPOOLED)
 
     def build(matrix, is_change):
         kinds.append(is_change)
         return tuple(exact_jk(mol, matrix) + noise * is_change)
 
-    for step in range(steps):
-        found = history.jk(dm := densities(mol) + 1e-3 * step, build)
-    assert kinds.count(False) == 2 and np.abs(found - exact_jk(mol, dm)).max() < 1e-11
+    for step in range(3):
+        found = running.advance_within(1e-10, dm := densities(mol) + 1e-3 * step, build)
+    assert kinds.count(False) == whole_builds and np.abs(found - exact_jk(mol, dm)).max() < 1e-11
+
+
+def test_a_proteins_trace_is_rounded_far_below_the_convergence_tolerance():
+    random = np.random.default_rng(0)
+    core, dm = 1e-3 * random.normal(size=(2, 1500, 1500)) + np.eye(1500) * [[[-250]], [[1.1]]]
+    exact = math.fsum((core * dm).sum(-1, dtype=np.longdouble))
+    assert abs(trace(core, dm) - exact) < 1e-10 < abs((core * dm).cumsum()[-1] - exact)

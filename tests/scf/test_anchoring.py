@@ -2,16 +2,15 @@
 
 import gc
 import weakref
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 import pytest
 from pyscf import dft, gto, scf
 
 from lsfock_gpu import LsfockError, apply
-from lsfock_gpu.fock.purpose import Purpose
-from lsfock_gpu.scf import model
-from lsfock_gpu.scf.anchoring import Anchors
+from lsfock_gpu.fock import store_plan
+from lsfock_gpu.fock.model import CheapModel
 from lsfock_gpu.scf.guess import minao_density
 from tests.support.barring import pyscf_barred
 from tests.support.commands import run
@@ -39,6 +38,9 @@ def threshold_of(mf):
         lambda: dft.RKS(make(), xc="cam-b3lyp"),
         lambda: scf.RHF(make()).PCM(),
         lambda: scf.RHF(make()).newton(),
+        lambda: scf.RHF(make(symmetry=True)),
+        lambda: scf.addons.smearing(dft.UKS(make(charge=1, spin=1), xc="hse06"), 0.01),
+        lambda: scf.RHF(MOL).set(damp=0.3, diis_start_cycle=3),
     ],
 )
 def test_energies(solver):
@@ -48,19 +50,9 @@ def test_energies(solver):
     assert mf.e_tot == pytest.approx(solver().run(conv_tol=1e-11).e_tot, abs=2e-8)
 
 
-def test_a_poor_anchor_is_noticed_and_repeated(monkeypatch):
-    due = Anchors.due
-    monkeypatch.setattr("lsfock_gpu.scf.history._ROUGH_CHANGE", 1e9)
-    monkeypatch.setattr(
-        Anchors, "due", lambda x, *a, **k: Purpose.ANCHOR if x.dm is None else due(x, *a, **k)
-    )
-    mf = apply(scf.RHF(MOL), anchor="on").run(conv_tol=1e-10)
-    assert mf._lsfock_geometry.anchors == 2
-    assert abs(mf.e_tot - reference().e_tot) < mf.error_estimate < 3e-9
-
-
-def test_an_scf_that_is_cut_short_has_the_energy_of_its_density():
-    mf = apply(scf.RHF(MOL), anchor="on").run(max_cycle=2)
+@pytest.mark.parametrize("damp", [0, 0.1])  # our loop, and PySCF's
+def test_an_scf_that_is_cut_short_has_the_energy_of_its_density(damp):
+    mf = apply(scf.RHF(MOL), anchor="on").run(max_cycle=2, damp=damp)
     assert mf.e_tot == pytest.approx(reference().energy_tot(mf.make_rdm1()), abs=1e-9)
 
 
@@ -101,11 +93,9 @@ def test_an_anchor_does_not_pass_for_screening_in_a_cycles_line():
     assert lines[after].split()[3] == "100%"
 
 
-def test_a_molecule_whose_rounding_would_pass_the_accuracy(monkeypatch):
-    monkeypatch.setattr("lsfock_gpu.scf.anchoring._ACCURACY", 1e-9)
-    scratch, kept = (apply(scf.RHF(MOL), **x).run() for x in ({}, {"store": "store"}))
-    assert (threshold_of(scratch), threshold_of(kept)) == (1e-6, 1e-10)
-    assert scratch._lsfock_geometry.anchors and kept._lsfock_geometry.anchors
+def test_a_kept_store_of_a_molecule_with_many_electrons_is_fine_and_anchored_too():
+    found = run("run", "water:52", "--basis", "sto-3g", "--store", "store", "--json").json
+    assert found["threshold"] == 1e-10 and found["anchors"]
 
 
 @pytest.mark.parametrize(
@@ -131,16 +121,11 @@ def test_no_cycles_matrices_wait_for_the_garbage_collector(xc, anchor):
 
 
 def test_the_dense_algebra_of_large_molecules(monkeypatch):
-    from lsfock_gpu.methods import lean, mean_field
-    from lsfock_gpu.scf import accuracy
-
-    smallest = accuracy.smallest_overlap_eigenvalue(MOL)[0]
-    for module in (accuracy, lean):
-        monkeypatch.setattr(module, "LARGE", 10)
-    assert accuracy.smallest_overlap_eigenvalue(MOL)[0] == pytest.approx(smallest, rel=0.05)
-    mf = mean_field.make_method(MOL, "hf", None)[0]
-    assert not np.tril(mf.check_linear_dependency(mf.get_ovlp()), -1).any()
-    assert apply(mf).kernel() == pytest.approx(reference().e_tot, abs=2e-8)
+    for module in ("fock.accuracy", "terms.hamiltonian", "scf.orbitals"):
+        monkeypatch.setattr(f"lsfock_gpu.{module}.LARGE", 10)
+    mf, smallest = apply(scf.RHF(MOL)).run(), np.linalg.eigvalsh(MOL.intor("int1e_ovlp"))[0]
+    assert mf._lsfock_geometry.plan.smallest == pytest.approx(smallest, rel=0.05)
+    assert mf.e_tot == pytest.approx(reference().e_tot, abs=2e-8)
 
 
 @pytest.mark.parametrize(
@@ -185,7 +170,7 @@ def test_a_large_molecules_long_steps_are_shown(monkeypatch, capsys, on_a_termin
     monkeypatch.setenv("TTY_COMPATIBLE", on_a_terminal)
     monkeypatch.setenv("TERM", "xterm")
     for large in (1000, 10):
-        monkeypatch.setattr("lsfock_gpu.scf.accuracy.LARGE", large)
+        monkeypatch.setattr("lsfock_gpu.fock.accuracy.LARGE", large)
         mf = apply(scf.RHF(MOL), anchor="on")
         mf._lsfock.registry.reporter = Terminal()
         mf.kernel()
@@ -197,31 +182,24 @@ def test_a_large_molecules_long_steps_are_shown(monkeypatch, capsys, on_a_termin
 DIFFUSE = "C 0 0 0; O 0 0 1.33; H 0 1.02 -0.48; H 0.88 -0.51 -0.48; H -0.88 -0.51 -0.48"
 
 
-@pytest.mark.parametrize("fitted", [False, True])
 @pytest.mark.parametrize(("xc", "charge"), [("hf", -1), ("b3lyp", -1), ("wb97x", 0)])
-def test_a_coarse_store_in_a_nearly_dependent_basis(monkeypatch, fitted, xc, charge):
-    monkeypatch.setattr("lsfock_gpu.scf.model._FITTED_FROM", 0 if fitted else 1000)
+def test_a_coarse_store_in_a_nearly_dependent_basis(xc, charge):
     crowded = [*gto.basis.load("6-31++g", "C"), [0, [0.052, 1]], [1, [0.047, 1]]]
     mol = make(DIFFUSE, {"default": "6-31++g", "C": crowded}, charge=charge, spin=1 + charge)
     solver = mol.HF() if xc == "hf" else mol.KS(xc=xc)
     mf = apply(solver, anchor="on").run()
-    geometry, plain = mf._lsfock_geometry, solver.run()
-    assert mf.converged and all(x.vectors.size for x in geometry.dampings.values())
-    assert (geometry.dampings or xc == "b3lyp") and mf.cycles <= 2 * plain.cycles + 2
-    assert abs(mf.e_tot - plain.run(conv_tol=1e-12).e_tot) < mf.error_estimate + 1e-9 < 5e-8
+    plain = solver.run()
+    assert mf.converged and mf.cycles <= 2 * plain.cycles + 2
+    assert abs(mf.e_tot - plain.run(conv_tol=1e-12).e_tot) < mf.error_estimate < 5e-8
     assert np.abs(mf.mo_energy - plain.mo_energy)[..., :12].max() < 1e-5
 
 
 @pytest.mark.parametrize("ghost", ["0.01 0.01 -0.02", "0.02 0.02 -0.05", "0.03 0.03 -0.1"])
-def test_orbitals_that_lean_on_dependent_functions_get_exact_builds(ghost):
+@pytest.mark.parametrize("damp", [0, 0.1])
+def test_orbitals_that_lean_on_dependent_functions_get_exact_builds(ghost, damp):
     mol = make(f"{DIFFUSE}; ghost-C {ghost}", "6-31++g", charge=-1)
-    mf = apply(mol.HF(), anchor="on").run()
+    mf = apply(mol.HF(), anchor="on").run(damp=damp)
     assert mf.converged and mf.e_tot == pytest.approx(mol.HF().kernel(), abs=1e-7)
-
-
-def test_a_large_store_is_coarse_even_if_it_fits(monkeypatch):
-    monkeypatch.setattr("lsfock_gpu.fock.opening._FASTER_ANCHORED", 1e5)
-    assert threshold_of(apply(scf.RHF(MOL)).run()) == 1e-6
 
 
 def test_several_matrices_in_one_potential_have_their_own_histories():
@@ -237,90 +215,38 @@ def test_several_matrices_in_one_potential_have_their_own_histories():
 @pytest.mark.parametrize(("smallest", "expected"), [(5e-4, 1e-6), (2e-4, 1e-7), (1e-5, 1e-6)])
 def test_a_protein_gets_a_finer_store_sooner_than_an_exact_j_in_each_cycle(smallest, expected):
     protein = make("ala:30")
-    assert model.coarse_threshold(protein, smallest) == expected
-    assert model.is_damped(protein, expected, smallest) == (smallest < 1e-4)
-    assert model.coarse_threshold(MOL, smallest) == 1e-6 and model.is_damped(MOL, 1e-6, smallest)
+    assert store_plan.coarse_threshold(protein, smallest) == expected
+    assert store_plan.is_damped(protein, expected, smallest) == (smallest < 1e-4)
+    assert store_plan.coarse_threshold(MOL, smallest) == 1e-6 and store_plan.is_damped(
+        MOL, 1e-6, smallest
+    )
 
 
-@pytest.mark.parametrize("solver", [scf.RHF, scf.UHF, scf.GHF, partial(dft.RKS, xc="cam-b3lyp")])
-def test_the_engine_gives_j_of_the_large_steps_alone(monkeypatch, solver):
-    monkeypatch.setattr("lsfock_gpu.scf.anchoring._OFFSET", 1e7)
-    leaps, is_leap, mol = [], Anchors.is_leap, make("water:2")
-    monkeypatch.setattr(Anchors, "is_leap", lambda *x: leaps.append(is_leap(*x)) or leaps[-1])
-    mf = apply(solver(mol), anchor="on").run()
-    assert leaps[0] and 2 <= sum(leaps) < len(leaps) / 2
-    assert abs(mf.e_tot - solver(mol).run(conv_tol=1e-12).e_tot) < mf.error_estimate < 5e-8
-
-
-@pytest.mark.parametrize(("xc", "conv_tol"), [("hf", 1e-9), ("b3lyp", 1e-9), ("hf", 1e-1)])
-def test_coarsely_screened_first_cycles_leave_no_trace(monkeypatch, xc, conv_tol):
-    monkeypatch.setattr("lsfock_gpu.scf.model._FITTED_FROM", 0)
-    monkeypatch.setattr("lsfock_gpu.scf.model._EARLY_SCREENING", 1e-4)
-    plain = MOL.RHF() if xc == "hf" else MOL.RKS(xc=xc)
-    mf = apply(plain).run(conv_tol=conv_tol)
-    used = [build.integrals_used for build in mf._lsfock_geometry.stores[0].builds]
-    assert used[0] < 0.9 * max(used) and mf.converged
-    assert abs(mf.e_tot - plain.energy_tot(mf.make_rdm1())) < mf.error_estimate + 1e-9
+@pytest.mark.parametrize("tolerance", [1e-1, 1e-4])
+@pytest.mark.parametrize("anchor", ["on", "off"])
+def test_no_loose_tolerance_is_met_on_a_shortcut(anchor, tolerance):
+    plain = make("water:8", "6-31g**").RHF()
+    mf = apply(plain, anchor=anchor).run(conv_tol=tolerance)
+    assert mf.converged and abs(mf.e_tot - plain.energy_tot(mf.make_rdm1())) < 1e-7
 
 
 def test_a_large_cycles_sums_on_the_pool(monkeypatch):
     monkeypatch.setattr("lsfock_gpu.runtime.dense._PIECE", 100)
     monkeypatch.setattr("lsfock_gpu.runtime.threads._LEAST_ROWS", 10)
-    monkeypatch.setattr("lsfock_gpu.scf.diis.FastDIIS.keeps_weights", True)
     for solver in (scf.RHF(MOL), scf.UHF(make(basis="cc-pvdz", charge=1, spin=1))):
         mf, plain = apply(solver, threads=3).run(), solver.run()
-        assert abs(mf.cycles - plain.cycles) <= 3 and mf.e_tot == pytest.approx(
-            plain.e_tot, abs=2e-8
-        )
+        assert abs(mf.cycles - plain.cycles) <= 3
+        assert mf.e_tot == pytest.approx(plain.e_tot, abs=2e-8)
 
 
-@pytest.fixture
-def anchors_made(monkeypatch):
-    kinds, add = [], Anchors.add
-    monkeypatch.setattr(Anchors, "add", lambda x, dm, kind: kinds.append(kind) or add(x, dm, kind))
-    return kinds
+@pytest.mark.parametrize("wrong", [0.98, 0.7, -0.5])
+def test_anchors_find_out_a_model_that_is_worse_than_it_says(monkeypatch, wrong):
+    jk, mol = CheapModel.jk, make(DIFFUSE, "6-31++g", charge=-1)
 
+    def with_wrong_exchange(model, wanted, *more):
+        j, k = jk(model, wanted, *more)
+        return j, k * (wrong if wanted.is_change else 1)
 
-@pytest.mark.parametrize(("xc", "spin"), [("b3lyp", 0), ("b3lyp", 1), ("wb97x", 0), ("hf", 0)])
-def test_a_second_anchor_mends_only_the_fitted_j(monkeypatch, anchors_made, xc, spin):
-    monkeypatch.setattr("lsfock_gpu.scf.model._FITTED_FROM", 0)
-    monkeypatch.setattr("lsfock_gpu.scf.model.is_damped", lambda *_: True)
-    monkeypatch.setattr("lsfock_gpu.scf.model._FIT_BIAS", 1.0)  # as for a larger molecule
-    mol = make(charge=1, spin=1) if spin else make("water:2")
-    solver = mol.HF() if xc == "hf" else mol.KS(xc=xc)
-    mf, plain = apply(solver, anchor="on").run(conv_tol_grad=1e-6), solver.run(conv_tol=1e-12)
-    assert anchors_made[:2] == [Purpose.ANCHOR, Purpose.COULOMB_ANCHOR]
-    assert abs(mf.e_tot - plain.e_tot) < mf.error_estimate + 1e-9 < 5e-8
-    assert np.abs(mf.Gradients().kernel() - plain.Gradients().kernel()).max() < 1e-6
-
-
-@pytest.mark.parametrize("begins_rough", [False, True])
-def test_a_model_that_brings_no_anchor_nearer_gives_way_to_exact_builds(
-    monkeypatch, anchors_made, begins_rough
-):
-    monkeypatch.setattr("lsfock_gpu.scf.anchoring._MOST_HIDDEN", 0.0 if begins_rough else np.inf)
-    jk = model.Model.jk
-
-    def with_wrong_exchange(*arguments):
-        j, k = jk(*arguments)
-        return j, k if not anchors_made else -3 * k
-
-    monkeypatch.setattr("lsfock_gpu.scf.model.is_damped", lambda *_: True)
-    monkeypatch.setattr("lsfock_gpu.scf.model.floor_for", lambda *_: 0.3)
-    monkeypatch.setattr(model.Model, "jk", with_wrong_exchange)
-    mf = apply(scf.RHF(make()), anchor="on").run(max_cycle=100)
-    assert mf.converged and anchors_made[-1] is Purpose.EXACT
-    assert mf.e_tot == pytest.approx(exact_energy(), abs=1e-8)
-
-
-def test_leaps_bring_a_coarse_solution_near_the_true_one(monkeypatch):
-    monkeypatch.setattr(Anchors, "due", lambda *_, **__: None)
-    monkeypatch.setattr(Anchors, "are_poor", lambda *_: False)
-    plain, errors = make("water:8").RKS(xc="lda"), []  # J alone
-    plain.grids.level = 0
-    for offset in (0, 1e7):
-        monkeypatch.setattr("lsfock_gpu.scf.anchoring._OFFSET", offset)
-        mf = apply(plain.copy(), anchor="on").run()
-        errors.append(abs(mf.e_tot - plain.energy_tot(mf.make_rdm1())))
-    without, with_leaps = errors
-    assert with_leaps < without / 5
+    monkeypatch.setattr(CheapModel, "jk", with_wrong_exchange)
+    mf = apply(mol.RHF(), anchor="on").run(max_cycle=100)
+    assert mf.converged and abs(mf.e_tot - mol.RHF().run(conv_tol=1e-12).e_tot) < 1e-7

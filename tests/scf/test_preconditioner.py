@@ -1,15 +1,18 @@
-"""Foreseeing the electrons' answer takes fewer cycles to PySCF's solution, or is left out."""
+"""Allowing for the electrons' answer takes fewer cycles to PySCF's solution, or is left out."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from pyscf import dft, scf
 
 from lsfock_gpu import apply
-from lsfock_gpu.adapter import foresight
-from lsfock_gpu.runtime.threads import UNPOOLED
-from lsfock_gpu.scf.coupling import Coupling, ExactExchange
+from lsfock_gpu.scf import diis, preconditioner
+from lsfock_gpu.scf.coupling import Coupling
+from lsfock_gpu.terms.repulsion import ExactExchange
 from tests.support.commands import run
 from tests.support.molecules import make
+from tests.support.solving import hamiltonian_of
 
 FORMAMIDE = (
     "C 0 0.42 0; O 1.2 0.23 0; N -0.94 -0.56 0; H -0.44 1.43 0; H -0.64 -1.52 0; H -1.92 -0.35 0"
@@ -18,16 +21,24 @@ MOL = make(FORMAMIDE)
 
 
 def for_any_size():
-    foresight._LEAST_FUNCTIONS = 0
+    diis._PRECONDITIONED_FROM = 0
 
 
 @pytest.fixture(autouse=True)
 def couplings(monkeypatch):
     """Those that are made, in molecules of any size."""
     made = []
-    monkeypatch.setattr(foresight, "_LEAST_FUNCTIONS", 0)
-    monkeypatch.setattr(foresight, "Coupling", lambda *x: made.append(Coupling(*x)) or made[-1])
+    monkeypatch.setattr(diis, "_PRECONDITIONED_FROM", 0)
+    monkeypatch.setattr(
+        preconditioner, "Coupling", lambda *x: made.append(Coupling(*x)) or made[-1]
+    )
     return made
+
+
+def coupling_of(mol, smallest, exchange):
+    hamiltonian = hamiltonian_of(mol.RKS().set(grids=dft.Grids(mol).set(level=0)))
+    hamiltonian.integrals.plan = replace(hamiltonian.integrals.plan, smallest=smallest)
+    return Coupling(replace(hamiltonian, exchange=ExactExchange(exchange, exchange)))
 
 
 def coarse(mf):
@@ -39,7 +50,7 @@ def coarse(mf):
 @pytest.mark.parametrize("exchange", [0.0, 1.0])
 def test_the_coupling_resembles_the_exact_one(smallest, exchange):
     mf = scf.RHF(MOL).run()
-    coupling = Coupling(MOL, mf.get_ovlp(), smallest, ExactExchange(exchange, exchange), UNPOOLED)
+    coupling = coupling_of(MOL, smallest, exchange)
     spin = coupling.orbitals(mf.mo_coeff, mf.mo_occ > 0)
     gaps = mf.mo_energy[mf.mo_occ == 0, None] - mf.mo_energy[mf.mo_occ > 0]
     turn = spin.empty.T @ MOL.intor("int1e_r")[0] @ spin.occupied / gaps  # a field's
@@ -132,15 +143,6 @@ def test_a_commands_levels_and_forces(tmp_path, method, spin):
     assert found["lumo"] == pytest.approx(levels[~filled].min(), abs=5e-6)
 
 
-def test_the_coarse_grid_is_forgotten_and_the_drift_is_counted(monkeypatch):
-    monkeypatch.setattr("lsfock_gpu.xc.integrator._ROUGH_FROM", 0)
-    monkeypatch.setattr("lsfock_gpu.xc.integrator._ROUGH_LEVEL", 0)
-    mol = make(FORMAMIDE, "aug-cc-pvdz")
-    mf, plain = apply(mol.KS(xc="b3lyp")).run(), mol.KS(xc="b3lyp")
-    assert mf.converged and mf.cycles <= 8
-    assert abs(mf.e_tot - plain.energy_tot(mf.make_rdm1())) < mf.error_estimate
-
-
 def test_a_basis_with_no_empty_orbital(tmp_path):
     atoms = "He 0 0 0; He 0 0 2; He 0 2 0"
     (tmp_path / "a.xyz").write_text("3\n\n" + atoms.replace("; ", "\n"))
@@ -156,7 +158,7 @@ def test_the_couplings_noise_stays_below_the_gaps_of_weak_directions():
     weakest = mf.mo_coeff[:, ~filled].T @ overlap @ vectors[:, :6] / np.sqrt(values[:6])
     turn = weakest @ np.random.default_rng(0).normal(size=(6, filled.sum()))
     rough, fine = (
-        (own := Coupling(mol, overlap, smallest, ExactExchange(0, 0), UNPOOLED)).of_turns(
+        (own := coupling_of(mol, smallest, 0)).of_turns(
             [own.orbitals(mf.mo_coeff, filled)], [turn.astype(own.dtype)]
         )[0]
         for smallest in (values[0], 1e-9)
@@ -165,7 +167,7 @@ def test_the_couplings_noise_stays_below_the_gaps_of_weak_directions():
     assert np.linalg.norm((rough - fine) / gaps) < 0.02 * np.linalg.norm(turn)
 
 
-def test_a_command_with_few_cycles_is_plain_diis_to_its_last_check(tmp_path):
+def test_a_command_with_few_cycles_is_plain_diis(tmp_path):
     (tmp_path / "a.xyz").write_text("6\n\n" + FORMAMIDE.replace("; ", "\n"))
     found = run("run", "a.xyz", "--max-cycles", 20, "--json", prepare=for_any_size).json
     plain = MOL.RHF().run()

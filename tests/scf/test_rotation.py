@@ -6,7 +6,7 @@ import scipy.linalg
 
 from lsfock_gpu.runtime import dense
 from lsfock_gpu.runtime.threads import ThreadPool
-from lsfock_gpu.scf import convergence
+from lsfock_gpu.scf import diis
 from lsfock_gpu.scf.rotation import turned_orbitals
 from tests.support.commands import run
 
@@ -49,14 +49,14 @@ def test_products_in_blocks(threads, monkeypatch):
 
 
 def _always_turning():
-    real = convergence.turned_orbitals
+    real = diis.turned_orbitals
 
     def turned(*given):
         found = real(*given)
         print("turned" if found else "")
         return found
 
-    convergence._TURNING_FROM, convergence.turned_orbitals = 0, turned
+    diis._TURNED_FROM, diis.turned_orbitals = 0, turned
 
 
 @pytest.mark.parametrize("options", ["", "--charge 1 --method b3lyp", "--max-cycles 6"])

@@ -5,8 +5,6 @@ import pytest
 from pyscf import dft, gto
 
 from lsfock_gpu import apply
-from lsfock_gpu.fock.purpose import Purpose
-from lsfock_gpu.scf.anchoring import Anchors
 from lsfock_gpu.slabs.emphasis import scale_polarisation
 from tests.support.commands import run
 from tests.support.molecules import make
@@ -60,7 +58,7 @@ def test_a_smaller_store_gives_pyscfs_energy_and_forces(formaldehyde, method, sp
 )
 def test_a_store_that_serves_more_than_an_scf_is_not_scaled(formaldehyde, words):
     whole = run("run", *formaldehyde, "--threshold", 1e-6).json["store"]
-    assert run("run", *formaldehyde, *words).json["store"]["nonzero"] == whole["nonzero"]
+    assert run("run", *formaldehyde, *words).json["store"]["nonzero"] >= whole["nonzero"]
 
 
 def test_the_estimate_knows_of_it(formaldehyde):
@@ -77,12 +75,12 @@ def test_a_rough_hessian_from_the_model_finds_a_flat_molecules_way_down(tmp_path
     assert scaled.json["energy"] == pytest.approx(whole["energy"], abs=1e-6)
 
 
-def test_where_damping_hides_much_the_first_anchor_is_rough(monkeypatch):
-    monkeypatch.setattr("lsfock_gpu.scf.anchoring._MOST_HIDDEN", 0.0)
-    kinds, due, mol = [], Anchors.due, make(FORMALDEHYDE, "aug-cc-pvdz")
-    monkeypatch.setattr("lsfock_gpu.scf.model.floor_for", lambda *_: 3e-3)
-    monkeypatch.setattr(Anchors, "due", lambda *x, **k: kinds.append(due(*x, **k)) or kinds[-1])
-    mf = apply(mol.RHF(), anchor="on").run()
-    first, *later = filter(None, kinds)
-    assert first is Purpose.ROUGH_ANCHOR and later == [Purpose.ANCHOR] * mf._lsfock_geometry.anchors
-    assert abs(mf.e_tot - mol.RHF().run(conv_tol=1e-12).e_tot) < mf.error_estimate < 5e-8
+def test_a_script_gets_the_same_store_and_then_a_whole_one_for_its_hessian(formaldehyde):
+    mol = make(FORMALDEHYDE, BASIS)
+    mf = apply(mol.RHF(), anchor="on").run(conv_tol_grad=1e-6)
+    (scaled,) = mf._lsfock_geometry.stores[0].statistics
+    assert scaled.nonzero == pytest.approx(
+        run("run", *formaldehyde).json["store"]["nonzero"], rel=1e-3
+    )
+    assert np.abs(mf.Hessian().kernel() - mf.undo_lsfock().Hessian().kernel()).max() < 2e-5
+    assert not mf._lsfock_geometry.stores[0].is_scaled

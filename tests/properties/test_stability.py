@@ -6,7 +6,8 @@ import pytest
 
 from tests.support.commands import run
 
-H4 = "H 0 0 0; H 1.34 0 0; H 0 1.34 0; H 1.34 1.34 0", "--basis sto-3g"
+# Nearly square. Its diagonals differ, so that no rounding decides which orbital is filled first.
+H4 = "H 0.94 0 0; H -0.94 0 0; H 0 0.955 0; H 0 -0.955 0", "--basis sto-3g"
 IRON = "Fe 0 0 0", "--basis def2-svp --multiplicity 5"
 CHROMIUM = "Cr 0 0 0", "--method blyp --multiplicity 7"
 IRON_OXIDE = "Fe 0 0 0; O 0 0 1.616", "--basis def2-svp --multiplicity 5"
@@ -28,7 +29,7 @@ def test_an_unrestricted_singlet_breaks_symmetry():
         assert result["stable"] is stable and result["energy"] == pytest.approx(-0.857139, abs=1e-6)
 
 
-@pytest.mark.parametrize(("job", "energy"), [(H4, -1.677082), (IRON, -1262.170263)])
+@pytest.mark.parametrize(("job", "energy"), [(H4, -1.681927), (IRON, -1262.170263)])
 def test_an_unstable_solution_is_warned_of(job, energy):
     finished = solve(*job)
     assert finished.json["stable"] is False and "--stability follow" in finished.err
@@ -37,7 +38,7 @@ def test_an_unstable_solution_is_warned_of(job, energy):
 
 @pytest.mark.parametrize(
     ("job", "energy"),
-    [(H4, -1.759147), (IRON, -1262.260593), (CHROMIUM, -1044.278090), (IRON_OXIDE, -1336.993969)],
+    [(H4, -1.759172), (IRON, -1262.260593), (CHROMIUM, -1044.278090), (IRON_OXIDE, -1336.993969)],
 )
 def test_following_ends_at_a_stable_state(job, energy):
     result = solve(*job, "--stability", "follow").json
@@ -56,7 +57,7 @@ def test_a_restricted_solution_that_would_fall_as_unrestricted():
 def test_an_ordinary_closed_shell_costs_nothing(options):
     finished = run("run", *options.split(), "--json")
     result = finished.json
-    assert result["stable"] is None and len(result["fock_builds"]) == result["cycles"] + 2
+    assert result["stable"] is None and len(result["fock_builds"]) == result["cycles"] + 1
     assert "Warning" not in finished.err
 
 
@@ -72,10 +73,9 @@ def test_the_second_order_solver_takes_over(job):
     assert finished.json["converged"] and (job is NITRIC_OXIDE or "second-order" in finished.err)
 
 
-def test_a_failed_last_check_is_named():
+def test_a_level_shift_leads_to_the_same_state():
     finished = solve(*NITRIC_OXIDE, "--level-shift", 0.3, "--max-cycles", 1000)
     assert finished.json["energy"] == pytest.approx(-128.858534, abs=2e-6)
-    assert "no level shift" in finished.err
 
 
 def test_advice_names_nothing_that_was_tried():

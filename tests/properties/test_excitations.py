@@ -7,10 +7,10 @@ import pytest
 from pyscf import tdscf
 
 from lsfock_gpu import apply
-from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.solvers.excitations import excite
+from lsfock_gpu.properties.excitations import excite
 from tests.adapter.test_own_changes import ETHYLENE
 from tests.support.molecules import WATER, make
+from tests.support.solving import as_ours
 
 SQUARE = "{0} 0 0 0; {1} {2} 0 0; {1} -{2} 0 0"
 TRIANGLE = "{0} 0 0 {3}; {1} 0 {2} 0; {1} {4} -{5} 0; {1} -{4} -{5} 0"
@@ -72,7 +72,7 @@ def solved(name, xc="hf"):
 def check(name, xc, tda, counts):
     mf, expected = solved(name, xc)
     for count in counts:
-        states = excite(mf, count, tda, False, 100, Reporter())
+        states = excite(*as_ours(mf), count, tda, False, 100)
         found = np.array([x.energy if tda else x.energy * abs(x.energy) for x in states])
         assert all(state.converged for state in states)
         assert found == pytest.approx(expected[tda][:count], abs=2e-6), count
@@ -106,7 +106,7 @@ def test_strengths_and_weights(name, tda, triplets):
     mf = solved(name)[0]
     plain = mf.undo_lsfock()
     theirs = (plain.TDA() if tda else plain.TDHF()).run(nstates=12, singlet=not triplets)
-    states = [x for x in excite(mf, 5, tda, triplets, 100, Reporter()) if x.energy > 0.04][:3]
+    states = [x for x in excite(*as_ours(mf), 5, tda, triplets, 100) if x.energy > 0.04][:3]
     for state in states:
         n = np.abs(theirs.e - state.energy).argmin()
         assert state.energy == pytest.approx(theirs.e[n], abs=1e-6)
@@ -119,5 +119,5 @@ def test_strengths_and_weights(name, tda, triplets):
 
 def test_the_spin_of_an_unrestricted_singlets_states():
     mf = apply(make().UHF()).run()
-    spins = [x.spin_squared for x in excite(mf, 4, True, False, 100, Reporter())]
+    spins = [x.spin_squared for x in excite(*as_ours(mf), 4, True, False, 100)]
     assert spins == pytest.approx([2, 0, 2, 2], abs=1e-3)
