@@ -111,7 +111,7 @@ def test_no_two_modules_differ_only_by_an_ending():
     ("pattern", "homes"),
     [
         (r"ContextVar", {"simd/control.py", "simd/values.py"}),  # while a kernel is traced
-        (r"_getframe|currentframe", {"adapter/backchannels.py"}),
+        (r"_getframe|currentframe", {"adapter/carrier.py"}),
         (r"\.demand(, \w+\.running)? = ", {"adapter/carrier.py"}),
         (r"self: Any", set()),
         (r"[\"' ]--(?!link1|std)[a-z]+.*[\"']", set()),

@@ -9,9 +9,10 @@ from pyscf import gto, lib
 from pyscf.lib import logger
 from pyscf.scf import ghf, hf
 
-from lsfock_gpu.adapter import backchannels, course, in_core
+from lsfock_gpu.adapter import course, in_core
 from lsfock_gpu.adapter.admission import inner_solver, is_fitted
 from lsfock_gpu.adapter.attachment import Attachment, PyscfLog
+from lsfock_gpu.adapter.carrier import demand_of_caller, reader_wants_integrals
 from lsfock_gpu.adapter.copying import blank_object, describe_class, redirected
 from lsfock_gpu.adapter.guest import Wanted
 from lsfock_gpu.adapter.patches import is_patched
@@ -144,7 +145,7 @@ class StoredSCF(Solver):  # type: ignore[misc, valid-type]
         import pyscf.scf._response_functions  # noqa: F401
 
         self.lsfock_follow_molecule()
-        demand, carrier = backchannels.demand_of_caller(self), self._lsfock.carrier
+        demand, carrier = demand_of_caller(self), self._lsfock.carrier
         with carrier.carrying(demand, carrier.running):
             inner = super().gen_response(*args, **kwargs)
         smallest = self.lsfock_lead(lambda: self.lsfock_stores(self.mol).plan.smallest)
@@ -226,7 +227,7 @@ class StoredSCF(Solver):  # type: ignore[misc, valid-type]
     def _eri(self) -> np.ndarray | None:
         if is_fitted(inner_solver(self)):
             return None  # or MP2 would take exact integrals in place of the fitted ones
-        if backchannels.reader_wants_integrals():
+        if reader_wants_integrals():
             self.lsfock_follow_molecule()
             in_core.make_if_due(self)
         return vars(self).get("_eri")

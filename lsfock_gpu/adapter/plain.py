@@ -17,9 +17,9 @@ from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 
 # Our loop stands in for all of these, so each must be the one that it knows.
 _REPLACED = (
-    "scf", "get_fock", "get_occ", "eig", "_eigh", "make_rdm1", "get_veff", "get_j", "get_k",
-    "energy_elec", "energy_tot", "get_grad", "get_ovlp", "check_linear_dependency", "pre_kernel",
-    "post_kernel",
+    "scf", "get_fock", "get_occ", "eig", "_eigh", "make_rdm1", "get_veff", "get_jk", "get_j",
+    "get_k", "energy_elec", "energy_tot", "get_grad", "get_ovlp", "check_linear_dependency",
+    "pre_kernel", "post_kernel",
 )  # fmt: skip
 _KNOWN = {
     *(f"pyscf.scf.{name}" for name in ("hf", "uhf", "rohf")),
@@ -71,6 +71,7 @@ def is_plain_but_symmetric(mf: Any, dm0: Any) -> bool:
 
 def accuracy_of(mf: Any) -> Accuracy:
     residual, by_changes = mf.conv_tol_grad or mf.conv_tol**0.5, mf._lsfock.algorithm != "total"
+    residual /= 3 if mf.conv_check else 1  # about what PySCF's extra cycle gains
     return Accuracy(mf.conv_tol, residual, mf.max_cycle, mf._lsfock.refine, by_changes)
 
 

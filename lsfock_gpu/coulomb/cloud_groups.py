@@ -144,6 +144,7 @@ def _meet_group(sweep: Sweep, job: Traced, room: Traced, p: Traced, group: Trace
 
 @kernel
 def _add_batches(tables: Traced, work: Traced, tasks: Traced, job: Traced, room: Traced) -> None:
+    """potentials[pair's primitive, h, column] = sum over clouds and h' of R[h + h'] charge[h']."""
     factors, columns = Pointer.constant(_FACTORS), job.clouds.columns
     for task in taken(tasks):
         sweep = Sweep(tables, work, job.batches[task], job.cutoff)

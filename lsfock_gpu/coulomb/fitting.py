@@ -125,11 +125,13 @@ def _meet_clouds(
 
 @kernel
 def _to_clouds(tables: Traced, work: Traced, tasks: Traced, job: Traced, room: Traced) -> None:
+    """Add the pairs' charges' potential at each cloud's Hermite Gaussians, in hartree."""
     _meet_clouds(tables, work, tasks, job, room, False)
 
 
 @kernel
 def _to_pairs(tables: Traced, work: Traced, tasks: Traced, job: Traced, room: Traced) -> None:
+    """Add the clouds' potential at each primitive pair's Hermite Gaussians, in hartree."""
     _meet_clouds(tables, work, tasks, job, room, True)
 
 

@@ -118,6 +118,7 @@ def _norm(side: Side, p: Traced, charge: Pointer, repulsion: Traced) -> Traced:
 def _contract(
     tables: Traced, functions: Traced, batches: Traced, dms: Traced, repulsion: Traced, out: Traced
 ) -> None:
+    """charge[p, h] from dms[matrix, N, N], with each primitive's and each pair's largest norm."""
     for side in pairs_of(tables, batches):
         for p in span(side.depth):
             norm = Cell(0.0)
@@ -142,6 +143,7 @@ class _Expansion(NamedTuple):
 
 @kernel
 def _expand(tables: Traced, functions: Traced, batches: Traced, job: Traced) -> None:
+    """Add the unsymmetrised J of potential[p, h] to halves[matrix, N, N], times its scale."""
     for side in pairs_of(tables, batches):
         for n in span(job.layout.matrices):
             half = job.halves + n * functions.size * functions.size

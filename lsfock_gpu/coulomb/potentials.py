@@ -51,6 +51,7 @@ def _skip_if_weak(own: ChargedBatch, extents: Traced, item: Traced, tail: Traced
 def _add_batches(
     tables: Traced, work: Traced, tasks: Traced, job: Traced, room: Traced, sums: Traced
 ) -> None:
+    """potential[p, h] += sum over near kets q and h' of R[h + h'] charge[q, h']."""
     charges, layout = job.wanted.charges, job.wanted.layout
     for task in taken(tasks):
         own = ChargedBatch(tables, work, batch := job.batch[task], job.wanted, room)

@@ -88,6 +88,7 @@ def _squares(job: Traced, tasks: Traced) -> Iterator[tuple[list[Pointer], list[P
 
 @kernel
 def _lay_across(job: Traced, tasks: Traced) -> None:
+    """From one blocked matrix after another to the matrices side by side in the lanes."""
     for blocked, across, present in _squares(job, tasks):
         rows = [x.load(0, 4) * y.to(x.dtype) for x, y in zip(blocked, present, strict=True)]
         for place, row in zip(across, transpose(rows), strict=True):
@@ -96,6 +97,7 @@ def _lay_across(job: Traced, tasks: Traced) -> None:
 
 @kernel
 def _lay_back(job: Traced, tasks: Traced) -> None:
+    """The reverse of `_lay_across`, for the matrices that exist."""
     for blocked, across, present in _squares(job, tasks):
         rows = transpose([x.load(0, 4) for x in across])
         for place, row, exists in zip(blocked, rows, present, strict=True):

@@ -103,12 +103,14 @@ class _Narrowing(NamedTuple):
 
 @kernel
 def _block(blocking: Traced, move: Traced, first: Traced, end: Traced) -> None:
+    """blocked[a, b, k, l] = factor plain[i, j], for the rows i from `first` to `end`."""
     for plain, blocked in _elements(blocking, first, end):
         move.blocked[blocked] = move.plain[plain] * move.factor
 
 
 @kernel
 def _narrow(job: Traced, first: Traced, end: Traced) -> None:
+    """Copy a strip of blocks to single precision, and note each row's largest |element|."""
     for n in span(first * job.domains, end * job.domains):
         job.single.set_row(n, (row := job.double.row(n)).to(np.float32))
         job.peaks[n] = abs(row).reduce("fmax")
@@ -116,6 +118,7 @@ def _narrow(job: Traced, first: Traced, end: Traced) -> None:
 
 @kernel
 def _unblock(blocking: Traced, move: Traced, first: Traced, end: Traced) -> None:
+    """plain[i, j] = factor blocked[a, b, k, l], for the rows i from `first` to `end`."""
     for plain, blocked in _elements(blocking, first, end):
         move.plain[plain] = move.blocked[blocked] * move.factor
 

@@ -27,6 +27,7 @@ def _mirror_pairs(size: Traced, first: Traced, end: Traced) -> Iterator[tuple[Tr
 
 @kernel
 def _find_peaks(matrix: Traced, size: Traced, first: Traced, end: Traced, peaks: Traced) -> None:
+    """peaks = the largest |M + M^T| / 2 and |M - M^T| / 2 in a strip of M[size, size]."""
     largest = [Cell(0.0) for _ in _SIGNS]
     for lower, upper in _mirror_pairs(size, first, end):
         for peak, sign in zip(largest, _SIGNS, strict=True):
@@ -55,6 +56,7 @@ class _Mirroring(NamedTuple):
 
 @kernel
 def _mirror(job: Traced, first: Traced, end: Traced) -> None:
+    """target = factor (M + sign M^T) in a strip and its mirror image, or is added that."""
     matrix, target = job.matrix, job.target
     for adding in either(job.adding):
         for lower, upper in _mirror_pairs(job.size, first, end):

@@ -121,6 +121,7 @@ def _weigh(tables: Traced, leaves: Traced, batches: Traced, dm: Traced, charges:
 def _to_multipoles(
     tables: Traced, leaves: Traced, batches: Traced, dm: Traced, orders: Traced, out: Traced
 ) -> None:
+    """Each leaf's multipoles [node, (l, m)], up to its order, of the density dm[N, N]."""
     for _, group in _groups(tables, leaves, batches):
         order, own = orders[group.node], Series()
         continue_if(order < 0)
@@ -143,6 +144,7 @@ def _to_multipoles(
 def _from_locals(
     tables: Traced, leaves: Traced, batches: Traced, given: Traced, orders: Traced, half: Traced
 ) -> None:
+    """Add the unsymmetrised J of the leaves' local expansions [node, (l, m)] to half[N, N]."""
     for _, group in _groups(tables, leaves, batches):
         order, potential = orders[group.node], Series()
         continue_if(order < 0)
@@ -241,16 +243,19 @@ def _translate_chosen(way: str, job: Traced, chosen: Pointer, count: Traced) -> 
 
 @kernel
 def _up(job: Traced, tasks: Traced, room: Traced) -> None:
+    """Move the children's multipoles to their parents' centres."""
     _translate("up", job, tasks, room)
 
 
 @kernel
 def _across(job: Traced, tasks: Traced, room: Traced) -> None:
+    """Turn far nodes' multipoles into local expansions."""
     _translate("across", job, tasks, room)
 
 
 @kernel
 def _down(job: Traced, tasks: Traced, room: Traced) -> None:
+    """Move the parents' local expansions to their children's centres."""
     _translate("down", job, tasks, room)
 
 

@@ -111,8 +111,8 @@ class CheapModel:
             if self.stores_coulomb:  # what it leaves out of J shares a sign, and so adds up
                 nonzero = sum(rank.nonzero for rank in stored.statistics)
                 weight = max(nonzero / functions / _INCOHERENT, 1.0)
-            else:
-                weight = self.exchange / 4
+            else:  # a quarter for K's rounding, and as much for its screening
+                weight = self.exchange / 2
             error += rounding_error(dms, functions, size, stored.threshold * weight)
         if not self.stores_coulomb:
             bias = _FIT_BIAS * (with_j and bool(self.fit_cutoff))

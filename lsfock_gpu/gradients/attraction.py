@@ -40,6 +40,7 @@ class _Buffers(NamedTuple):
 
 @kernel
 def _add_batches(tables: Traced, work: Traced, jobs: Traced, given: Traced, own: Traced) -> None:
+    """Add D[a, b] times the derivatives of -Z (ab|1/r) to the sites and the nuclei, in Eh/bohr."""
     for job in direct.taken_jobs(jobs):
         _add_batch(tables, work, job, given, own)
 

@@ -33,6 +33,7 @@ class _Given(NamedTuple):
 
 @kernel
 def _add_pairs(tables: Traced, batches: Traced, given: Traced, gradient: Traced) -> None:
+    """gradient[site, axis] += charge[h] potential[h + 1], and D E'[h] potential[h], in Eh/bohr."""
     raised, slopes = Pointer.constant(RAISED // WIDTH), given.slopes
     for side in hermite_form.pairs_of(tables, batches):
         for p in span(side.depth):

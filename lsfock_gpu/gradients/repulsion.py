@@ -111,6 +111,7 @@ class _Own(NamedTuple):
 
 @kernel
 def _add_batches(tables: Traced, work: Traced, jobs: Traced, given: Traced, own: Traced) -> None:
+    """Add the two-particle density times (ab|cd)' to each thread's [site, axis], in Eh/bohr."""
     for job in direct.taken_jobs(jobs):
         _add_batch(tables, work, job, given, own)
 

@@ -238,6 +238,7 @@ class _Own(NamedTuple):
 
 @kernel
 def _add_batches(tables: Traced, work: Traced, jobs: Traced, given: Traced, own: Traced) -> None:
+    """Add the two-particle density times (ab|cd)'' to the Hessian's blocks, in Eh/bohr^2."""
     weigh = weigher(given.operator, given.densities.exchange_count)
     for job in direct.taken_jobs(jobs):
         sweep = DirectSweep(tables, work, job.batch, job.cutoff, given.densities, own.lanes)

@@ -189,6 +189,8 @@ def _flush_domain(sweep: _Sweep, given: Traced, own: Traced, domain: Traced, way
 
 @kernel
 def _add_batches(tables: Traced, work: Traced, jobs: Traced, given: Traced, own: Traced) -> None:
+    """Add (a'b|cd) D[b, d] and its likes to the halves of K' of a run of atoms, in Eh/bohr."""
+
     def weigh(ab: Traced, cd: Traced, ac: Traced, bd: Traced, ad: Traced, bc: Traced) -> Traced:
         return maximum(maximum(ac, bd), maximum(ad, bc)) * abs(given.factor)
 

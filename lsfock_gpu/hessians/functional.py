@@ -89,6 +89,7 @@ def _derivatives(
 def _evaluate(
     grid: Traced, block: Traced, cutoff: Traced, order: Traced, buffers: Traced
 ) -> Traced:
+    """Fill the buffers with a block's functions and their derivatives. Returns their number."""
     return BlockFunctions(grid, block, cutoff, order, (2, 3), buffers).count
 
 

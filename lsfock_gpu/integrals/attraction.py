@@ -38,6 +38,7 @@ class _Matrix(NamedTuple):
 def _fill_batches(
     tables: Traced, work: Traced, tasks: Traced, nuclei: Traced, buffers: Traced, out: Traced
 ) -> None:
+    """out[N, N] = -sum over the nuclei of Z (a|1/r|b), in hartree."""
     for batch in taken(tasks):
         _fill_batch(tables, work, batch, nuclei, buffers, out)
 

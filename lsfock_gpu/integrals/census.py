@@ -66,6 +66,7 @@ def _tally(
 
 @kernel
 def _count_batch(tables: Traced, work: Traced, job: Traced) -> None:
+    """Count one batch's integrals with the given tiles, by cutoff and by number of centres."""
     lowest = job.cutoffs[0]
     sweep = Sweep(tables, work, job.batch, lowest * (1 - 10 * _EXACT))
     sweep.load_coefficients(1.0)

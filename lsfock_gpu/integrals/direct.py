@@ -60,6 +60,7 @@ class _PeakSearch(NamedTuple):
 
 @kernel
 def _find_peaks(job: Traced, first: Traced, end: Traced) -> None:
+    """Raise peaks[site, slot] to the largest |element| of matrix[slot, slot] between two sites."""
     slots, site_slot, site_size = job.slots, job.site_slot, job.site_size
     for a in span(first, end):
         for b in span(job.sites):
@@ -72,6 +73,7 @@ def _find_peaks(job: Traced, first: Traced, end: Traced) -> None:
 
 @kernel
 def _to_slots(move: Traced, first: Traced, end: Traced) -> None:
+    """slotted[places[i], places[j]] = factor plain[i, j], for a strip of rows i."""
     for i in span(first, end):
         row = move.slotted + move.places[i] * move.slots
         for j in span(move.size):

@@ -124,6 +124,7 @@ def _add_batches(
     of_energy: Traced,
     sums: Traced,
 ) -> None:
+    """j[a, b] += (ab|cd) D[c, d] and k[a, c] += (ab|cd) D[b, d], with their likes, by slots."""
     with_j = (sums.coulomb_count > 0).to(np.float32)
 
     def weigh(ab: Traced, cd: Traced, ac: Traced, bd: Traced, ad: Traced, bc: Traced) -> Traced:
@@ -152,6 +153,7 @@ def _add_batches(
 
 @kernel
 def _from_slots(move: Traced, first: Traced, end: Traced) -> None:
+    """plain[i, j] += factor slotted[places[i], places[j]], for a strip of rows i."""
     for i in span(first, end):
         row = move.slotted + move.places[i] * move.slots
         for j in span(move.size):

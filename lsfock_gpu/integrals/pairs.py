@@ -167,6 +167,7 @@ def _fill(product: Product, job: Traced, room: Traced, pair: Traced, out: Traced
 def _expand(
     kinds: Traced, classes: Traced, job: Traced, tasks: Traced, room: Traced, out: Traced
 ) -> None:
+    """Count each pair's primitives that matter, and when `filling`, write their E[ab, h]."""
     for task in taken(tasks):
         for pair in span(task * _RUN, minimum((task + 1) * _RUN, job.number)):
             product = Product(kinds, classes, pair, out.a[pair], out.b[pair])
@@ -311,11 +312,13 @@ def _differentiate(
 
 @kernel
 def _once(kinds: Traced, classes: Traced, job: Traced, tasks: Traced, out: Traced) -> None:
+    """The first derivatives of E[ab, h] by the distance between a pair's two sites."""
     _differentiate(kinds, classes, job, tasks, out, 1)
 
 
 @kernel
 def _twice(kinds: Traced, classes: Traced, job: Traced, tasks: Traced, out: Traced) -> None:
+    """The second derivatives of E[ab, h] by the distance between a pair's two sites."""
     _differentiate(kinds, classes, job, tasks, out, 2)
 
 

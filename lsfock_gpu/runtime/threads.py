@@ -67,6 +67,7 @@ def check_stop() -> None:
 
 @kernel
 def _idle(board: Traced) -> None:
+    """Join in the kernels that are launched, until the board calls this thread back to Python."""
     help_until_called(board)
 
 

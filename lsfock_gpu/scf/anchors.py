@@ -49,7 +49,8 @@ class Anchors:
             return 0.0
         # Where damping hides much, no first anchor could last, and so it need only be rough.
         is_first = not self.count and self._anchor is None
-        is_rough = is_first and due[-1].cheap.hidden_error(dms) > _FIRST_MOVE
+        cheap = due[-1].cheap
+        is_rough = is_first and cheap.hidden_error(dms - cheap.damped(dms)) > _FIRST_MOVE
         if not is_rough:
             self._reporter.note("Anchoring on an exact build.")
             self.count += 1

@@ -137,4 +137,5 @@ class Diis(Stepper):
 
     def correct(self, mended: np.ndarray | None, dms: np.ndarray) -> None:
         if mended is not None and self._focks:
-            self._mended = fock_of_each_set(self._hamiltonian, mended, dms)
+            own = fock_of_each_set(self._hamiltonian, mended, dms)
+            self._mended = own if self._mended is None else self._mended + own

@@ -42,12 +42,12 @@ def solve(
         orbitals = stepper.step(state)
         dms = orbitals.densities(hamiltonian.spin, hamiltonian.pool)
 
-        if is_settled or state.residual < _NEAR * sum(hamiltonian.electrons) ** 0.5:
+        if state.residual < _NEAR * sum(hamiltonian.electrons) ** 0.5:
             stage = Stage.NEAR
-        elif cycle == MOST_ROUGH_CYCLES and stage is Stage.ROUGH:
+        elif stage is not Stage.ROUGH or is_settled or cycle == MOST_ROUGH_CYCLES:
             stage = Stage.FAR
-        if stage is not Stage.ROUGH and any(model.is_rough for model in models):
-            stepper.leave_rough_cycles()
+        if stage is not Stage.ROUGH and (rough := [x for x in models if x.is_rough]):
+            _leave_rough_cycles(rough, dms, stage, stepper)
         mended = anchors.renew(dms, stage, stepper, insist=is_settled)
 
         last, state = state, _state(hamiltonian, dms, orbitals, [x.at(dms, stage) for x in models])
@@ -91,6 +91,16 @@ def _state(
         return State(dms, focks, energies)
     residual = orbitals.gradient_norm(hamiltonian.spin, focks, hamiltonian.pool)
     return State(dms, focks, energies, orbitals, residual)
+
+
+def _leave_rough_cycles(
+    rough: list[Model], dms: np.ndarray, stage: Stage, stepper: Stepper
+) -> None:
+    """What the stepper still remembers of them is corrected, as it is at an anchor."""
+    stepper.leave_rough_cycles()
+    if stepper.remembers:
+        before, after = (sum(x.at(dms, own).matrix for x in rough) for own in (Stage.ROUGH, stage))
+        stepper.correct(np.zeros_like(dms) + after - before, dms)
 
 
 def _is_accurate(models: list[Model], anchors: Anchors, dms: np.ndarray) -> bool:

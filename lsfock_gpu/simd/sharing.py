@@ -64,6 +64,7 @@ class Sums(NamedTuple):
 
 @kernel
 def _add_copies(tasks: Traced, values: Traced, copies: Traced, size: Traced, total: Traced) -> None:
+    """total[n] += sum over the copies of values[copy, n]."""
     for task in taken(tasks):
         start, end = task * _RUN, minimum((task + 1) * _RUN, size)
         whole = end - (end - start) % 8

@@ -39,6 +39,7 @@ class _Surveying(NamedTuple):
 
 @kernel
 def _survey(tables: Traced, work: Traced, tasks: Traced, job: Traced) -> None:
+    """Three totals for each batch and tile, from the bounds alone, by which slabs are cut."""
     for task in taken(tasks):
         sweep, first = Sweep(tables, work, job.batches[task], job.cutoff), job.starts[task]
         _survey_batch(

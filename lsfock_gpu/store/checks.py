@@ -12,6 +12,7 @@ _STREAMS = 8
 
 @kernel
 def _checksum(data: Traced, size: Traced) -> Traced:
+    """The format's checksum of `size` bytes: a sum over words, each keyed by its place."""
     words, lanes = data.view(np.uint64), 8
     keys = np.arange(1, lanes + 1, dtype=np.uint64) * np.uint64(fmt.CHECKSUM_STEP)
     first_keys, step = Pointer.constant(keys).load(0, lanes), int(keys.view(np.int64)[-1])

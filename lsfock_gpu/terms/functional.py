@@ -51,13 +51,16 @@ class _GridModel(Model):
     def __init__(self, term: OnGrid, accuracy: Accuracy) -> None:
         super().__init__(term)
         self._history, self._near_travel = GridHistory(), most_travel(accuracy.energy)
+        self._last: tuple[np.ndarray, Potential] | None = None
 
     def at(self, dms: np.ndarray, stage: Stage) -> Potential:
+        if self._last and self._last[0] is dms and not self.is_rough:
+            return self._last[1]
         history = self._history
         history.rough, history.stood_in = stage is Stage.ROUGH, False
         history.most_travel = self._near_travel if stage is Stage.NEAR else most_travel(0)
         found = self.term.potential(dms, history)
-        self.is_rough = history.stood_in
+        self.is_rough, self._last = history.stood_in, (dms, found)
         return found
 
     def errors(self, dms: np.ndarray) -> dict[str, float]:

@@ -188,11 +188,13 @@ def _sweep(atoms: Traced, job: Traced, twice: bool) -> Traced:
 
 @kernel
 def _once(atoms: Traced, job: Traced) -> None:
+    """The first derivatives of one atom's points' weights by every atom's position."""
     _sweep(atoms, job, False)
 
 
 @kernel
 def _twice(atoms: Traced, job: Traced) -> Traced:
+    """The first and second derivatives of those weights."""
     return _sweep(atoms, job, True)
 
 

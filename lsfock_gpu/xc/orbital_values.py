@@ -21,6 +21,7 @@ class _Job(NamedTuple):
 
 @kernel
 def _add_blocks(grid: Traced, job: Traced, tasks: Traced, buffers: Traced) -> None:
+    """values[point] += sum over the functions of coefficient times value, in bohr^-3/2."""
     for block in taken(tasks):
         functions = BlockFunctions(grid, block, 0.0, 0 * block, (0,), buffers)
         for n in span(functions.count):

@@ -79,6 +79,7 @@ def _halve(records: Pointer, start: Traced, end: Traced, cut: Traced) -> None:
 
 @kernel
 def _order(job: Traced, tasks: Traced) -> None:
+    """Halve runs of the points' records in place, until each part is a compact block."""
     waiting = Pointer.local(np.int64, 128)  # the ends of the parts still to be halved
     for task in taken(tasks):
         start, top, waiting[0] = Cell(job.starts[task]), Cell(0), job.starts[task + 1]

@@ -64,6 +64,11 @@ def mean_size(values: Pointer, rows: Traced, stride: Traced, weights: Pointer) -
 
 @kernel
 def _sweep(grid: Traced, job: Traced, tasks: Traced, buffers: Traced, halves: Traced) -> None:
+    """For each block, by the job's kind: rho from D, V from the potential v, or both in turn.
+
+    rho = sum of D[a, b] f[a] f[b], and halves[set, a, b] += sum over points of v f[a] f[b] / 2,
+    each with its gradient and tau terms. A response has v = kernel . rho in between.
+    """
     dtype, points = buffers.values.dtype, grid.blocks.number * BLOCK
     components, square, lanes = job.components, job.functions * job.functions, strip_lanes(dtype)
     rows, responding = job.coupled * components, job.kind == _RESPONSE

@@ -85,12 +85,14 @@ def _meet(sources: Traced, a: Traced, b: Traced, sums: Traced, dtype: Any, count
 
 @kernel
 def _meet_blocks(sources: Traced, ours: Traced, tasks: Traced, sums: Traced) -> None:
+    """Add the kernel's sums between our blocks of points and all earlier ones, to both."""
     for task in taken(tasks):
         _meet_earlier_blocks(sources, ours[task], sums, _SUMS)
 
 
 @kernel
 def _pull_blocks(sources: Traced, ours: Traced, tasks: Traced, sums: Traced) -> None:
+    """As `_meet_blocks`, and also the pulls between the points, for a grid that moves."""
     for task in taken(tasks):
         _meet_earlier_blocks(sources, ours[task], sums, _WITH_PULLS)
 

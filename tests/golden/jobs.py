@@ -16,6 +16,9 @@ def hexagon(element, radius):
 
 
 BENZENE = f"{hexagon('C', 1.39)}; {hexagon('H', 2.48)}"
+FORMAMIDE = (
+    "C 0 0.42 0; O 1.2 0.23 0; N -0.94 -0.56 0; H -0.44 1.43 0; H -0.64 -1.52 0; H -1.92 -0.35 0"
+)
 C2H2 = on_a_line("H 0 C 1.06 C 2.26 H 3.32")
 C4H = on_a_line("H 0 C 1.06 C 2.27 C 3.64 C 4.86")
 C4H2 = on_a_line("H 0 C 1.06 C 2.27 C 3.64 C 4.85 H 5.91")
@@ -49,9 +52,9 @@ ENERGIES = {
     "damping": Job("ala:1", "aug-cc-pvdz", "b3lyp"),
     "anchoring": Job("water:52", "sto-3g"),
     "far field and rotation": Job("ala-strand:7", "6-31g"),
-    "open shell": Job("ala:1", "6-31+g*", "b3lyp", 1, 1, gradient=True),
-    "range separation": Job("ala:1", "6-31+g*", "wb97x", gradient=True),
-    "solvent": Job("ala:1", "6-31+g*", "pbe0", solvent=78.4, gradient=True),
+    "open shell": Job(FORMAMIDE, "aug-cc-pvdz", "b3lyp", 1, 1, gradient=True),
+    "range separation": Job(FORMAMIDE, "aug-cc-pvdz", "wb97x", gradient=True),
+    "solvent": Job(FORMAMIDE, "aug-cc-pvdz", "pbe0", solvent=78.4, gradient=True),
     "core potential": Job(HC4I, "def2-svpd", "b3lyp", ecp="def2-svpd", gradient=True),
 }
 

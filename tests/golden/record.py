@@ -30,7 +30,13 @@ def solved(job, checkpoint):
         mf.with_solvent.set(method="C-PCM", eps=job.solvent, equilibrium_solvation=True)
     guess = mf.from_chk(str(checkpoint)) if checkpoint.exists() else None
     large = mol.nao > 300  # whose energy is noisy at 1e-11, and whose forces are not recorded
-    mf.run(guess, conv_tol=1e-10, conv_tol_grad=1e-5 if large else 1e-6, conv_check=False)
+    mf.run(
+        guess,
+        conv_tol=1e-10,
+        conv_tol_grad=1e-5 if large else 1e-6,
+        conv_check=False,
+        max_cycle=200,
+    )
     assert mf.converged
     return mf
 

@@ -5,7 +5,7 @@ import pytest
 from pyscf import dft, tdscf
 
 from lsfock_gpu import apply
-from lsfock_gpu.adapter.backchannels import demand_of_caller
+from lsfock_gpu.adapter.carrier import demand_of_caller
 from lsfock_gpu.xc import integrator
 from tests.adapter.test_apply import CATION, kohn_sham, solved
 from tests.support.barring import pyscf_barred, quadrature_barred

@@ -14,7 +14,7 @@ from lsfock_gpu.cli.on_ranks import run_on_ranks
 from lsfock_gpu.cli.outputs import Outputs
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.fock.registry import StoreRegistry
-from lsfock_gpu.jobs.optimization import Optimization, Optimized, Search
+from lsfock_gpu.jobs.exploration import Optimization, Optimized, Search
 from lsfock_gpu.jobs.walk import Step
 from lsfock_gpu.molecule.writing import atoms_of
 from lsfock_gpu.runtime.units import time_text
