@@ -146,12 +146,13 @@ def test_messages_name_keywords_to_a_script_and_flags_to_a_command():
     assert run("run", "water:1", "--gpu-cache", "lots").refused("--gpu-cache must")
 
 
-def test_objects_that_an_earlier_release_pickled():
+@pytest.mark.parametrize("release", ["0.1", "621fe17"])
+def test_objects_that_an_earlier_release_pickled(release):
     """The fixture is never made again."""
     python(f"""
 import pickle
 from tests.support.barring import pyscf_barred, quadrature_barred
-solvers = pickle.load(open({str(ROOT / "tests/adapter/fixtures/solvers-0.1.pickle")!r}, "rb"))
+solvers = pickle.load(open({str(ROOT / f"tests/adapter/fixtures/solvers-{release}.pickle")!r}, "rb"))
 assert solvers.pop("potential").shape == (4, 4) and len(solvers) == 4
 for mf in solvers.values():
     before = mf.e_tot
@@ -169,3 +170,19 @@ def test_a_callback_may_run_another_calculation():
     )
     assert mf.kernel() == pytest.approx(exact_energy(), abs=2e-8)
     assert np.abs(np.subtract(seen, (exact_energy(STRETCHED), 0))).max() < 2e-8
+
+
+@pytest.mark.parametrize("solver", [scf.RHF, scf.UHF, scf.ROHF, dft.RKS])
+def test_our_loop_leaves_what_pyscfs_does(solver):
+    mol, seen = make(spin=2 * (solver in (scf.UHF, scf.ROHF))), []
+    mf = apply(solver(mol)).run(chkfile="a.chk", callback=seen.append, conv_tol=1e-11)
+    plain = solver(mol).run(conv_tol=1e-11)
+    assert mf.scf_summary == pytest.approx(plain.scf_summary, abs=1e-4)
+    assert np.abs(mf.mo_energy - plain.mo_energy).max() < 1e-5
+    assert np.array_equal(mf.mo_occ, plain.mo_occ)
+    assert np.array_equal(scf.chkfile.load_scf("a.chk")[1]["mo_coeff"], mf.mo_coeff)
+    assert [x["cycle"] for x in seen] == list(range(mf.cycles)) and seen[-1]["scf_conv"]
+    last = seen[2]
+    assert last["e_tot"] == pytest.approx(plain.energy_tot(last["dm"]), abs=1e-8)
+    assert np.abs(last["vhf"] - plain.get_veff(mol, last["dm"])).max() < 1e-6
+    assert np.allclose(plain.make_rdm1(last["mo_coeff"], last["mo_occ"]), last["dm"])
