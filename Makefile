@@ -5,13 +5,16 @@ BIN := $(VENV)/bin
 # The tests start hundreds of processes: compile each module that is used, once.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test lint
+.PHONY: run test quick lint
 
 run: $(VENV)/installed
 	$(BIN)/lsfock-gpu run
 
 test: $(VENV)/installed-tests
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+
+quick: $(VENV)/installed-tests
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m 'not slow'
 
 lint: $(VENV)/installed-tests
 	$(BIN)/ruff check .

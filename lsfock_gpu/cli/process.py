@@ -67,7 +67,7 @@ def announce_compilation(terminal: Terminal) -> None:
 
     class Announcer(event.Listener):
         def on_start(self, _: Any) -> None:
-            terminal.note("Compiling kernels for this CPU. This takes some seconds, once.")
+            terminal.note("Compiling kernels for this CPU. This can take a minute, once.")
 
         def on_end(self, _: Any) -> None:
             pass

@@ -149,10 +149,11 @@ def test_messages_name_keywords_to_a_script_and_flags_to_a_command():
 @pytest.mark.parametrize("release", ["0.1", "621fe17"])
 def test_objects_that_an_earlier_release_pickled(release):
     """The fixture is never made again."""
+    path = ROOT / f"tests/adapter/fixtures/solvers-{release}.pickle"
     python(f"""
 import pickle
 from tests.support.barring import pyscf_barred, quadrature_barred
-solvers = pickle.load(open({str(ROOT / f"tests/adapter/fixtures/solvers-{release}.pickle")!r}, "rb"))
+solvers = pickle.load(open({str(path)!r}, "rb"))
 assert solvers.pop("potential").shape == (4, 4) and len(solvers) == 4
 for mf in solvers.values():
     before = mf.e_tot
