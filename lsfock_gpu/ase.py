@@ -19,6 +19,7 @@ from lsfock_gpu.runtime.reporting import Reporter
 try:
     from ase import units
     from ase.calculators.calculator import Calculator, SCFError, all_changes
+    from ase.calculators.mixing import LinearCombinationCalculator
 except ImportError as error:
     raise ImportError(
         "the calculator needs ASE. Run pip install '.[ase]' in the checkout."
@@ -128,11 +129,22 @@ class Lsfock(Calculator):
     def calculate(
         self,
         atoms: Any = None,
-        properties: Sequence[str] = ("energy",),
+        properties: Sequence[str] | None = None,
         system_changes: Sequence[str] = tuple(all_changes),
     ) -> None:
+        if isinstance(outer := getattr(atoms, "calc", None), LinearCombinationCalculator):
+            outer.use_cache = (
+                False  # its own cache knows nothing of `info`; its members keep theirs
+            )
+        properties, is_other = properties or (), atoms is not None and self.check_state(atoms)
         super().calculate(atoms)
-        if system_changes or not self.results or not self._calculation or not self._result:
+        if (
+            system_changes
+            or is_other
+            or not self.results
+            or not self._calculation
+            or not self._result
+        ):
             self.results, self._result = {}, None
             self._result = self._solve(self.atoms)
         solution, results = self._result.solution, self.results

@@ -20,7 +20,7 @@ DEVICES = ("auto", "cpu", "gpu")
 STABILITY = ("auto", "check", "follow", "off")
 FAR_FIELD = ("auto", "off")
 ANCHOR = ("auto", "on", "off")
-SOLVENT_MODELS = ("cpcm", "iefpcm", "smd")
+SOLVENT_MODELS = ("cpcm", "iefpcm", "smd", "smd18")
 CONVERGENCE = ("default", "tight")
 ALGORITHMS = ("difference", "total")
 _KEYS = "qwertyuiop", "asdfghjkl", "zxcvbnm"
@@ -91,7 +91,8 @@ class Options:
         for name in values.keys() & {"cache", "gpu_cache", "disk"}:
             values[name] = parse_size(values[name], option(name))
         for name in values.keys() & {"scratch", "store"}:
-            if not isinstance(values[name], str | os.PathLike) or values[name] == "":
+            is_path = isinstance(values[name], str | os.PathLike) and values[name] != ""
+            if not is_path or "\0" in str(values[name]):
                 raise InputError(
                     f"{option(name)} must be the path of a folder, not {values[name]!r}."
                 )

@@ -5,13 +5,17 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pyscf import lib
 
 from lsfock_gpu.adapter import in_core, plain
 from lsfock_gpu.adapter.admission import inner_solver, is_fitted
 from lsfock_gpu.adapter.carrier import Demand
 from lsfock_gpu.adapter.copying import Changes
 from lsfock_gpu.adapter.guest import FixedAnchors
-from lsfock_gpu.adapter.translation import exact_exchange
+from lsfock_gpu.adapter.translation import exact_exchange, orbitals_of, spin_of
+from lsfock_gpu.scf.carrying import FAR, Carried
+from lsfock_gpu.scf.diis import has_one_state
+from lsfock_gpu.scf.solution import lowest_of
 
 if TYPE_CHECKING:
     from lsfock_gpu.adapter.mixin import StoredSCF
@@ -20,15 +24,15 @@ if TYPE_CHECKING:
 def run_scf(mf: "StoredSCF", pyscfs: Callable[..., Any], dm0: Any, named: dict[str, Any]) -> None:
     """`pyscfs` is PySCF's own `scf`, and `named` are further arguments for it."""
     registry, changes = mf._lsfock.registry, Changes(mf)
-    if dm0 is None and mf.mo_coeff is not None and mf.mo_occ is not None:
-        dm0 = mf.make_rdm1()
+    dm0, *others = _starts(mf, dm0)
 
     def work() -> Any:
         in_core.refuse_if_custom(mf)
         if not named and plain.is_plain(mf, dm0):
             mf.dump_flags()
             mf.build(mf.mol)
-            plain.take_solution(mf, solution := plain.solve_plain(mf, dm0))
+            solutions = [plain.solve_plain(mf, start) for start in (dm0, *others)]
+            plain.take_solution(mf, solution := lowest_of(solutions, mf._reporter()))
             mf._lsfock_estimate = solution.error_estimate
             mf._finalize()
         elif is_fitted(mf) or mf.max_cycle <= 0:  # no model may stand in for a guess's energy
@@ -40,7 +44,34 @@ def run_scf(mf: "StoredSCF", pyscfs: Callable[..., Any], dm0: Any, named: dict[s
     changed = registry.lead(work)
     if registry.ranks.rank:
         changes.take(changed)
-    mf._lsfock_eri_due = True
+    mf._lsfock_eri_due, mf._lsfock_solved_at = True, mf.mol.atom_coords()
+
+
+def _starts(mf: "StoredSCF", dm0: Any) -> list[Any]:
+    """The last orbitals are turned with the molecule. After a jump they are dropped, or checked."""
+    if mf.mo_coeff is None or mf.mo_occ is None:
+        return [dm0]
+    last, mol, spin = mf._lsfock_solved_at, mf.mol, spin_of(mf)
+    is_carried = dm0 is None or (
+        isinstance(mf, lib.SinglePointScanner) and np.array_equal(dm0, mf.make_rdm1())
+    )
+    if not is_carried:
+        return [dm0]
+    fits = (
+        last is not None
+        and last.shape == (mol.natm, 3)
+        and np.shape(mf.mo_coeff)[-2:-1] == (mol.nao,)
+    )
+    if last is None or not fits or mf.max_cycle <= 0 or mf.mo_energy is None:
+        return [mf.make_rdm1()]
+    unturned = Carried(last, orbitals_of(mf))
+    if (carried := unturned.turned_to(mol)) is not unturned:
+        mf.mo_coeff = carried.orbitals.as_in_pyscf()[1]
+    if carried.distance(mol) < FAR:
+        return [mf.make_rdm1()]
+    starts = [] if has_one_state(mol, spin) else [mf.make_rdm1()]
+    mf.mo_coeff = None
+    return [*starts, None]
 
 
 def _in_pyscfs_loop(mf: "StoredSCF", solve: Callable[[Any], Any], dm0: Any) -> None:

@@ -12,7 +12,7 @@ from lsfock_gpu.adapter import translation
 from lsfock_gpu.adapter.forces import has_our_quadrature
 from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.properties import hessian
-from lsfock_gpu.scf.guess import carried_densities
+from lsfock_gpu.scf.carrying import Carried
 from lsfock_gpu.terms.hamiltonian import Hamiltonian
 
 Base = HessianBase if TYPE_CHECKING else object  # PySCF mixes the real base class in
@@ -30,14 +30,17 @@ def _lacks_analytic_hessian(mf: Any) -> str | None:
 
 def _by_differences(mf: Any, cause: str) -> hessian.SecondDerivatives:
     """The whole Hessian."""
-    orbitals, spin = translation.orbitals_of(mf), translation.spin_of(mf)
+    carried, spin = (
+        Carried(mf.mol.atom_coords(), translation.orbitals_of(mf)),
+        translation.spin_of(mf),
+    )
 
     def solved_at(mol: gto.Mole) -> np.ndarray | None:
         moved = translation.moved_copy(mf, mol)
         moved.set(verbose=0, chkfile=None, callback=None, level_shift=0)
         moved.conv_tol = min(mf.conv_tol, hessian.DISPLACED_ENERGY)
         moved.set(conv_tol_grad=hessian.DISPLACED_RESIDUAL, max_cycle=max(mf.max_cycle, 100))
-        dms = carried_densities(orbitals, spin, mol)
+        dms = carried.densities(spin, mol)
         if not moved.run(dms[0] if len(dms) == 1 else dms).converged:
             return None
         gradients = moved.nuc_grad_method().set(verbose=0)

@@ -16,6 +16,7 @@ from lsfock_gpu.xc.orbital_values import orbital_values
 from lsfock_gpu.xc.quadrature import Precision, Quadrature
 
 _STEPS = 0.15, 0.3  # bohr: the finest, and the coarsest that an orbital can bear
+COARSEST = 0.5  # bohr: with a longer step, even a picture is wrong
 _POINTS, _MOST_POINTS = 1_000_000, 16_000_000
 _POTENTIAL_CUTOFF = 3e-7
 _FEW_TERMS = 5e9  # of a point with a primitive pair: so few need no interpolation

@@ -100,13 +100,13 @@ def _equivalent(numbers: np.ndarray, bonds: np.ndarray) -> np.ndarray:
 
 
 def resp_charges(fit: PotentialFit, numbers: np.ndarray, positions: np.ndarray) -> np.ndarray:
-    """The second stage fits only methyl and methylene groups, whose hydrogens become equal."""
+    """The second stage fits only carbons with two or more hydrogens, which become equal."""
     sizes, own = radii.COVALENT[numbers.clip(max=len(radii.COVALENT) - 1)], np.arange(len(numbers))
     bonds = (cdist(positions, positions) < _BONDED * (sizes[:, None] + sizes)) & (
         own[:, None] != own
     )
     kinds, heavy = _equivalent(numbers, bonds), numbers > 1
-    carbons = (numbers == 6) & (bonds.sum(1) == 4) & (bonds[:, ~heavy].sum(1) >= 2)
+    carbons = (numbers == 6) & (bonds[:, ~heavy].sum(1) >= 2)
     later = carbons | (~heavy & bonds[:, carbons].any(1))
     first = fit.charges(np.where(later, len(own) + own, kinds), None, _RESTRAINTS[0] * heavy)
     if not later.any():

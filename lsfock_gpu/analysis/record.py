@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from pyscf.data import elements
 
-from lsfock_gpu.errors import InputError, LsfockError
+from lsfock_gpu.errors import InputError
 from lsfock_gpu.spelling import option
 from lsfock_gpu.store.files import check_writable, write_whole
 
@@ -36,6 +36,7 @@ class HessianRecord:
     gradient: np.ndarray
     hessian: np.ndarray  # [atom, axis, atom, axis]
     dipole_derivatives: np.ndarray  # [atom, axis, axis of the dipole]
+    isotopes: str | None = None  # those that the input named; earlier releases wrote none
 
     @property
     def real(self) -> np.ndarray:
@@ -44,7 +45,10 @@ class HessianRecord:
 
 
 def _parsed(content: dict[str, Any]) -> HessianRecord:
-    values = {field.name: content[field.name] for field in fields(HessianRecord)}
+    content.setdefault("isotopes", None)
+    values = {x.name: content[x.name] for x in fields(HessianRecord)}
+    if not isinstance(values["isotopes"], str | None):
+        raise ValueError("its isotopes are of the wrong kind")
     atoms = values["atoms"]
     for name, kind in (("method", str), ("basis", str), ("charge", int), ("multiplicity", int)):
         if type(values[name]) is not kind:
@@ -105,9 +109,15 @@ def check_destination(path: Path) -> None:
 
 def write_record(path: Path, record: HessianRecord) -> None:
     content = {"format": _FORMAT, "version": _VERSION} | vars(record)
+    write_whole(path, json.dumps(content, default=np.ndarray.tolist).encode() + b"\n", True)
+
+
+def holds_another(path: Path, record: HessianRecord) -> bool:
+    """Whether the file has anything but this Hessian, as an earlier run may have left it."""
     try:
-        write_whole(path, json.dumps(content, default=np.ndarray.tolist).encode() + b"\n", True)
-    except OSError as error:
-        raise LsfockError(
-            f"cannot write {path}: {error}. Free some space, or name another."
-        ) from error
+        kept = read_record(path)
+    except InputError:
+        return True
+    names = "method", "basis", "charge", "multiplicity", "atoms"
+    is_alike = all(getattr(kept, x) == getattr(record, x) for x in names)
+    return not is_alike or bool(np.abs(kept.hessian - record.hessian).max() > 1e-5)

@@ -20,11 +20,23 @@ def rotation_axes(positions: np.ndarray) -> np.ndarray:
     return axes[:2] if np.linalg.norm(positions @ axes[:2].T, axis=1).max() < _OFF_AXIS else axes
 
 
-def rigid_motions(positions: np.ndarray, masses: np.ndarray) -> np.ndarray:
+def principal_moments(positions: np.ndarray, masses: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Of inertia, rising, and their axes as rows."""
+    arms = centred(positions, masses)
+    spread = (arms.T * masses) @ arms
+    moments, axes = np.linalg.eigh(np.trace(spread) * np.eye(3) - spread)
+    return moments, axes.T
+
+
+def rigid_motions(
+    positions: np.ndarray, masses: np.ndarray, axes: np.ndarray | None = None
+) -> np.ndarray:
     """Orthonormal rows: translations and rotations, in mass-weighted coordinates."""
     arms = centred(positions, masses)
     motions = [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)]
-    motions += [np.cross(axis, arms) for axis in rotation_axes(positions)]
+    motions += [
+        np.cross(axis, arms) for axis in (rotation_axes(positions) if axes is None else axes)
+    ]
     weighted = np.array(motions) * np.sqrt(masses)[:, None]
     return np.linalg.qr(weighted.reshape(len(motions), -1).T)[0].T
 

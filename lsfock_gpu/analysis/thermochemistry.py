@@ -1,14 +1,20 @@
 """An ideal gas of rigid rotors and harmonic oscillators, in atomic units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from pyscf.data import nist
 
 from lsfock_gpu.analysis.record import HessianRecord
-from lsfock_gpu.analysis.symmetry import centred, rotation_axes, symmetry_number
-from lsfock_gpu.analysis.vibrations import Vibrations, masses_of, vibrations_of
+from lsfock_gpu.analysis.symmetry import principal_moments, symmetry_number
+from lsfock_gpu.analysis.vibrations import (
+    NOISE,
+    Vibrations,
+    masses_of,
+    merged_isotopes,
+    vibrations_of,
+)
 from lsfock_gpu.options import check_range
 
 _BOLTZMANN = nist.BOLTZMANN / nist.HARTREE2J
@@ -53,14 +59,11 @@ class Harmonic(NamedTuple):
     conditions: Conditions
     vibrations: Vibrations
     thermochemistry: Thermochemistry
-    rotations: int  # 0 for an atom, 2 if linear, else 3
 
 
 def _rotation_entropy(positions: np.ndarray, masses: np.ndarray, kt: float, axes: int) -> float:
     """Over k, before the symmetry number."""
-    arms = centred(positions, masses)
-    spread = (arms.T * masses) @ arms
-    moments = np.linalg.eigvalsh(np.trace(spread) * np.eye(3) - spread)[3 - axes :]
+    moments = principal_moments(positions, masses)[0][3 - axes :]
     return float(np.log(2 * moments * kt).sum() + axes + np.log(np.pi) * (axes == 3)) / 2
 
 
@@ -71,15 +74,17 @@ def _low_mode_entropy(quanta: np.ndarray, harmonic: np.ndarray, kt: float) -> np
 
 
 def analyse(record: HessianRecord, conditions: Conditions) -> Harmonic:
-    """Imaginary modes are left out of the sums."""
+    """An imaginary mode within the noise counts as real. Any other is left out of the sums."""
+    conditions = replace(conditions, isotopes=merged_isotopes(record.isotopes, conditions.isotopes))
     masses, real = masses_of(record.atoms, conditions.isotopes), record.real
     vibrations, positions = vibrations_of(record, masses), record.positions[real]
-    kt, axes = _BOLTZMANN * conditions.temperature, len(rotation_axes(positions))
+    kt, axes = _BOLTZMANN * conditions.temperature, vibrations.rotations
     kinds = np.array([f"{record.atoms[n]}{masses[n]:.0f}" for n in real])
     symmetry = conditions.symmetry_number or symmetry_number(positions, kinds)
     masses = masses[real] * nist.AMU2AU
 
-    quanta = vibrations.frequencies[vibrations.frequencies > 0] / nist.HARTREE2WAVENUMBER
+    counted = np.abs(vibrations.frequencies[vibrations.frequencies >= -NOISE]).clip(1e-3)
+    quanta = counted / nist.HARTREE2WAVENUMBER
     empty = -np.expm1(-quanta / kt)  # the chance that a mode is in its ground state
     thermal = quanta * np.exp(-quanta / kt) / empty
     harmonic = thermal / kt - np.log(empty)
@@ -99,4 +104,4 @@ def analyse(record: HessianRecord, conditions: Conditions) -> Harmonic:
         ),
         entropy=float(_BOLTZMANN * (rigid + harmonic.sum())),
     )
-    return Harmonic(record, conditions, vibrations, found, axes)
+    return Harmonic(record, conditions, vibrations, found)

@@ -22,9 +22,36 @@ _MOLECULE = (
 )
 
 
+class _Once(argparse.Action):
+    """The last value counts, and an earlier one that differs is warned of."""
+
+    def __call__(self, _: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        given = vars(namespace).setdefault("given", {})
+        if (before := given.get(self.dest)) and before[0] != value:
+            if self.dest == "scan":
+                raise InputError(
+                    "--scan is given twice, and grids are not supported. "
+                    "Scan one coordinate, and hold the other with --constrain."
+                )
+            vars(namespace).setdefault("repeated", []).append(
+                f"{flag} is given twice: {value} counts, and not {before[0]}."
+            )
+        given[self.dest] = [value]
+        setattr(namespace, self.dest, value)
+
+
+class _Joined(argparse.Action):
+    """For a list with commas, which may also be given in parts."""
+
+    def __call__(self, _: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        before = getattr(namespace, self.dest)
+        setattr(namespace, self.dest, value if before is None else f"{before},{value}")
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
         super().__init__(allow_abbrev=False, **settings)  # a later option must not break a script
+        self.register("action", None, _Once)
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See '{self.prog} --help'.")
@@ -123,7 +150,14 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
 
 def _property_options(parser: argparse.ArgumentParser, output: str) -> None:
     add = parser.add_argument_group("after the SCF").add_argument
-    add("--output", type=Path, metavar="FILE", help=f"write {output}")
+    add(
+        "--output",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help=f"write {output}; may be repeated",
+    )
     add("--gradient", action="store_true", help="also the nuclear gradient")
     add("--excited-states", type=int, metavar="N", help="the lowest N, by TDHF or TDDFT")
     add("--tda", action="store_true", help="in the Tamm-Dancoff approximation")
@@ -137,9 +171,17 @@ def _property_options(parser: argparse.ArgumentParser, output: str) -> None:
         metavar="FILE",
         help="where --frequencies keeps its Hessian; optimize starts from one that is there",
     )
-    add("--charges", metavar="KIND,...", help="mulliken, lowdin, hirshfeld, cm5, mk or resp")
     add(
-        "--cube", metavar="NAME,...", help="homo, lumo+1, density, spin, esp or nto:1, as NAME.cube"
+        "--charges",
+        action=_Joined,
+        metavar="KIND,...",
+        help="mulliken, lowdin, hirshfeld, cm5, mk or resp",
+    )
+    add(
+        "--cube",
+        action=_Joined,
+        metavar="NAME,...",
+        help="homo, lumo+1, density, spin, esp or nto:1, as NAME.cube",
     )
     add("--cube-dir", type=Path, metavar="DIR", help="where those go (default: here)")
 
@@ -149,7 +191,12 @@ def _thermochemistry_options(parser: argparse.ArgumentParser) -> None:
     add("--temperature", type=float, metavar="K", help="default: 298.15")
     add("--pressure", type=float, metavar="ATM", help="default: 1")
     add("--symmetry-number", type=int, metavar="N", help="default: found from the geometry")
-    add("--isotopes", metavar="ATOM:MASS,...", help="as in 2:2,3:2 (default: the commonest)")
+    add(
+        "--isotopes",
+        action=_Joined,
+        metavar="ATOM:MASS,...",
+        help="as in 2:2,3:2 (default: the commonest)",
+    )
 
 
 def _search_options(parser: argparse.ArgumentParser) -> None:

@@ -8,7 +8,7 @@ from pyscf import gto, scf
 
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.jobs.job import Job
-from lsfock_gpu.methods.names import own_basis
+from lsfock_gpu.methods.names import own_basis, split_level
 from lsfock_gpu.molecule.loading import Specification, load_molecule
 from lsfock_gpu.options import Options
 from lsfock_gpu.slabs.specification import formula
@@ -22,15 +22,17 @@ def options_of(arguments: Namespace) -> Options:
 
 
 def job_of(arguments: Namespace) -> Job:
-    return Job(**{f.name: getattr(arguments, f.name) for f in fields(Job) if f.name in arguments})
+    given = {f.name: getattr(arguments, f.name) for f in fields(Job) if f.name in arguments}
+    given["method"] = split_level(arguments.method, arguments.basis)[0]
+    return Job(**given)
 
 
 def molecule_of(arguments: Namespace, terminal: Terminal, name: str | None = None) -> gto.Mole:
     given: dict[str, Any] = {
         f.name: getattr(arguments, f.name, None) for f in fields(Specification)[1:]
     }
-    if arguments.basis is None:
-        given["basis"] = own_basis(getattr(arguments, "method", "")) or Specification.basis
+    method, basis = split_level(getattr(arguments, "method", ""), arguments.basis)
+    given["basis"] = basis if basis is not None else own_basis(method) or Specification.basis
     return load_molecule(
         Specification(arguments.molecule if name is None else name, **given), terminal
     )

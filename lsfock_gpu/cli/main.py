@@ -63,6 +63,8 @@ def _dispatch() -> int:
         process.announce_compilation(terminal)
         gc.freeze()
         gc.enable()
+        for warning in getattr(arguments, "repeated", ()) if not rank else ():
+            terminal.warn(warning)
         with redirect_stdout(sys.stderr):  # whatever a library prints is no part of the result
             return command.main(arguments, terminal)
     except BrokenPipeError:

@@ -2,16 +2,19 @@
 
 import time
 from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 from typing import Any
 
 from pyscf import gto
 
-from lsfock_gpu.analysis.record import check_destination, write_record
+from lsfock_gpu.analysis.record import check_destination, holds_another, write_record
 from lsfock_gpu.analysis.thermochemistry import Conditions, analyse
-from lsfock_gpu.analysis.vibrations import masses_of, molden_sections
+from lsfock_gpu.analysis.vibrations import masses_of, merged_isotopes, molden_sections
 from lsfock_gpu.cli import plots, spectra
+from lsfock_gpu.cli.reactions import NO_FINDINGS, Findings
 from lsfock_gpu.cli.summary import print_summary, summarise
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.cli.vibrations import (
@@ -21,6 +24,7 @@ from lsfock_gpu.cli.vibrations import (
     warn_of_vibrations,
 )
 from lsfock_gpu.errors import InputError
+from lsfock_gpu.jobs.delivery import Delivery
 from lsfock_gpu.jobs.job import Job, Result
 from lsfock_gpu.jobs.orbitals import write_output
 from lsfock_gpu.molecule.writing import atoms_of
@@ -29,8 +33,9 @@ from lsfock_gpu.store.files import same_file
 
 
 def _check_files(arguments: Namespace, job: Job) -> None:
-    names = "trajectory", "output", "hessian", "plot"
+    names = "trajectory", "hessian", "plot"
     named = [(name, path) for name in names if (path := getattr(arguments, name, None))]
+    named += [("output", path) for path in dict.fromkeys(arguments.output)]
     for (one, path), (other, second) in combinations(named, 2):
         if same_file(path, second):
             raise InputError(f"--{one} and --{other} name the same file. Name two.")
@@ -52,7 +57,15 @@ class Outputs:
         self._conditions = Conditions(**(given := given_conditions(arguments)))
         if given and not job.frequencies:
             raise InputError(f"{option(next(iter(given)))} applies to --frequencies. Add that.")
-        masses_of(self.labels, self._conditions.isotopes)
+        if job.frequencies:
+            if (unread := mol.unread.get("frequencies")) and not arguments.isotopes:
+                raise InputError(
+                    f"the input has {unread}, which cannot be read. Give them with --isotopes."
+                )
+            masses_of(self.labels, merged_isotopes(mol.isotopes, self._conditions.isotopes))
+        if job.excited_states and job.needs_forces:
+            terminal.warn("forces, geometries and frequencies are those of the ground state.")
+        self.delivery = Delivery(terminal)
         _check_files(arguments, job)
         self._properties: Any = None
         if arguments.charges is not None or arguments.cube is not None or arguments.cube_dir:
@@ -60,39 +73,57 @@ class Outputs:
 
             self._properties = Properties(arguments, job, mol, terminal)
 
+    def keep(self, result: Result) -> None:
+        """Write the orbitals and the Hessian, as far as the result has them."""
+        record, delivery, modes = result.hessian, self.delivery, ""
+        if record:
+            modes = molden_sections(record, analyse(record, self._conditions).vibrations)
+        if record and (path := self._arguments.hessian):
+            if holds_another(path, record):
+                delivery.spare(path)
+            delivery.attempt(path, partial(write_record, path, record))
+        for path in (x for x in self._arguments.output if x.suffix.lower() != ".xyz"):
+            delivery.attempt(path, partial(write_output, path, result.solution, modes))
+
     def show(
         self,
         result: Result,
-        more: dict[str, Any] | None = None,
-        panels: list[spectra.Panel] | None = None,
+        judge: Callable[[], int],
+        findings: Findings = NO_FINDINGS,
         imaginary: int = 0,
-    ) -> None:
-        """`more` are further keys, and `imaginary` the number of such modes that was sought."""
-        arguments, terminal, panels = self._arguments, self._terminal, panels or []
+    ) -> int:
+        """Files go first. `judge` warns and gives the exit status. `imaginary` modes are sought."""
+        arguments, terminal, panels = self._arguments, self._terminal, [*findings.panels]
         properties = self._properties if result.solution.converged else None
         harmonic = analyse(result.hessian, self._conditions) if result.hessian else None
+        if properties:
+            properties.write_cubes(result, self.delivery)
+        panels += [spectra.infrared(harmonic)] if harmonic else []
+        panels += [spectra.ultraviolet(result.excited_states)] if result.excited_states else []
+        if arguments.plot and panels:
+            title = (
+                f"{Path(arguments.molecule).name}, {result.method}/{result.solution.mol.basis_name}"
+            )
+            self.delivery.attempt(
+                arguments.plot, partial(spectra.draw, arguments.plot, title, panels)
+            )
+
         found = summarise_vibrations(harmonic) if harmonic else {}
         found |= properties.summarise(result) if properties else {}
-        summary = summarise(result, time.perf_counter() - arguments.started) | found | (more or {})
-        if arguments.json:
-            terminal.json(summary)
-        else:
+        summary = summarise(result, time.perf_counter() - arguments.started) | found | findings.keys
+        if not arguments.json:
             print_summary(summary, self.labels, terminal)
             if properties:
                 properties.print(found, self.labels)
             if harmonic:
                 print_vibrations(harmonic, terminal)
+            findings.show(terminal)
         if harmonic:
             warn_of_vibrations(harmonic, terminal, imaginary)
-            panels.append(spectra.infrared(harmonic))
-            if arguments.hessian:
-                write_record(arguments.hessian, harmonic.record)
-        if arguments.output and arguments.output.suffix.lower() != ".xyz":
-            modes = molden_sections(harmonic.record, harmonic.vibrations) if harmonic else ""
-            write_output(arguments.output, result.solution, modes)
-        if properties:
-            properties.write_cubes(result)
-        panels += [spectra.ultraviolet(result.excited_states)] if result.excited_states else []
-        if arguments.plot and panels:
-            title = f"{Path(arguments.molecule).name}, {summary['method']}/{summary['basis']}"
-            spectra.draw(arguments.plot, title, panels)
+        status = judge()
+        if arguments.json:
+            terminal.warnings += [str(result.failure)] * bool(result.failure)
+            terminal.report({"name": arguments.molecule} | summary)
+        result.whole()
+        self.delivery.check()
+        return status

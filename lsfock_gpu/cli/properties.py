@@ -12,6 +12,7 @@ from lsfock_gpu.analysis.populations import mayer_bond_orders
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.jobs.cubes import cube_names, write_cubes
+from lsfock_gpu.jobs.delivery import Delivery
 from lsfock_gpu.jobs.job import Job, Result
 from lsfock_gpu.runtime.machine import nearest_existing
 from lsfock_gpu.store.files import check_writable
@@ -63,7 +64,6 @@ class Properties:
             )
             self._terminal.table("Mayer bond orders", ("bond", "order"), lines)
 
-    def write_cubes(self, result: Result) -> None:
+    def write_cubes(self, result: Result, delivery: Delivery) -> None:
         if self._cubes:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            write_cubes(self._cubes, self._folder, result, self._terminal)
+            write_cubes(self._cubes, self._folder, result, delivery, self._terminal)

@@ -21,6 +21,9 @@ class Findings(NamedTuple):
     show: Callable[[Terminal], None]
 
 
+NO_FINDINGS = Findings({}, [], lambda _: None)
+
+
 def of_search(energies: list[float]) -> Findings:
     panel = spectra.profile("Energy at each step", "step", range(1, len(energies) + 1), energies)
     return Findings({}, [panel] * bool(energies), lambda _: None)
@@ -59,10 +62,11 @@ def of_scan(scan: Scan, points: list[ScanPoint], labels: list[str]) -> Findings:
 def of_path(saddle: float, ends: dict[str, PathEnd]) -> Findings:
     entries: dict[str, Any] = {
         name: {
-            "energy": end.result.solution.energy,
-            "geometry": atoms_of(end.result.solution.mol),
-            "barrier": saddle - end.result.solution.energy,
+            "energy": end.point.energy,
+            "geometry": atoms_of(end.point.mol),
+            "barrier": saddle - end.point.energy,
             "optimized": end.failure is None,
+            "path": [{"length": x * nist.BOHR, "energy": y.energy} for x, y in end.path],
         }
         for name, end in ends.items()
     }
@@ -82,7 +86,10 @@ def of_path(saddle: float, ends: dict[str, PathEnd]) -> Findings:
         )
         terminal.table("Reaction path", ("end", "energy (Eh)", "barrier (kcal/mol)", ""), rows)
 
-    back, forth = ends["backward"].energies, ends["forward"].energies
-    places, energies = range(-len(back), len(forth) + 1), [*back[::-1], saddle, *forth]
-    panel = spectra.profile("Reaction path", "steps from the transition state", places, energies)
-    return Findings({"irc": entries}, [panel], show)
+    back, forth = (
+        [(x["length"], x["energy"]) for x in entries[way]["path"]]
+        for way in ("backward", "forward")
+    )
+    along = [*((-x, y) for x, y in back[::-1]), (0.0, saddle), *forth]
+    minima = [entries[way]["energy"] for way in ("backward", "forward")]
+    return Findings({"irc": entries}, [spectra.reaction_path(along, minima)], show)

@@ -68,6 +68,26 @@ def profile(title: str, name: str, places: Sequence[float], energies: Sequence[f
     return panel
 
 
+def reaction_path(along: list[tuple[float, float]], minima: list[float]) -> Panel:
+    """The relaxed ends are no points of the path, so they are levels beyond it."""
+
+    def panel(axes: Any) -> None:
+        (lengths, energies), zero = np.transpose(along), min(minima)
+        axes.plot(lengths, (energies - zero) * KCAL, "o-", color="#2b6a99", ms=4)
+        width = 0.08 * np.ptp(lengths) or 0.1
+        for end, energy, sign in zip((0, -1), minima, (-1, 1), strict=True):
+            places, level = lengths[end] + sign * width * np.arange(3), (energy - zero) * KCAL
+            axes.plot(places[:2], [(energies[end] - zero) * KCAL, level], ":", color="#2b6a99")
+            axes.plot(places[1:], [level] * 2, color="#c0562f", label="relaxed end" * (sign > 0))
+        axes.set(
+            title="Reaction path", xlabel="length (Å √u)", ylabel="above the lowest (kcal/mol)"
+        )
+        axes.legend()
+        axes.grid(alpha=0.3)
+
+    return panel
+
+
 def draw(path: Path, title: str, panels: list[Panel]) -> None:
     figure = plots.new_figure(8, 0.5 + 3.2 * len(panels))
     for axes, panel in zip(figure.subplots(len(panels), squeeze=False)[:, 0], panels, strict=True):

@@ -7,6 +7,7 @@ from pyscf.data import nist
 
 from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.jobs.job import Result
+from lsfock_gpu.molecule.writing import atoms_of
 from lsfock_gpu.properties.excitations import ExcitedState
 from lsfock_gpu.runtime.units import size_text, time_text
 from lsfock_gpu.slabs.specification import formula
@@ -46,6 +47,9 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "spin_squared": solution.spin_squared,
         "dipole": (result.dipole * nist.AU2DEBYE).tolist(),
         "stable": result.stable,
+        "unrestricted_is_lower": result.unrestricted_is_lower,
+        "grid": result.grid,
+        "geometry": atoms_of(mol),
         "gradient": None if result.gradient is None else result.gradient.tolist(),
         "excited_states": None if states is None else list(map(_summarise_state, states)),
         "threshold": result.threshold,
@@ -166,7 +170,8 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
         pure = (result["multiplicity"] ** 2 - 1) / 4
         rows.append(("<S^2>", f"{abs(result['spin_squared']):.4f} (a pure state has {pure:g})"))
     if result["stable"] is not None:
-        rows.append(("Stability", "stable" if result["stable"] else "UNSTABLE"))
+        lower = "; an UNRESTRICTED solution is lower" * bool(result["unrestricted_is_lower"])
+        rows.append(("Stability", ("stable" if result["stable"] else "UNSTABLE") + lower))
     if "optimized" in result:
         kind = f", a {result['stationary_point']}" * bool(result["stationary_point"])
         rows.append(("Geometry", ("optimised" if result["optimized"] else "NOT OPTIMISED") + kind))
@@ -194,10 +199,13 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
         )
     terminal.say("")
     terminal.facts(rows)
+    state = " of the ground state" * bool(result["excited_states"])
     if result["gradient"]:
-        print_vectors("Gradient (Eh/bohr)", labels, result["gradient"], terminal)
-    if "geometry" in result:
-        print_vectors("Geometry (Å)", labels, [row[1:] for row in result["geometry"]], terminal)
+        print_vectors(f"Gradient{state} (Eh/bohr)", labels, result["gradient"], terminal)
+    if "optimized" in result:
+        print_vectors(
+            f"Geometry{state} (Å)", labels, [row[1:] for row in result["geometry"]], terminal
+        )
     if result["excited_states"]:
         _print_states(result["excited_states"], terminal)
     if len(ranks) > 1:

@@ -10,6 +10,7 @@ from typing import Any
 
 from rich.console import Console
 
+from lsfock_gpu import __version__
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.units import time_text
 
@@ -54,6 +55,7 @@ class Terminal(Reporter):
         self._started = self._logged = self._logged_fraction = 0.0
         self._said: set[str] = set()
         self._shows_finished = True
+        self.warnings: list[str] = []
         self._only: str | None = None
 
     def speak_as_rank_0(self) -> None:
@@ -73,6 +75,7 @@ class Terminal(Reporter):
             self._line(message)
 
     def warn(self, message: str) -> None:
+        self.warnings += [message] * (message not in self.warnings)
         self._line(f"Warning: {f'rank {self._rank}: ' if self._rank else ''}{message}", "yellow")
 
     def error(self, message: str) -> None:
@@ -125,6 +128,10 @@ class Terminal(Reporter):
     def json(self, content: Any) -> None:
         self._out.file.write(json.dumps(content, indent=1, allow_nan=False) + "\n")
         self._out.file.flush()
+
+    def report(self, content: dict[str, Any]) -> None:
+        """A job's JSON, which has every warning so far."""
+        self.json(content | {"warnings": self.warnings, "version": __version__})
 
     def facts(self, rows: Iterable[tuple[str, str]]) -> None:
         rows = list(rows)

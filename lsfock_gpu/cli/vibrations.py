@@ -8,7 +8,7 @@ import numpy as np
 from pyscf.data import nist
 
 from lsfock_gpu.analysis.thermochemistry import Conditions, Harmonic
-from lsfock_gpu.analysis.vibrations import moving_atoms
+from lsfock_gpu.analysis.vibrations import Vibrations, moving_atoms
 from lsfock_gpu.cli.terminal import Terminal
 
 KCAL = nist.HARTREE2J * nist.AVOGADRO / 4184
@@ -37,30 +37,46 @@ def warn_of_vibrations(found: Harmonic, terminal: Terminal, expected: int = 0) -
             f"the geometry is not stationary: a force is {force:.1e} Eh/bohr. The frequencies and "
             "free energies mean little. Use optimize --frequencies, with this method and basis."
         )
-    if (count := int((vibrations.frequencies < 0).sum())) > expected:
-        slight = " So small a one may be noise: try --convergence tight." * (
-            count > vibrations.imaginary
-        )
+    if (count := vibrations.imaginary) > expected:
         terminal.warn(
             f"{count} imaginary frequenc{'ies are' if count > 1 else 'y is'} left out of the "
-            f"thermochemistry.{slight}"
+            "thermochemistry."
         )
+    if soft := _soft_modes(vibrations):
+        terminal.warn(
+            f"{soft} may be noise, and counts as real in the thermochemistry. "
+            "optimize --frequencies --convergence tight would tell."
+        )
+    if vibrations.is_nearly_linear:
+        terminal.warn(
+            "the molecule is nearly linear, and is taken as linear, with both its bends."
+            if vibrations.rotations == 2
+            else "the molecule is nearly linear, where a rigid rotor is a poor model."
+        )
+
+
+def _soft_modes(vibrations: Vibrations) -> str:
+    soft = vibrations.frequencies[vibrations.imaginary :]
+    return ", ".join(f"{-x:.1f}i" for x in soft[soft < 0]) + " cm^-1" * bool((soft < 0).any())
 
 
 def print_vibrations(found: Harmonic, terminal: Terminal) -> None:
-    record, conditions, vibrations, thermal, rotations = found
+    record, conditions, vibrations, thermal = found
     terminal.say("")
     if len(vibrations.frequencies):
         modes = enumerate(zip(vibrations.frequencies, vibrations.intensities, strict=True), 1)
         rows = ((str(n), f"{abs(x):.2f}" + "i" * bool(x < 0), f"{y:.2f}") for n, (x, y) in modes)
         terminal.table("Frequencies", ("mode", "cm^-1", "IR (km/mol)"), rows)
     masses = "the commonest isotopes" + f", but {conditions.isotopes}" * bool(conditions.isotopes)
-    shape = {0: "an atom", 2: "linear", 3: "not linear"}[rotations]
+    shape = {0: "an atom", 2: "linear", 3: "not linear"}[vibrations.rotations]
+    shape = f"nearly linear, taken as {shape}" if vibrations.is_nearly_linear else shape
     source = "as given" if conditions.symmetry_number else shape
     facts = [
         (f"Imaginary mode {n + 1}", f"moves {moving_atoms(vibrations.modes[n], record.atoms)}")
         for n in range(vibrations.imaginary)
     ]
+    if soft := _soft_modes(vibrations):
+        facts.append(("Counted as real", soft))
     facts += [
         ("Standard state", f"ideal gas at {thermal.temperature:g} K and {thermal.pressure:g} atm"),
         ("Masses", masses),

@@ -3,20 +3,23 @@
 import threading
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
 from pyscf import gto
 
+from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.fock.budget import ScfNeeds, memory_budget
 from lsfock_gpu.fock.from_store import ContractionOrder, StoredIntegrals
 from lsfock_gpu.fock.integrals import Integrals
-from lsfock_gpu.fock.store_plan import choose_plan
+from lsfock_gpu.fock.store_plan import choose_plan, for_rank
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team, WorkOrder
 from lsfock_gpu.slabs.specification import check_molecule, identify
+from lsfock_gpu.store.manifest import read_manifest
 
 T = TypeVar("T")
 
@@ -44,7 +47,7 @@ class StoreRegistry:
         self._served: dict[str, StoredIntegrals] = {}
         self._geometries = weakref.WeakSet[Integrals]()
         self._kept_for: object = None  # the integrals that the kept store was last opened for
-        self._kept_is_ours = False
+        self._kept_is_ours = self.has_other_geometry = False
         self._opening = threading.RLock()  # copies of a solver may run in threads
         self.team = Team(ranks, options.threads)
 
@@ -53,6 +56,15 @@ class StoreRegistry:
 
     def lead(self, work: Callable[[], T]) -> T:
         return self.team.lead(work, self.obey)
+
+    def allow_other_geometry(self, mol: gto.Mole, is_ours: bool) -> None:
+        """For a search, whose kept store may be from a later step, or from another job."""
+        with suppress(LsfockError):
+            if folder := for_rank(self.options, 0).store:
+                found = read_manifest(folder).identity
+                if found.basis == identify(mol, 0).basis:
+                    self._kept_for, self._kept_is_ours = found.digest, is_ours
+                    self.has_other_geometry = found.geometry != identify(mol, 0).geometry or is_ours
 
     def integrals_for(self, mol: gto.Mole, needs: ScfNeeds, reporter: Reporter) -> Integrals:
         """Any refusal of the threshold or the size comes now, and no store is made yet."""

@@ -14,6 +14,8 @@ from lsfock_gpu.spelling import option
 
 _ATOMS = {"distance": 2, "angle": 3, "dihedral": 4}
 _RANGES = {"distance": (0.3, 100.0), "angle": (5.0, 175.0), "dihedral": (-720.0, 720.0)}
+_UNITS = dict.fromkeys(_ATOMS, re.compile(r"\s*(°|º|deg(rees?)?)$", re.I))
+_UNITS["distance"] = re.compile(r"\s*(Å|Å|a|ang(stroe?m)?s?)$", re.I)
 _MOST_POINTS = 1000
 MET = 1e-3  # bohr or radians
 
@@ -105,7 +107,7 @@ def _coordinate(text: str, labels: list[str], name: str) -> tuple[Coordinate, st
 
 
 def _value(word: str, kind: str, name: str, text: str) -> float:
-    (low, high), value = _RANGES[kind], as_real(word.strip())
+    (low, high), value = _RANGES[kind], as_real(_UNITS[kind].sub("", word.strip()))
     if value is None or not low <= value <= high:
         unit = "ångström" if kind == "distance" else "degrees"
         raise _refusal(name, text, f"needs a value from {low:g} to {high:g} {unit}")
@@ -122,7 +124,7 @@ def _check_defined(coordinate: Coordinate, positions: np.ndarray, name: str, tex
 def parse_scan(text: str, labels: list[str], positions: np.ndarray) -> Scan:
     coordinate, rest = _coordinate(text, labels, "scan")
     words = (rest or "").split(":")
-    if len(words) != 3 or not re.fullmatch(r"\d{1,4}", words[2].strip(), re.A):
+    if len(words) != 3 or not re.fullmatch(r"\d{1,18}", words[2].strip(), re.A):
         raise _refusal(
             "scan", text, "must end in the first value, the last and the points: = 0:180:7"
         )

@@ -1,5 +1,7 @@
 """The ways down from a stationary point: its soft modes, and the intrinsic reaction coordinate."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg
 from pyscf.data import nist, radii
@@ -64,19 +66,26 @@ def _steepest_step(gradient: np.ndarray, hessian: np.ndarray, length: float) -> 
 
 def follow_path(
     surface: Surface, saddle: Curvature, masses: np.ndarray, mode: np.ndarray
-) -> np.ndarray:
-    """Down from a saddle along `mode`, until the path levels off. Returns where."""
+) -> Iterator[tuple[float, np.ndarray]]:
+    """Down from a saddle along `mode`, until the path levels off.
+
+    Yields the length so far, in bohr sqrt(u), and the positions, while the surface is there.
+    """
     roots = np.repeat(np.sqrt(masses), 3)
     place, gradient = saddle.positions.ravel() * roots, saddle.gradient.ravel() / roots
     hessian, steepest, length = saddle.hessian / np.outer(roots, roots), 0.0, _PATH_STEP
     step = mode.ravel() * roots * length / np.linalg.norm(mode.ravel() * roots)
-    energy = np.inf
+    energy, travelled = np.inf, 0.0
     for _ in range(_MOST_PATH_STEPS):
         lower, forces = surface(((place + step) / roots).reshape(-1, 3))
         hessian = bofill(hessian, step, forces.ravel() / roots - gradient)
         if lower < energy:
             place, gradient, energy = place + step, forces.ravel() / roots, lower
             length = min(1.15 * length, 4 * _PATH_STEP)
+            yield (
+                (travelled := travelled + float(np.linalg.norm(step))),
+                (place / roots).reshape(-1, 3),
+            )
         else:
             length /= 2
         steepest = max(steepest, force := np.abs(gradient * roots).max())
@@ -85,4 +94,3 @@ def follow_path(
         rigid = rigid_motions((place / roots).reshape(-1, 3), masses)
         inner = np.eye(len(place)) - rigid.T @ rigid
         step = _steepest_step(inner @ gradient, inner @ hessian @ inner, length)
-    return (place / roots).reshape(-1, 3)

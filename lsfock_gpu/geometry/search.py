@@ -26,6 +26,10 @@ _EXACT = 1e-3  # bohr, of a symmetry that is meant
 _SADDLE_STEPS = 6  # between Hessians
 
 
+class Stop(Exception):
+    """Ends a search. The message says why."""
+
+
 class Surface(Protocol):
     """Of the real atoms, in atomic units. Positions are [atom, axis]."""
 
@@ -47,6 +51,7 @@ class Goal(NamedTuple):
     constraints: Constraints = Constraints()
     saddle: bool = False
     tight: bool = False
+    soft: bool = False  # it is after a mode that is far softer than any usual one
 
 
 class Curvature(NamedTuple):
@@ -102,7 +107,8 @@ class _Search(optimize.Optimizer):
     known: Curvature | None
     model: TightBinding
 
-    def begin(self, surface: Surface, known: Curvature | None) -> None:
+    def begin(self, surface: Surface, known: Curvature | None, goal: Goal) -> None:
+        self._softest = _SOFTEST / (30 if goal.soft else 1)
         self.surface, self.known, self._since = surface, known, 0
         self.model = TightBinding(surface.numbers, surface.charge, surface.unpaired)
         self._points: list[_Point] = []
@@ -145,9 +151,11 @@ class _Search(optimize.Optimizer):
         if any(x is not y for x, y in zip((self.known, *system), self._internal, strict=False)):
             positions, gradient, hessian, is_model = self.known
             rigid = rigid_motions(positions.reshape(-1, 3), np.ones(len(positions) // 3))
-            found = self.IC.calcHess(positions, gradient, hessian + _RIGID * rigid.T @ rigid)
+            # A saddle search climbs the softest mode, which must never be a rigid one.
+            stiffness = _RIGID + self.params.transition * np.abs(hessian).sum(0).max()
+            found = self.IC.calcHess(positions, gradient, hessian + stiffness * rigid.T @ rigid)
             if not self.params.transition:
-                found = _positive(found, _SOFTEST_MODEL if is_model else _SOFTEST)
+                found = _positive(found, _SOFTEST_MODEL if is_model else self._softest)
             self._internal = self.known, *system, found
         return self._internal[3]
 
@@ -202,7 +210,10 @@ class _Search(optimize.Optimizer):
 def _coordinates(structure: Any, constraints: Constraints, start: np.ndarray) -> Any:
     axes = internal.CartesianX, internal.CartesianY, internal.CartesianZ
     held = [(axes[x](n, w=1.0), start[n, x]) for n in sorted(constraints.frozen) for x in range(3)]
-    held += [(x.primitive(), value * x.scale) for x, value in constraints.held]
+    # A dihedral's value is taken within half a turn of where it is.
+    held += [
+        (x.primitive(), x.value(start) * x.scale - x.miss(start, to)) for x, to in constraints.held
+    ]
     given = dict(zip(("constraints", "cvals"), map(list, zip(*held, strict=True)), strict=False))
     return internal.DelocalizedInternalCoordinates(
         structure, build=True, connect=False, addcart=False, conmethod=int(bool(held)), **given
@@ -270,5 +281,5 @@ def search(surface: Surface, start: np.ndarray, goal: Goal, known: Curvature | N
         warnings.simplefilter("ignore")
         system = _coordinates(structure, goal.constraints, start)
         walker = _Search(start.flatten(), structure, system, energies, "", settings, False)
-        walker.begin(surface, known)
+        walker.begin(surface, known, goal)
         walker.optimizeGeometry()

@@ -1,8 +1,10 @@
 """Carry out a job at one geometry or many: the SCF, and then what is asked of its solution."""
 
+import os
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +16,7 @@ from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.fock.store_plan import for_rank
 from lsfock_gpu.jobs import frequencies
 from lsfock_gpu.jobs.job import Cycle, Job, Result
+from lsfock_gpu.jobs.journal import Journal
 from lsfock_gpu.jobs.method import Method
 from lsfock_gpu.jobs.orbitals import LastDensity, read_guess
 from lsfock_gpu.properties import hessian
@@ -21,12 +24,13 @@ from lsfock_gpu.properties.excitations import excite
 from lsfock_gpu.properties.forces import gradient
 from lsfock_gpu.properties.stability import judge_stability, sign_of_risk
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.scf.diis import Diis
+from lsfock_gpu.scf.carrying import FAR, Carried
+from lsfock_gpu.scf.diis import Diis, has_one_state
 from lsfock_gpu.scf.extrapolation import Trail
-from lsfock_gpu.scf.guess import carried_densities
 from lsfock_gpu.scf.loop import solve
 from lsfock_gpu.scf.newton import DiisThenNewton
-from lsfock_gpu.scf.solution import Guess, Solution, State
+from lsfock_gpu.scf.orbitals import MolecularOrbitals
+from lsfock_gpu.scf.solution import Guess, Solution, State, lowest_of
 from lsfock_gpu.spelling import option
 from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 
@@ -77,32 +81,60 @@ class Calculation:
     """
 
     def __init__(
-        self, job: Job, mol: gto.Mole, registry: StoreRegistry, reporter: Reporter
+        self,
+        job: Job,
+        mol: gto.Mole,
+        registry: StoreRegistry,
+        reporter: Reporter,
+        journal: Journal | None = None,
+        moves: bool = False,
     ) -> None:
-        self._job, self._registry, self._reporter = job, registry, reporter
+        """One that `moves` keeps its Hessians and its last orbitals in the `journal` too."""
+        self._job, self._registry, self._reporter, self._moves = job, registry, reporter, moves
         self.method, self._mol = Method(job, mol, reporter), mol
+        self.journal = journal or Journal(None, "", reporter)
         self._guess = read_guess(job.guess, mol, self.method.spin)
         self._solved: tuple[Hamiltonian, Solution] | None = None
+        self._carried: Carried | None = None
+        self._exact_hessian: hessian.SecondDerivatives | None = None
         self._trail, self._looser, self.gradients = Trail(), 1.0, 0
-        self._moved = self._stability_matters = False
-        self._needs_forces = job.needs_forces
+        self._is_step = self._is_checked = self._is_carried = self._stability_matters = False
+        self._needs_forces, self._has_one_state = (
+            job.needs_forces,
+            has_one_state(mol, self.method.spin),
+        )
+        self._hessian_seconds = 0.0
+        if moves:
+            registry.allow_other_geometry(mol, is_ours=self.journal.find("store") is not None)
 
-    def move_to(self, mol: gto.Mole, looser: float = 1.0) -> None:
-        """The next `solve` starts from the last densities, and may be `looser` than the job."""
-        if self._solved and self._solved[1].converged:
-            self._guess, self._moved = self._trail.guess(self._solved[1], mol), True
-        self._mol, self._looser, self._solved, self._needs_forces = mol, looser, None, True
+    def start_from(self, solution: Solution) -> None:
+        """In place of the last one."""
+        self._carried = Carried(solution.mol.atom_coords(), solution.orbitals)
+        self._trail, self._solved = Trail(), None
+
+    def move_to(self, mol: gto.Mole, looser: float = 1.0, is_step: bool = False) -> None:
+        """The next `solve` may be `looser` than the job. A step of a search keeps its state."""
+        if self._solved and (last := self._solved[1]).converged:
+            self._carried = Carried(last.mol.atom_coords(), last.orbitals)
+        self._mol, self._looser, self._is_step, self._needs_forces = mol, looser, is_step, True
+        self._solved = self._exact_hessian = None
 
     def lead(self, work: Callable[[], Result]) -> Result:
         """Within this, the libraries keep to our number of threads."""
         return self._registry.lead(work)
 
-    def run(self, report: Callable[[Cycle], None] = lambda _: None) -> Result:
+    def run(
+        self,
+        report: Callable[[Cycle], None] = lambda _: None,
+        keep: Callable[[Result], None] = lambda _: None,
+    ) -> Result:
         """The whole job, at one geometry."""
-        return self.lead(lambda: self.conclude(self.solve(report)))
+        return self.lead(lambda: self.conclude(self.solve(report), keep))
 
     @property
     def _last(self) -> tuple[Hamiltonian, Solution]:
+        if self._solved is None:  # the journal has stood in for this geometry
+            self.solve(with_gradient=False).whole()
         assert self._solved is not None
         return self._solved
 
@@ -114,13 +146,40 @@ class Calculation:
         residual = energy**0.5 * (_FORCES_RESIDUAL if self._needs_forces else 1)
         return Accuracy(energy, residual, job.max_cycles, job.refine, job.algorithm != "total")
 
-    def _start(self) -> tuple[Hamiltonian, Guess, LastDensity | None]:
+    def _starts(self) -> list[np.ndarray | None]:
+        """The densities to start from; None is the job's named guess.
+
+        No guess may decide the state. So after a jump the last orbitals are dropped, or, on a
+        walk among several states, checked against a new guess.
+        """
+        mol, spin, unturned = self._mol, self.method.spin, self._carried
+        if unturned is None and (kept := self.journal.find("orbitals")) and self._moves:
+            orbitals = MolecularOrbitals(*(kept[name] for name in MolecularOrbitals._fields))
+            unturned = Carried(kept["positions"], orbitals)
+            self._is_step = False
+        if unturned is None:
+            return [self._guess]
+        carried = unturned.turned_to(mol)
+        # A degenerate state's energy on a grid depends on how it lies, so it is not turned far.
+        judged = carried if self._has_one_state or self._moves else unturned
+        is_near = self._is_step or judged.distance(mol) < FAR
+        if carried is not unturned or not is_near:
+            self._trail = Trail()
+        if is_near:
+            self._is_carried = True
+            return [self._trail.guess(carried, spin, mol)]
+        self._is_checked = False
+        return [carried.densities(spin, mol)] * (self._moves and not self._has_one_state) + [None]
+
+    def _prepared(self, dms: np.ndarray | None) -> tuple[Hamiltonian, Guess, LastDensity | None]:
         """Open the store. Also returns where to keep the densities of the cycles."""
-        folder, last, dms = for_rank(self._registry.options, 0).store, None, self._guess
-        if folder and not self._moved:
+        folder, last = for_rank(self._registry.options, 0).store, None
+        if folder and self._carried is None and not self._registry.has_other_geometry:
             problem = f"{self.method.name} {self._job.grid}"
             last = LastDensity(folder, self._mol, self.method.spin, problem, self._reporter)
-            dms = dms if self._job.guess else last.read()
+            dms = last.read() if dms is None and not self._job.guess else dms
+        if self._moves and folder and not os.path.lexists(folder):
+            self.journal.keep("store", {}, only=True)
         hamiltonian, guess = self.method.prepare(self._mol, self._registry, dms, self._looser)
         stored = hamiltonian.integrals.stores.get(0.0)
         if stored and any(rank.reused for rank in stored.statistics):
@@ -131,51 +190,75 @@ class Calculation:
             last if stored and stored.kept and stored.kept.store.writable else None,
         )
 
-    def solve(self, report: Callable[[Cycle], None] = lambda _: None) -> Result:
-        """The SCF, and the gradient if the job has one."""
-        (hamiltonian, guess, last), accuracy = self._start(), self._accuracy()
-        cycles = _Cycles(hamiltonian, report, last)
-        stepper = DiisThenNewton(hamiltonian, accuracy, self._job.level_shift)
-        try:
-            self._solved = hamiltonian, solve(hamiltonian, guess, accuracy, stepper, cycles)
-        except np.linalg.LinAlgError as error:
-            raise BreakdownError(
-                f"the SCF broke down ({error}). Try another {option('guess')} or a "
-                f"{option('level_shift')}."
-            ) from error
-        second_order = stepper.has_stalled
-        del stepper  # with all that DIIS remembers
-        result = Result(method=self.method.name, second_order=second_order, **self._state())
-        wanted = self._stability(second_order) if result.solution.converged else None
-        if wanted == "follow" or (wanted and not self._moved):  # `conclude` checks the last
-            self._stability_matters = True
-            result = self._with(
-                result, "the test of stability", lambda: self._stable(wanted == "follow", cycles)
-            )
-        if last and result.solution.converged:
+    def _converged(self, report: Callable[[Cycle], None]) -> tuple[_Cycles, bool]:
+        """Also whether Newton's steps had to take over."""
+        accuracy, solutions, stalled, self._is_carried = self._accuracy(), [], False, False
+        for dms in self._starts():
+            hamiltonian, guess, last = self._prepared(dms)
+            cycles = _Cycles(hamiltonian, report, last)
+            stepper = DiisThenNewton(hamiltonian, accuracy, self._job.level_shift)
+            try:
+                solutions.append(solve(hamiltonian, guess, accuracy, stepper, cycles))
+            except np.linalg.LinAlgError as error:
+                raise BreakdownError(
+                    f"the SCF broke down ({error}). Try another {option('guess')} or a "
+                    f"{option('level_shift')}."
+                ) from error
+            stalled |= stepper.has_stalled
+        self._solved = hamiltonian, lowest_of(solutions, self._reporter)
+        if last and self._solved[1].converged:
             last.remove()
-        if self._job.needs_forces and result.solution.converged:
-            result = self._with(result, "the gradient", self._gradient)
+        return cycles, stalled
+
+    def solve(
+        self, report: Callable[[Cycle], None] = lambda _: None, with_gradient: bool = True
+    ) -> Result:
+        """The SCF, and the gradient if the job has one."""
+        cycles, second_order = self._converged(report)
+        result = Result(
+            method=self.method.name,
+            grid=self.method.grid,
+            second_order=second_order,
+            **self._state(),
+        )
+        wanted = self._stability(second_order) if result.solution.converged else None
+        if wanted == "follow" or (wanted and not self._is_checked):  # `conclude` checks the last
+            self._stability_matters = self._is_checked = True
+            stage = partial(self._stable, wanted == "follow", cycles)
+            result = self._with(result, "the test of stability", stage)
+        if not (solution := result.solution).converged:
+            return result
+        if self._moves and not self._has_one_state:
+            where = {"positions": self._mol.atom_coords()}
+            self.journal.keep("orbitals", solution.orbitals._asdict() | where, only=True)
+        return (
+            self._with(result, "the gradient", self._gradient)
+            if with_gradient and self._job.needs_forces
+            else result
+        )
+
+    def conclude(
+        self, result: Result, keep: Callable[[Result], None], with_hessian: bool = True
+    ) -> Result:
+        """Add to the last `solve` what only the final geometry needs. `keep` gets each stage's."""
+        job, converged, stages = (
+            self._job,
+            result.solution.converged,
+            dict[str, Callable[[], dict[str, Any]]](),
+        )
+        is_unchecked = converged and self._is_carried and result.stable is None
+        if is_unchecked and (self._stability_matters or self._stability(result.second_order)):
+            stages["the test of stability"] = partial(self._stable, False, lambda *_: None)
+        if job.excited_states and converged:
+            stages["the excited states"] = self._excited_states
+        if job.frequencies and with_hessian and result.gradient is not None:
+            stages["the Hessian"] = partial(self._hessian, result.gradient)
+        keep(result)
+        for name, stage in stages.items():
+            result = self._with(result, name, stage)
+        if result.hessian:
+            keep(result)
         return result
-
-    def conclude(self, result: Result, with_hessian: bool = True) -> Result:
-        """Add to the last `solve` what only the final geometry needs."""
-        if not result.solution.converged:
-            return result
-        unchecked = self._moved and result.stable is None
-        if unchecked and (self._stability_matters or self._stability(result.second_order)):
-            result = self._with(
-                result, "the test of stability", lambda: self._stable(False, lambda *_: None)
-            )
-        if self._job.excited_states:
-            result = self._with(result, "the excited states", self._excited_states)
-        return self.with_hessian(result) if self._job.frequencies and with_hessian else result
-
-    def with_hessian(self, result: Result) -> Result:
-        """Of the last `solve`. Its builds count as its own time."""
-        if result.hessian or (forces := result.gradient) is None:
-            return result
-        return self._with(result, "the Hessian", lambda: self._hessian(forces))
 
     def _with(self, result: Result, stage: str, work: Callable[[], dict[str, Any]]) -> Result:
         try:
@@ -218,11 +301,11 @@ class Calculation:
         return "follow" if self.method.spin is Spin.UNRESTRICTED and not self._mol.spin else "check"
 
     def _stable(self, follow: bool, report: Callable[[int, State, State], None]) -> dict[str, Any]:
-        solution, stable = judge_stability(
+        solution, stable, lower = judge_stability(
             *self._last, self._accuracy() if follow else None, report
         )
         self._solved = self._last[0], solution
-        return {"stable": stable, **self._state()}
+        return {"stable": stable, "unrestricted_is_lower": lower, **self._state()}
 
     def _excited_states(self) -> dict[str, Any]:
         job = self._job
@@ -244,31 +327,49 @@ class Calculation:
         return np.inf if is_slow else frequencies.rough_cost(self._mol, self.method.needs.spins)
 
     def _displaced(self, mol: gto.Mole) -> np.ndarray | None:
+        if kept := self.journal.find("displaced", mol.atom_coords()):
+            return kept["rows"]
         solution, asked = self._last[1], self._accuracy()
-        start = carried_densities(solution.orbitals, solution.spin, mol)
+        start = Carried(solution.mol.atom_coords(), solution.orbitals).densities(solution.spin, mol)
         hamiltonian, guess = self.method.prepare(mol, self._registry, start)
         tolerances = min(asked.energy, hessian.DISPLACED_ENERGY), hessian.DISPLACED_RESIDUAL
         accuracy = Accuracy(*tolerances, max(asked.max_cycles, 100), False, asked.by_changes)
         moved = solve(hamiltonian, guess, accuracy, Diis(hamiltonian, accuracy.max_cycles))
-        self.gradients += 1
-        return (
-            np.vstack([gradient(hamiltonian, moved), self.method.dipole(moved)])
-            if moved.converged
-            else None
+        if not moved.converged:
+            return None
+        rows, self.gradients = (
+            np.vstack([gradient(hamiltonian, moved), self.method.dipole(moved)]),
+            self.gradients + 1,
         )
+        self.journal.keep("displaced", {"positions": mol.atom_coords(), "rows": rows})
+        return rows
+
+    def _differentiated(self, rough: bool) -> dict[str, np.ndarray]:
+        (hamiltonian, solution), mol, start = self._last, self._mol, time.perf_counter()
+        if mol.natm == 1:  # which has nothing to vibrate
+            found = hessian.SecondDerivatives(np.zeros((1, 1, 3, 3)), mol.charge * np.eye(3)[None])
+        elif cause := hamiltonian.lacks_hessian:
+            found = hessian.hessian_by_differences(mol, self._displaced, cause, self._reporter)
+        else:
+            found = hessian.analytic_hessian(
+                hamiltonian, solution, True, frequencies.ROUGH if rough else 1.0
+            )
+        self._hessian_seconds = time.perf_counter() - start
+        return found._asdict()
 
     def second_derivatives(self, rough: bool) -> hessian.SecondDerivatives:
-        """Of the last `solve`. `rough` ones only steer a search."""
-        (hamiltonian, solution), mol = self._last, self._mol
-        if mol.natm == 1:  # which has nothing to vibrate
-            return hessian.SecondDerivatives(np.zeros((1, 1, 3, 3)), mol.charge * np.eye(3)[None])
-        if cause := hamiltonian.lacks_hessian:
-            return hessian.hessian_by_differences(mol, self._displaced, cause, self._reporter)
-        return hessian.analytic_hessian(
-            hamiltonian, solution, looser=frequencies.ROUGH if rough else 1.0
+        """At the last geometry. `rough` ones only steer a search."""
+        if self._exact_hessian:
+            return self._exact_hessian
+        work, kind = partial(self._differentiated, rough), "rough" if rough else "hessian"
+        entry = (
+            self.journal.recalled(kind, self._mol.atom_coords(), work) if self._moves else work()
         )
+        found = hessian.SecondDerivatives(entry["hessian"], entry["dipole"])
+        self._exact_hessian = None if rough else found
+        return found
 
     def _hessian(self, forces: np.ndarray) -> dict[str, Any]:
-        start, derivatives = time.perf_counter(), self.second_derivatives(False)
+        derivatives = self.second_derivatives(rough=False)
         record = frequencies.hessian_record(self._last[1], self.method.name, forces, derivatives)
-        return {"hessian": record, "hessian_seconds": time.perf_counter() - start}
+        return {"hessian": record, "hessian_seconds": self._hessian_seconds}

@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from pyscf import gto
 
-from lsfock_gpu.analysis.cubes import Sampler, cube_file
-from lsfock_gpu.errors import InputError, LsfockError
+from lsfock_gpu.analysis.cubes import COARSEST, Box, Sampler, cube_file
+from lsfock_gpu.errors import InputError
+from lsfock_gpu.jobs.delivery import Delivery
 from lsfock_gpu.jobs.job import Job, Result
 from lsfock_gpu.molecule.text import quoted
 from lsfock_gpu.runtime.reporting import Reporter
@@ -34,6 +36,11 @@ def cube_names(text: str, job: Job, mol: gto.Mole) -> list[str]:
         else:
             continue
         raise InputError(f"{option('cube')} {quoted(name)} {cause}.")
+    if (step := Box.around(mol).step) > COARSEST:
+        raise InputError(
+            f"the atoms are too far apart for {option('cube')}: a box of 16 million points would "
+            f"have a step of {step:.1f} bohr, and the limit is {COARSEST}. Take each part alone."
+        )
     return names
 
 
@@ -94,7 +101,14 @@ def _fields(
             yield stem, title, values
 
 
-def write_cubes(names: list[str], folder: Path, result: Result, reporter: Reporter) -> None:
+def _write(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_whole(path, content, False)
+
+
+def write_cubes(
+    names: list[str], folder: Path, result: Result, delivery: Delivery, reporter: Reporter
+) -> None:
     mol, written = result.solution.mol, []
     sampler, job = (
         Sampler(mol, result.pool),
@@ -103,10 +117,6 @@ def write_cubes(names: list[str], folder: Path, result: Result, reporter: Report
     for name in names:
         for stem, title, values in _fields(name, result, sampler, reporter):
             written.append(path := folder / f"{stem}.cube")
-            try:
-                write_whole(path, cube_file(mol, sampler.box, values, (job, title)), False)
-            except OSError as error:
-                raise LsfockError(
-                    f"cannot write {path}: {error}. Free some space, or name another folder."
-                ) from error
-    reporter.note(f"Wrote {', '.join(map(str, written))}.")
+            content = cube_file(mol, sampler.box, values, (job, title))
+            delivery.attempt(path, partial(_write, path, content))
+    reporter.note(f"Wrote {', '.join(str(x) for x in written if x.is_file()) or 'no cube'}.")

@@ -1,33 +1,36 @@
 """A whole `optimize` job: a minimum, a scan, or a transition state and its path."""
 
-import os
-import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import count
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 from pyscf import gto
+from pyscf.data import nist
 
 from lsfock_gpu.analysis.record import read_record
-from lsfock_gpu.analysis.vibrations import masses_of, vibrations_of
+from lsfock_gpu.analysis.vibrations import masses_of, merged_isotopes, vibrations_of
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.geometry.constraints import Scan, independent, parse_constraints, parse_scan
-from lsfock_gpu.geometry.search import Goal
+from lsfock_gpu.geometry.search import Curvature, Goal, Stop
 from lsfock_gpu.jobs.calculation import Calculation
+from lsfock_gpu.jobs.delivery import Delivery
 from lsfock_gpu.jobs.job import Job, Result
+from lsfock_gpu.jobs.journal import Journal, digest, problem_of
 from lsfock_gpu.jobs.orbitals import check_output, write_output
 from lsfock_gpu.jobs.relaxation import PathEnd, Wishes, follow_reaction, relax, starting_curvature
-from lsfock_gpu.jobs.scan import ScanPoint, constraints_along, finished_points, run_scan, scan_name
-from lsfock_gpu.jobs.walk import Step, Walk
+from lsfock_gpu.jobs.scan import ScanPoint, finished_points, run_scan, scan_names
+from lsfock_gpu.jobs.walk import Point, Step, Walk
 from lsfock_gpu.molecule.writing import xyz_frame
 from lsfock_gpu.options import check_range
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.spelling import option
 from lsfock_gpu.store.files import check_writable, same_file, write_whole
+
+_DIRECTIONS = "forward", "backward"
 
 
 @dataclass(frozen=True)
@@ -41,8 +44,9 @@ class Search:
     keep_symmetry: bool
     constrain: list[str]
     scan: str | None
+    isotopes: str | None
     hessian: Path | None
-    output: Path | None
+    output: list[Path]
     trajectory: Path | None
 
     def __post_init__(self) -> None:
@@ -60,7 +64,7 @@ class Optimized(NamedTuple):
     result: Result
     optimized: bool
     steps: int
-    gradients: int
+    gradients: int  # that this run has computed
     stationary_point: str | None
     failures: list[str]
     energies: list[float]  # at each step
@@ -69,52 +73,74 @@ class Optimized(NamedTuple):
 
 
 class _Files:
-    """The trajectory and the result, which are up to date after every step."""
+    """Up to date after every step. What another command left in them is copied first."""
 
-    def __init__(self, search: Search, mol: gto.Mole, reporter: Reporter) -> None:
-        self._trajectory, self._output = search.trajectory, search.output
-        self._input, self._reporter, self._begun = Path(search.molecule), reporter, False
-        if self._output and self._output.suffix.lower() not in (".xyz", ".molden", ".chk"):
-            raise InputError(
-                f"{option('output')} {self._output} must end in .xyz, .molden or .chk."
-            )
-        self._named = list(filter(None, (self._trajectory, self._output)))
-        for path in self._named:
+    def __init__(self, search: Search, mol: gto.Mole, delivery: Delivery) -> None:
+        self._delivery, self._trajectory = delivery, search.trajectory
+        self.geometries = [x for x in search.output if x.suffix.lower() == ".xyz"]
+        self._orbitals = [x for x in search.output if x not in self.geometries]
+        for path in self._orbitals:
+            if path.suffix.lower() not in (".molden", ".chk"):
+                raise InputError(f"{option('output')} {path} must end in .xyz, .molden or .chk.")
+            check_output(path, mol)
+        self._named = [*search.output, *filter(None, [search.trajectory])]
+        self.first = next(iter([*self.geometries, *self._named]), None)
+        kinds = (*_DIRECTIONS, "path") if search.irc and self.first else ()
+        self.of_path = {
+            x: self.first.with_name(f"{self.first.stem}-{x}.xyz") for x in kinds if self.first
+        }
+        for path in (*self._named, *self.of_path.values()):
             check_writable(path)
-        if self._output and self._output.suffix.lower() != ".xyz":
-            check_output(self._output, mol)
-        self._appending = False
+        self._input, self._frames, self.label = Path(search.molecule), "", ""
+        self._claim: Callable[[], None] | None = None
+        self.follows_steps = search.scan is None
 
-    def take_geometry(self, also_orbitals: bool = False) -> Path | None:
-        """The XYZ output, if there is one, which later steps then leave alone."""
-        path = self._output if self._output and self._output.suffix.lower() == ".xyz" else None
-        self._output = None if path or also_orbitals else self._output
-        return path
+    def take_over(self, journal: Journal, command: str, keeps_frames: bool) -> None:
+        """The journal's folder records which command wrote them last."""
+        owner = journal.folder and journal.folder / "command"
+        is_ours = bool(owner and owner.is_file() and owner.read_text(errors="replace") == command)
+        for path in () if is_ours else (*self._named, *self.of_path.values()):
+            self._delivery.spare(path, "input" if same_file(path, self._input) else "old")
+        if (keeps_frames or is_ours) and self._trajectory and self._trajectory.is_file():
+            self._frames = self._trajectory.read_text(errors="replace")
 
-    def keep_trajectory(self) -> None:
-        self._appending = True
+        def claim() -> None:
+            if self._delivery.copy_spared() and owner:
+                with suppress(OSError):
+                    owner.parent.mkdir(exist_ok=True)
+                    write_whole(owner, command.encode(), sync=True)
 
-    def _keep_input(self) -> None:
-        source = self._input
-        if source.is_file() and any(same_file(source, path) for path in self._named):
-            names = (source.with_suffix(f".input{n or ''}{source.suffix}") for n in count())
-            copy = next(name for name in names if not os.path.lexists(name))
-            shutil.copy2(source, copy)
-            self._reporter.note(f"{source} will be replaced, so it is kept as {copy}.")
+        self._claim = None if is_ours else claim
+
+    def write(self, paths: list[Path], text: str) -> None:
+        if claim := self._claim:
+            self._claim = None
+            claim()
+        for path in paths:
+            self._delivery.text(path, text)
 
     def add(self, step: Step) -> None:
-        if not self._begun:
-            self._keep_input()
-        solution = step.result.solution
-        frame = xyz_frame(solution.mol, solution.energy).encode()
-        if self._trajectory:
-            with self._trajectory.open("ab" if self._begun or self._appending else "wb") as file:
-                file.write(frame)
-        self._begun = True
-        if self._output and self._output.suffix.lower() == ".xyz":
-            write_whole(self._output, frame, sync=True)
-        elif self._output:
-            write_output(self._output, solution)
+        frame = xyz_frame(step.point.mol, step.point.energy, self.label)
+        # A step of an earlier run may differ in its last digits, but its energy does not.
+        if step.solution or frame.split("\n")[1] not in self._frames:
+            self._frames += frame
+            self.write([self._trajectory] if self._trajectory else [], self._frames)
+        if step.solution and not self.label:
+            self.write(self.geometries * self.follows_steps, frame)
+            for path in self._orbitals:
+                self._delivery.attempt(path, partial(write_output, path, step.solution))
+
+    def add_path(self, saddle: Point, ends: dict[str, PathEnd]) -> None:
+        name, end = [*ends.items()][-1]
+        self.write([self.of_path[name]], xyz_frame(end.point.mol, end.point.energy))
+        along = [
+            (-x if way == "backward" else x, y) for way, own in ends.items() for x, y in own.path
+        ]
+        frames = (
+            xyz_frame(y.mol, y.energy, f" length={x * nist.BOHR:.4f}")
+            for x, y in sorted([(0.0, saddle), *along], key=lambda x: x[0])
+        )
+        self.write([self.of_path["path"]], "".join(frames))
 
 
 class Optimization:
@@ -126,115 +152,139 @@ class Optimization:
         search: Search,
         mol: gto.Mole,
         registry: StoreRegistry,
+        delivery: Delivery,
         reporter: Reporter,
         report: Callable[[Step], None],
     ) -> None:
-        self._job, self._search, self._reporter = job, search, reporter
-        self._files = files = _Files(search, mol, reporter)
-        self.calculation = Calculation(job, mol, registry, reporter)
+        self._job, self._search, self._reporter, self._registry = job, search, reporter, registry
+        self._files = files = _Files(search, mol, delivery)
+        beside = files.first or (search.hessian if job.frequencies else None)
+        self._journal = Journal(beside, problem_of(job, mol, registry.options.threshold), reporter)
+        self.calculation = Calculation(job, mol, registry, reporter, self._journal, moves=True)
 
         def on_step(step: Step) -> None:
             files.add(step)
+            if not step.solution:
+                reporter.note(
+                    f"Resuming: the steps in {self._journal.folder} are not computed again."
+                )
             report(step)
 
-        self._walk = Walk(self.calculation, mol, search.max_steps, on_step)
-        self._wishes, self._known = self._wished(mol.atom_coords()), None
-        if search.hessian and (search.hessian.exists() or not job.frequencies):
-            self._known = starting_curvature(read_record(search.hessian), self._walk)
+        self._isotopes = merged_isotopes(getattr(mol, "isotopes", None), search.isotopes)
+        self._walk = Walk(self.calculation, mol, search.max_steps, self._isotopes, on_step)
+        self._wishes, start = self._wished(mol), mol.atom_coords()
+        self._scan = (
+            None if search.scan is None else parse_scan(search.scan, self._walk.labels, start)
+        )
+        task = search.irc, self._scan, self._wishes._replace(frequencies=False), self._isotopes
+        self._command = digest(self._journal.problem, start.round(6).tolist(), task)
+        self._known = self._starting_curvature()
 
-    def _wished(self, start: np.ndarray) -> Wishes:
+    def _wished(self, mol: gto.Mole) -> Wishes:
         job, search, saddle = self._job, self._search, self._search.seeks_saddle
+        texts, start = [*getattr(mol, "constraints", ()), *search.constrain], mol.atom_coords()
+        if unread := getattr(mol, "unread", {}).get("search"):
+            if not (search.constrain or search.scan):
+                raise InputError(
+                    f"the input has {unread}, which cannot be read. Give the same with "
+                    f"{option('constrain')} or {option('scan')}, or take it out."
+                )
+            self._reporter.warn(f"the input has {unread}, which is replaced by the options.")
         if search.scan is not None and (job.frequencies or search.hessian):
             raise InputError(
                 f"{option('scan')} goes with no Hessian or transition state. Scan first, and go "
                 "on from a point."
             )
-        if search.irc and search.constrain:
+        if search.irc and texts:
             raise InputError(
-                f"a reaction path has no constraints. Leave out {option('constrain')} or "
-                f"{option('irc')}."
+                f"a reaction path has no constraints. Leave out those or {option('irc')}."
             )
         if saddle and len(self._walk.real) < 2:
             raise InputError(
                 f"one atom has no transition state. Leave out {option('transition_state')}."
             )
-        constraints = parse_constraints(search.constrain, self._walk.labels, start)
+        constraints = parse_constraints(texts, self._walk.labels, start)
         goal = Goal(independent(constraints, start), saddle, job.convergence == "tight")
         return Wishes(goal, search.keep_symmetry, job.frequencies)
 
-    def _scanned(self, text: str) -> tuple[Scan, list[ScanPoint]]:
-        job, walk, wishes, files, reporter = (
-            self._job,
-            self._walk,
-            self._wishes,
-            self._files,
-            self._reporter,
-        )
-        start = walk.whole(walk.positions)
-        scan, goal = parse_scan(text, walk.labels, start), wishes.goal
-        each = constraints_along(scan, goal.constraints, start)
-        path, mol = files.take_geometry(), walk.mol
-        problem = mol._basis, mol._ecp, mol.cart, mol.charge, mol.spin, start.round(6).tolist()
-        level = job.method, job.grid, job.solvent, job.solvent_model, job.x2c, job.convergence
-        name = scan_name(
-            problem, level, scan, sorted(goal.constraints.frozen), goal.constraints.held
-        )
-        points = finished_points(path, name, scan, mol.natm) if path else []
-        if points:
-            reporter.note(f"Resuming the scan in {path} after point {len(points)}.")
-            files.keep_trajectory()
-        elif not path:
+    def _starting_curvature(self) -> Curvature | None:
+        """A stopped run may have replaced that file, so its own start is taken."""
+        path, kind = self._search.hessian, f"start{self._command}"
+        if not path:
+            return None
+        if (entry := self._journal.find(kind)) is None:
+            entry = {}
+            if path.exists() or not self._job.frequencies:
+                known = starting_curvature(read_record(path), self._walk)
+                entry = {"at": known.positions, "first": known.gradient, "second": known.hessian}
+            self._journal.keep(kind, entry, only=True)
+        return Curvature(entry["at"], entry["first"], entry["second"]) if entry else None
+
+    def _scanned(self, scan: Scan) -> list[ScanPoint]:
+        walk, files, reporter, done = self._walk, self._files, self._reporter, {}
+        given = walk.mol, self._registry.options.threshold, scan, self._wishes.goal.constraints
+        names = scan_names(self._job, *given)
+        if not files.geometries:
             reporter.note(
                 f"With {option('output', 'FILE.xyz')}, each point is kept, and a scan resumes."
             )
-        along = [wishes._replace(goal=goal._replace(constraints=x)) for x in each]
-        for point in run_scan(walk, scan, along, points[:], (path, name), reporter):
-            points.append(point)
-            reporter.note(
-                f"Point {len(points)} of {len(scan.values)}: {point.energy:.10f} Eh at "
-                f"{point.value:g} {scan.coordinate.unit}."
-            )
-        if (
-            points and not walk.steps
-        ):  # all were done, and the last one's result is still to be shown
-            relax(walk, points[-1].positions[walk.real], along[-1], None, reporter)
-        return scan, points
+        elif done := finished_points(path := files.geometries[0], names, scan, walk.mol.natm):
+            is_first = [*done] == scan.values[: len(done)]
+            where = f"after point {len(done)}" if is_first else f"with {len(done)} of its points"
+            reporter.note(f"Resuming the scan in {path} {where}.")
+        files.take_over(self._journal, self._command, keeps_frames=bool(done))
+        keep = partial(files.write, files.geometries)
+        return run_scan(walk, scan, self._wishes, done, names[0], keep, reporter)
 
-    def run(self) -> Optimized:
-        walk, wishes, search, reporter = self._walk, self._wishes, self._search, self._reporter
+    def _followed(self, result: Result) -> dict[str, PathEnd]:
+        walk, ends, saddle = self._walk, dict[str, PathEnd](), self._walk.point
+        curvature = walk.curvature(True)
+        for name, sign in zip(_DIRECTIONS, (1, -1), strict=True):
+            self._reporter.note(f"Following the reaction path {name}.")
+            self._files.label = f" path={name}"
+            self.calculation.start_from(result.solution)
+            ends[name] = follow_reaction(walk, curvature, sign, self._wishes, self._reporter)
+            if self._files.of_path:
+                self._files.add_path(saddle, ends)
+        return ends
+
+    def run(self, keep: Callable[[Result], None]) -> Optimized:
+        """`keep` gets the result at the end of the search, before any path is followed."""
+        walk, search, reporter, scan = self._walk, self._search, self._reporter, self._scan
         if len(walk.real) < walk.mol.natm:
             reporter.note("Ghost atoms stay at their positions.")
+        if given := getattr(walk.mol, "constraints", None):
+            reporter.note(f"The input's constraints hold: {'; '.join(given)}.")
         if self._known:
             reporter.note(f"Starting from the Hessian in {search.hessian}.")
-        scan = ends = kind = None
-        if search.scan is not None:
-            scan = self._scanned(search.scan)
-            unit = scan[0].coordinate.unit
-            failures = [f"at {x.value:g} {unit}, {x.failure}" for x in scan[1] if x.failure]
+        points, ends, kind = [], None, None
+        if scan:
+            try:
+                points, failures = self._scanned(scan), []
+            except Stop as stop:
+                failures = [str(stop)]
+            failures += [
+                f"at {x.value:g} {scan.coordinate.unit}, {x.failure}" for x in points if x.failure
+            ]
         else:
-            failures = list(
-                filter(None, [relax(walk, walk.positions, wishes, self._known, reporter)])
-            )
+            self._files.take_over(self._journal, self._command, keeps_frames=False)
+            failures = [
+                x for x in [relax(walk, walk.positions, self._wishes, self._known, reporter)] if x
+            ]
+            if walk.steps:
+                self._files.write(self._files.geometries, xyz_frame(*walk.point[:2]))
         optimized, result, steps = bool(walk.steps) and not failures, walk.result, walk.steps
         if walk.is_at_result:  # frequencies are for a geometry that has been reached
-            result = self.calculation.conclude(result, with_hessian=optimized)
-        if search.irc and optimized:
-            self._files.take_geometry(also_orbitals=True)
-            ends = follow_reaction(walk, wishes, reporter)
+            result = self.calculation.conclude(result, keep, with_hessian=optimized)
+        else:
+            keep(result)
+        if search.irc and optimized and result.hessian:
+            ends = self._followed(result)
             failures += [
                 f"on the {name} path, {x.failure}" for name, x in ends.items() if x.failure
             ]
-        if result.hessian and not wishes.goal.constraints:
-            kind = vibrations_of(result.hessian, masses_of(walk.labels, None)).kind
+        if result.hessian and not self._wishes.goal.constraints:
+            kind = vibrations_of(result.hessian, masses_of(walk.labels, self._isotopes)).kind
         failures = failures if walk.steps else []  # the first SCF's own failure is told apart
-        return Optimized(
-            result,
-            optimized,
-            steps,
-            self.calculation.gradients,
-            kind,
-            failures,
-            walk.energies,
-            scan,
-            ends,
-        )
+        counts, scanned = (steps, self.calculation.gradients), scan and (scan, points)
+        return Optimized(result, optimized, *counts, kind, failures, walk.energies, scanned, ends)

@@ -60,4 +60,5 @@ def hessian_record(
         gradient=gradient,
         hessian=hessian.transpose(0, 2, 1, 3),
         dipole_derivatives=dipoles,
+        isotopes=getattr(mol, "isotopes", None),
     )

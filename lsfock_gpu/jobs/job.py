@@ -86,6 +86,7 @@ class Cycle(NamedTuple):
 class Result:
     solution: Solution
     method: str
+    grid: str | None
     dipole: np.ndarray  # in atomic units, about the origin
     pool: ThreadPool  # for what is still to be made of it
     threshold: float
@@ -94,6 +95,7 @@ class Result:
     xc_seconds: float
     second_order: bool  # whether that solver had to take over
     stable: bool | None = None
+    unrestricted_is_lower: bool | None = None
     gradient: np.ndarray | None = None
     gradient_seconds: float = 0.0
     excited_states: list[ExcitedState] | None = None

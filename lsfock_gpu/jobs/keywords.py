@@ -9,7 +9,7 @@ from pyscf import gto
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.jobs.job import Job
-from lsfock_gpu.methods.names import own_basis
+from lsfock_gpu.methods.names import own_basis, split_level
 from lsfock_gpu.molecule.geometry import Atom, Geometry, as_element, check
 from lsfock_gpu.molecule.loading import Specification, build_molecule
 from lsfock_gpu.molecule.text import quoted
@@ -18,6 +18,7 @@ from lsfock_gpu.runtime.reporting import Reporter
 
 _TEXT = "method", "basis", "ecp", "grid", "guess", "solvent", "solvent_model"
 _SWITCHES = "cartesian", "x2c", "refine"
+_WHOLE = "charge", "multiplicity", "max_cycles", "threads"
 _OF_MOLECULE = "basis", "cartesian", "ecp", "charge", "multiplicity"
 _OF_JOB = ["method", "grid", "algorithm", "refine", "anchor", "conv_tol", "max_cycles"]
 _OF_JOB += ["level_shift", "guess", "solvent", "solvent_model", "x2c", "stability"]
@@ -42,7 +43,7 @@ def whole_number(name: str, value: Any, low: int = -100_000) -> int:
 
 def parse_keywords(given: dict[str, Any], source: str) -> Keywords:
     """`source` names the atoms in messages."""
-    known, values = (*_OF_JOB, *_OF_MOLECULE, *_OF_MACHINE), {}
+    known, values = (*_OF_JOB, *_OF_MOLECULE, *_OF_MACHINE), dict[str, Any]()
     for name, value in given.items():
         if name not in known:
             hint = nearest(name, known) or f" The keywords are {', '.join(known)}."
@@ -56,13 +57,14 @@ def parse_keywords(given: dict[str, Any], source: str) -> Keywords:
         ):
             kind = "text" if name in _TEXT else "true or false"
             raise InputError(f"{name} must be {kind}, not {quoted(repr(value))}.")
-        values[name] = whole_number(name, value) if name in ("charge", "multiplicity") else value
+        values[name] = whole_number(name, value) if name in _WHOLE else value
 
     def of(names: Sequence[str]) -> dict[str, Any]:
         return {name: values[name] for name in names if name in values}
 
+    values["method"], basis = split_level(values.get("method", Job.method), values.get("basis"))
     job = Job(**of(_OF_JOB))
-    values.setdefault("basis", own_basis(job.method) or Specification.basis)
+    values["basis"] = basis if basis is not None else own_basis(job.method) or Specification.basis
     specification = Specification(source, x2c=job.x2c, **of(_OF_MOLECULE))
     return Keywords(job, specification, Options.parse(**of(_OF_MACHINE)))
 

@@ -14,7 +14,7 @@ from lsfock_gpu.jobs.job import Job
 from lsfock_gpu.jobs.orbitals import named_guess
 from lsfock_gpu.methods.environment import with_solvent, with_x2c
 from lsfock_gpu.methods.libxc_flags import check_functional
-from lsfock_gpu.methods.mean_field import make_method
+from lsfock_gpu.methods.mean_field import grid_name, make_method
 from lsfock_gpu.properties.excitations import check_excitations
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool
@@ -37,6 +37,7 @@ class Method:
         )
         if self.has_grid and responds:
             check_functional(mf.xc, job.method.lower(), with_response=True)
+        self.grid = grid_name(mf.grids) if self.has_grid else None
         if job.excited_states:
             check_excitations(mol, self.spin, job.excited_states, job.triplets)
         if job.x2c:

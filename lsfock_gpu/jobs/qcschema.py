@@ -7,9 +7,11 @@ import numpy as np
 from pyscf import gto
 
 from lsfock_gpu import __version__
+from lsfock_gpu.analysis.charges import Charges, charge_kinds
 from lsfock_gpu.errors import InputError, LsfockError
 from lsfock_gpu.jobs.job import Result
-from lsfock_gpu.jobs.keywords import Keywords, molecule_from, parse_keywords, whole_number
+from lsfock_gpu.jobs.keywords import Keywords, molecule_from, parse_keywords
+from lsfock_gpu.methods.names import own_basis
 from lsfock_gpu.runtime.reporting import Reporter
 
 _DRIVERS = "energy", "gradient", "hessian"
@@ -42,9 +44,20 @@ def _task(record: Any) -> dict[str, Any]:
     return _field(record, "specification", dict) if _is_second_version(record) else record
 
 
+def _charge_kinds(task: dict[str, Any]) -> list[str]:
+    given = _field(task, "keywords", dict, {}).get("charges") or []
+    return (
+        charge_kinds(",".join(map(str, given)) if isinstance(given, list) else str(given))
+        if given
+        else []
+    )
+
+
 def _sum_of_fragments(molecule: dict[str, Any], name: str, less: int) -> Any:
     parts = _field(molecule, name, list, [])
-    return sum(whole_number(name, x) - less for x in parts) + less if parts else None
+    if not all(isinstance(x, int | float) for x in parts):
+        raise InputError(f"the molecule's {name} must be numbers. Correct them.")
+    return sum(x - less for x in parts) + less if parts else None
 
 
 def read_input(
@@ -70,7 +83,18 @@ def read_input(
         ("charge", "fragment_charges", 0),
         ("multiplicity", "fragment_multiplicities", 1),
     ):
-        given[name] = molecule.get(f"molecular_{name}", _sum_of_fragments(molecule, parts, less))
+        whole = molecule.get(f"molecular_{name}")
+        given[name] = _sum_of_fragments(molecule, parts, less) if whole is None else whole
+    method = given["method"]
+    if not (given["basis"] or "/" in method or own_basis(method)):
+        raise InputError("the record's model has no basis. Name one.")
+    if _field(task, "protocols", dict, {}).get("wavefunction") not in (None, "none"):
+        raise InputError(
+            "protocols.wavefunction is not supported. Set it to none, or write the orbitals with "
+            "the command run."
+        )
+    _charge_kinds(task)
+    given.pop("charges", None)
     keywords = parse_keywords(given, "the record's molecule")
 
     symbols = _field(molecule, "symbols", list)
@@ -111,7 +135,10 @@ def result_record(record: dict[str, Any], result: Result, messages: str) -> dict
         "scf_iterations": solution.cycles,
     } | {prefix + name: x for name, x in found.items() for prefix in ("return_", "scf_total_")}
     task = _task(record)
-    own = {"error_estimate": solution.error_estimate, "method": result.method}
+    own: dict[str, Any] = {"error_estimate": solution.error_estimate, "method": result.method}
+    if kinds := _charge_kinds(task):
+        charges = Charges(mol, solution.spin_densities, result.pool)
+        own["charges"] = {kind: charges.of_kind(kind).tolist() for kind in kinds}
     common = {
         "id": record.get("id"),
         "molecule": record["molecule"],

@@ -1,7 +1,7 @@
 """Relax a geometry to a true minimum or to a transition state, and follow that down."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,8 @@ from lsfock_gpu.analysis.vibrations import NOISE, moving_atoms
 from lsfock_gpu.errors import InputError, LsfockError
 from lsfock_gpu.geometry.constraints import Constraints
 from lsfock_gpu.geometry.descent import follow_path, fragments, free_modes, has_symmetry
-from lsfock_gpu.geometry.search import Curvature, Goal, meeting, search
-from lsfock_gpu.jobs.job import Result
-from lsfock_gpu.jobs.walk import Stop, Walk
+from lsfock_gpu.geometry.search import Curvature, Goal, Stop, meeting, search
+from lsfock_gpu.jobs.walk import Point, Walk
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.spelling import option
 
@@ -22,6 +21,11 @@ _MOST_DESCENTS = 6
 _STEP_OFF, _NUDGE = 0.4, 0.1  # bohr, of the atom that moves most
 _ROUGH_NOISE = 30.0  # cm^-1, of a rough Hessian
 _GAIN = 2e-6  # hartree: less is no descent
+_SOFT, _SOFT_STEP, _SOFT_GAIN = (
+    3.0,
+    1.0,
+    2e-7,
+)  # likewise, within the noise: cm^-1, bohr and hartree
 
 
 class Wishes(NamedTuple):
@@ -31,9 +35,9 @@ class Wishes(NamedTuple):
 
 
 class PathEnd(NamedTuple):
-    result: Result
+    point: Point
     failure: str | None
-    energies: list[float]  # on the way there
+    path: list[tuple[float, Point]]  # of steepest descent, by its length in bohr sqrt(u)
 
 
 def among_real_atoms(constraints: Constraints, walk: Walk) -> Constraints:
@@ -74,7 +78,7 @@ def _settle(walk: Walk, start: np.ndarray, goal: Goal, known: Curvature | None) 
     with _stopping_on_failure():
         search(walk, meeting(goal.constraints, walk.numbers, start), goal, known)
     walk(walk.positions, exactly=True)
-    return walk.result.solution.energy
+    return walk.point.energy
 
 
 def _scaled(move: np.ndarray, length: float) -> np.ndarray:
@@ -85,7 +89,7 @@ def _nudge(walk: Walk, goal: Goal, reporter: Reporter) -> None:
     """Where a Hessian would take too long: break the symmetry, and see whether it comes back."""
     reporter.note("The geometry is symmetric, and may be a saddle. Nudging it to find out.")
     before, shake = (
-        walk.result.solution.energy,
+        walk.point.energy,
         np.random.default_rng(0).normal(size=walk.positions.shape),
     )
     shake[sorted(goal.constraints.frozen)] = 0
@@ -94,6 +98,32 @@ def _nudge(walk: Walk, goal: Goal, reporter: Reporter) -> None:
         and _settle(walk, walk.positions + _scaled(shake, _NUDGE), goal, None) < before - 10 * _GAIN
     ):
         reporter.note("The symmetric geometry was a saddle point, and has been left.")
+
+
+def _is_real(
+    walk: Walk,
+    goal: Goal,
+    known: Curvature,
+    mode: np.ndarray,
+    wavenumber: float,
+    reporter: Reporter,
+) -> bool:
+    """Whether a soft imaginary mode leads down. If not, the walk goes back to where it was."""
+    reporter.note(
+        f"Following a soft imaginary mode of {-wavenumber:.1f}i cm^-1, to see if it is real."
+    )
+    before, start = walk.point.energy, walk.positions
+    walk.begin_search()
+    with suppress(Stop):
+        # Its forces are too weak to move a search, so the step off must go most of the way.
+        if (
+            _settle(walk, start + _scaled(mode, _SOFT_STEP), goal._replace(soft=True), known)
+            < before - _SOFT_GAIN
+        ):
+            return True
+    walk.begin_search()
+    walk(start, exactly=True)
+    return False
 
 
 def _leave_saddles(walk: Walk, wishes: Wishes, reporter: Reporter) -> None:
@@ -105,9 +135,19 @@ def _leave_saddles(walk: Walk, wishes: Wishes, reporter: Reporter) -> None:
             return
         if not exactly and np.isinf(walk.hessian_cost):
             return _nudge(walk, goal, reporter)
-        known, energy = walk.curvature(exactly), walk.result.solution.energy
+        known, energy = walk.curvature(exactly), walk.point.energy
         wavenumbers, modes = free_modes(known, walk.masses, goal.constraints)
         count = int((wavenumbers < -(NOISE if exactly else _ROUGH_NOISE)).sum())
+        is_soft = exactly and count == kept < len(wavenumbers) and wavenumbers[kept] < -_SOFT
+        if is_soft and not wishes.keep_symmetry and descents < _MOST_DESCENTS:
+            if energy < before - _SOFT_GAIN and _is_real(
+                walk, goal, known, modes[kept], wavenumbers[kept], reporter
+            ):
+                before = energy
+                continue
+            reporter.note(
+                f"The mode of {-wavenumbers[kept]:.1f}i cm^-1 leads no lower, so it is noise."
+            )
         if count < kept:
             raise Stop(
                 "the search ended on a minimum, which is no transition state. Start nearer the "
@@ -138,14 +178,14 @@ def relax(
     """Returns why the geometry is not what was wished, if it is not."""
     asked = wishes.goal.constraints
     goal = wishes.goal._replace(constraints=among_real_atoms(asked, walk))
-    walk.allow_steps()
+    walk.begin_search()
     try:
         _settle(walk, start, goal, known)
         _leave_saddles(walk, wishes._replace(goal=goal), reporter)
         failure = None
     except Stop as stop:
         failure = str(stop)
-        if not hasattr(walk, "result"):
+        if not walk.has_result:
             raise InputError(f"no search can start from this geometry: {failure}.") from stop
     if not (asked or goal.saddle) and fragments(walk.positions, walk.numbers, 1.8) > fragments(
         start, walk.numbers, 1.3
@@ -158,19 +198,17 @@ def relax(
     return failure
 
 
-def follow_reaction(walk: Walk, wishes: Wishes, reporter: Reporter) -> dict[str, PathEnd]:
-    """Down both ways from the transition state at hand, and on to each minimum."""
-    saddle, ends = walk.curvature(True), {}
-    mode = free_modes(saddle, walk.masses, Constraints())[1][0]
+def follow_reaction(
+    walk: Walk, saddle: Curvature, sign: int, wishes: Wishes, reporter: Reporter
+) -> PathEnd:
+    """Down one way from a transition state, and on to the minimum there."""
+    mode, path = free_modes(saddle, walk.masses, Constraints())[1][0], []
     downhill = Wishes(wishes.goal._replace(saddle=False), wishes.keep_symmetry)
-    for name, sign in (("forward", 1), ("backward", -1)):
-        reporter.note(f"Following the reaction path {name}.")
-        walk.allow_steps()
-        first = len(walk.energies)
-        try:
-            end = follow_path(walk, saddle, walk.masses, sign * mode)
-            failure = relax(walk, end, downhill, None, reporter)
-        except Stop as stop:
-            failure = str(stop)
-        ends[name] = PathEnd(walk.result, failure, walk.energies[first:])
-    return ends
+    walk.begin_search()
+    try:
+        for length, end in follow_path(walk, saddle, walk.masses, sign * mode):  # noqa: B007
+            path.append((length, walk.point))
+        failure = relax(walk, end, downhill, None, reporter)
+    except Stop as stop:
+        failure = str(stop)
+    return PathEnd(walk.point, failure, path)

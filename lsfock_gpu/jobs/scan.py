@@ -1,22 +1,23 @@
-"""A relaxed scan. Its points are frames of an XYZ file, from which a stopped scan resumes."""
+"""A relaxed scan. Its points are frames of an XYZ file, and a later scan takes those it can."""
 
-import hashlib
 import re
-from collections.abc import Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from pyscf import gto
 from pyscf.data import nist
 
 from lsfock_gpu.geometry.constraints import Constraints, Scan, independent
+from lsfock_gpu.jobs.job import Job
+from lsfock_gpu.jobs.journal import SETTINGS, digest, further_settings
 from lsfock_gpu.jobs.relaxation import Wishes, relax
 from lsfock_gpu.jobs.walk import Walk
 from lsfock_gpu.molecule.writing import xyz_frame
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.store.files import write_whole
 
-_TITLE = re.compile(r".* energy=(\S+) value=(\S+) optimized=([TF]) scan=(\w+)")
+_TITLE = re.compile(r".* energy(?:_hartree)?=(\S+) value=(\S+) optimized=T scan=(\w+)")
 
 
 class ScanPoint(NamedTuple):
@@ -27,53 +28,78 @@ class ScanPoint(NamedTuple):
     frame: str
 
 
-def constraints_along(scan: Scan, others: Constraints, positions: np.ndarray) -> list[Constraints]:
-    """Of each point. Any contradiction is refused now."""
-    each = (others._replace(held=((scan.coordinate, x), *others.held)) for x in scan.values)
-    return [independent(x, positions) for x in each]
+def scan_names(
+    job: Job, mol: gto.Mole, threshold: float | None, scan: Scan, others: Constraints
+) -> list[str]:
+    """Of this scan's frames. It writes the first; earlier releases wrote the second."""
+    start, level = mol.atom_coords().round(6).tolist(), tuple(getattr(job, x) for x in SETTINGS)
+    problem, held = (mol._basis, mol._ecp, mol.cart, mol.charge, mol.spin, start), others.held
+    further, frozen = further_settings(job, threshold), sorted(others.frozen)
+    # Their SMD had other radii, and their solvents saw neither ghosts nor core potentials aright.
+    earlier = [digest(problem, level, scan, frozen, held)] * (
+        not further and not _solvent_has_changed(job, mol)
+    )
+    return [digest(problem, level, further, scan.coordinate, frozen, held), *earlier]
 
 
-def scan_name(*problem: object) -> str:
-    """Only the very same problem is resumed."""
-    return hashlib.sha256(repr(problem).encode()).hexdigest()[:16]
+def _solvent_has_changed(job: Job, mol: gto.Mole) -> bool:
+    is_smd = job.solvent_model == "smd" and (mol.has_ecp() or {"Br", "I"} & {*mol.elements})
+    return bool(job.solvent and (is_smd or not mol.atom_charges().all()))
 
 
-def finished_points(path: Path, name: str, scan: Scan, atoms: int) -> list[ScanPoint]:
-    """Those that the file has, up to the first that failed."""
+def finished_points(path: Path, names: list[str], scan: Scan, atoms: int) -> dict[float, ScanPoint]:
+    """Those of the scan's values that the file has."""
     lines = path.read_text(errors="replace").splitlines() if path.is_file() else []
-    points = []
-    for value, first in zip(scan.values, range(0, len(lines), atoms + 2), strict=False):
+    values, points = {f"{value:g}": value for value in scan.values}, {}
+    for first in range(0, len(lines), atoms + 2):
         frame = lines[first : first + atoms + 2]
         try:
             title = _TITLE.fullmatch(frame[1])
             positions = np.array([row.split()[1:] for row in frame[2:]], float) / nist.BOHR
-            energy = float(title[1]) if title and title.groups()[2:] == ("T", name) else np.nan
-        except (IndexError, ValueError):
-            break
-        if positions.shape != (atoms, 3) or not np.isfinite([energy, positions.sum()]).all():
-            break
-        points.append(ScanPoint(value, energy, positions, None, "\n".join([*frame, ""])))
+            if not title or title[3] not in names or positions.shape != (atoms, 3):
+                continue
+            point = ScanPoint(
+                values[title[2]], float(title[1]), positions, None, "\n".join([*frame, ""])
+            )
+        except (LookupError, ValueError):
+            continue
+        if np.isfinite([point.energy, positions.sum()]).all() and len(values) == len(scan.values):
+            points[point.value] = point
     return points
 
 
 def run_scan(
     walk: Walk,
     scan: Scan,
-    each: list[Wishes],
-    done: list[ScanPoint],
-    file: tuple[Path | None, str],
+    wishes: Wishes,
+    points: dict[float, ScanPoint],
+    name: str,
+    keep: Callable[[str], None],
     reporter: Reporter,
-) -> Iterator[ScanPoint]:
-    """The points after those that are `done`. `file` is where all go, and the scan's name."""
-    (path, name), frames = file, [point.frame for point in done]
-    start = done[-1].positions[walk.real] if done else walk.positions
-    for value, wishes in list(zip(scan.values, each, strict=True))[len(done) :]:
-        failure = relax(walk, start, wishes, None, reporter)
-        if not walk.steps:
-            return
-        solution, start = walk.result.solution, walk.positions
-        title = f" value={value:g} optimized={'F' if failure else 'T'} scan={name}"
-        frames.append(xyz_frame(solution.mol, solution.energy, title))
-        if path:
-            write_whole(path, "".join(frames).encode(), sync=True)
-        yield ScanPoint(value, solution.energy, solution.mol.atom_coords(), failure, frames[-1])
+) -> list[ScanPoint]:
+    """Adds to the `points` that are done. After each, `keep` gets the frames of all."""
+    others, start = wishes.goal.constraints, walk.positions
+    each = [others._replace(held=((scan.coordinate, x), *others.held)) for x in scan.values]
+    each = [independent(x, walk.whole(start)) for x in each]  # any contradiction is refused now
+    for number, (value, constraints) in enumerate(zip(scan.values, each, strict=True), 1):
+        if value not in points:
+            own = wishes._replace(goal=wishes.goal._replace(constraints=constraints))
+            failure = relax(walk, start, own, None, reporter)
+            if not walk.steps:
+                return []
+            mol, energy, *_ = walk.point
+            frame = xyz_frame(
+                mol, energy, f" value={value:g} optimized={'F' if failure else 'T'} scan={name}"
+            )
+            points[value] = ScanPoint(value, energy, mol.atom_coords(), failure, frame)
+            keep("".join(points[x].frame for x in scan.values if x in points))
+            reporter.note(
+                f"Point {number} of {len(each)}: {energy:.10f} Eh at {value:g} "
+                f"{scan.coordinate.unit}."
+            )
+        start = points[value].positions[walk.real]
+    keep("".join(points[x].frame for x in scan.values))
+    if not walk.steps or np.abs(walk.positions - start).max() > 1e-8:
+        walk.begin_search()
+        walk(start, exactly=True)  # the last point's result is still to be shown
+    return [points[x] for x in scan.values]

@@ -1,7 +1,7 @@
 """PySCF's continuum solvents, with our integrals over their surfaces and one factorisation."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -17,10 +17,17 @@ from lsfock_gpu.gradients.attraction import attraction_gradient
 from lsfock_gpu.integrals.nuclei import Nuclei
 from lsfock_gpu.integrals.pairs import pair_slopes
 from lsfock_gpu.integrals.source import is_within_engine
+from lsfock_gpu.methods.cavity import (
+    AroundRealAtoms,
+    TruePCM,
+    TrueSMD,
+    among_all_atoms,
+    cavity_terms,
+    real_atoms,
+)
 from lsfock_gpu.runtime.compatibility import SOLVENT_NAMES, require_names
 from lsfock_gpu.runtime.threads import UNPOOLED, ThreadPool
 
-Model = pcm.PCM if TYPE_CHECKING else object  # the real base class comes second
 _CUTOFF = 1e-11
 _RESPONSE_LOOSER, _MATRIX_LOOSER = 1e3, 0.3
 _ROWS = 128  # of a matrix over the surface, in one task
@@ -100,7 +107,7 @@ def _repulsion_gradient(
     return _by_owner(surface, of_points) - np.tensordot(own, get_dF_dA(surface)[0], 1)
 
 
-class _Fast(Model):  # type: ignore[misc, valid-type]
+class _Fast(AroundRealAtoms):
     _keys = frozenset({"pool"})
     pool = UNPOOLED
     _electrodes: _Electrodes | None = None
@@ -121,7 +128,8 @@ class _Fast(Model):  # type: ignore[misc, valid-type]
 
     def _conductor(self) -> Callable[[np.ndarray], np.ndarray]:
         sizes = self.vdw_scale * pcm.modified_Bondi + self.r_probe / radii.BOHR
-        self.surface = surface = pcm.gen_surface(self.mol, LEBEDEV_ORDER[self.lebedev_order], sizes)
+        surface = pcm.gen_surface(real_atoms(self.mol), LEBEDEV_ORDER[self.lebedev_order], sizes)
+        self.surface = surface = among_all_atoms(surface, self.mol)
         distances = cdist(self.mol.atom_coords(), surface["grid_coords"]).clip(1e-10)
         self.v_grids_n = self.mol.atom_charges() @ (
             erf(surface["charge_exp"] * distances) / distances
@@ -198,7 +206,7 @@ class _Fast(Model):  # type: ignore[misc, valid-type]
             )
         self.solved_for(dm)
         if isinstance(self, smd.SMD):
-            return total + of_smd.grad_solver(self, dm) + smd.get_cds_legacy(self)[1]
+            return total + of_smd.grad_solver(self, dm) + cavity_terms(self, self.mol)[1]
         return total + of_pcm.grad_solver(self, dm)
 
     def hess(self, dm: np.ndarray) -> np.ndarray:
@@ -206,17 +214,17 @@ class _Fast(Model):  # type: ignore[misc, valid-type]
         return super().hess(dm)
 
 
-class FastPCM(_Fast, pcm.PCM):
+class FastPCM(_Fast, TruePCM):
     pass
 
 
-class FastSMD(_Fast, smd.SMD):
+class FastSMD(_Fast, TrueSMD):
     pass
 
 
 def solvated(mf: Any, model: Any) -> Any:
     """`model` is one of PySCF's."""
     require_names(model, SOLVENT_NAMES)
-    if is_within_engine(mf.mol):
-        model = lib.view(model, FastSMD if isinstance(model, smd.SMD) else FastPCM)
+    fast, plain = (FastSMD, TrueSMD) if isinstance(model, smd.SMD) else (FastPCM, TruePCM)
+    model = lib.view(model, fast if is_within_engine(mf.mol) else plain)
     return (smd.smd_for_scf if isinstance(model, smd.SMD) else pcm.pcm_for_scf)(mf, model)

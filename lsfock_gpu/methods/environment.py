@@ -3,6 +3,9 @@
 import re
 from typing import Any, NamedTuple
 
+import numpy as np
+from pyscf.data import radii
+
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.text import as_real, quoted
 from lsfock_gpu.options import nearest
@@ -100,12 +103,16 @@ def with_solvent(mf: Any, text: str, model: str) -> tuple[Any, str]:
     from lsfock_gpu.methods.continuum import solvated
 
     solvent = find_solvent(text)
-    if model == "smd":
+    if model.startswith("smd"):
         if solvent.name is None:
             raise InputError(
                 f"SMD needs a solvent's name, not a number. Correct {option('solvent')}."
             )
-        return solvated(mf, smd.SMD(mf.mol, solvent.name)), f"SMD({solvent.name})"
+        found = smd.SMD(mf.mol, solvent.name)
+        found.radii_table = smd.smd_radii(smd.solvent_db[solvent.name][2])  # which are SMD18's
+        if model == "smd":
+            found.radii_table[[35, 53]] = np.array([3.06, 1.98]) / radii.BOHR
+        return solvated(mf, found), f"{model.upper()}({solvent.name})"
     found = pcm.PCM(mf.mol).set(
         method=_MODELS[model], eps=solvent.static, eps_optical=solvent.optical
     )

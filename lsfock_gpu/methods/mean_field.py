@@ -10,6 +10,7 @@ from lsfock_gpu.errors import InputError
 from lsfock_gpu.methods import dispersion
 from lsfock_gpu.methods.libxc_flags import check_functional, parts_of
 from lsfock_gpu.methods.names import find_functional, key_of, known_names
+from lsfock_gpu.molecule.writing import element_of
 from lsfock_gpu.options import misspelt
 from lsfock_gpu.runtime.compatibility import require_kohn_sham_names
 from lsfock_gpu.runtime.reporting import Reporter
@@ -27,6 +28,8 @@ _NEEDS_FINE_GRID = re.compile(
     r"mgga_.*_(rev|r|rpp|r4)?(scan|m05|m06|m08|m11|mn12|mn15|w?b97m|cf22d)"
 )
 _FINE_GRID = "99,590"
+# Past neon, SCAN's own switch is too sharp even for that, between the shells of an atom.
+_NEEDS_RADIAL_POINTS, _FINE_HEAVY_GRID = re.compile(r"mgga_.*_(rev)?scan"), "99:300,590"
 
 
 def _check_dispersion(mf: Any, name: str) -> None:
@@ -51,19 +54,32 @@ def _set_grid(mf: Any, grid: str) -> None:
     if re.fullmatch(r"\d", grid, re.A):
         mf.grids.level = int(grid)
         return
-    match = re.fullmatch(r"([1-9]\d{1,2})\s*[,x]\s*(\d{1,4})", grid, re.A)
-    if not match or int(match[2]) not in LEBEDEV_NGRID[1:]:
+    match = re.fullmatch(r"([1-9]\d{1,2})(?::([1-9]\d{1,2}))?\s*[,x]\s*(\d{1,4})", grid, re.A)
+    if not match or int(match[3]) not in LEBEDEV_NGRID[1:]:
         raise InputError(
             f"{option('grid')} must be a level from 0 to 9, or radial and Lebedev points such as "
             f"75,302 or 99,590, not {grid!r}."
         )
-    mf.grids.atom_grid = int(match[1]), int(match[2])
+    light, heavy = ((int(radial), int(match[3])) for radial in (match[1], match[2] or match[1]))
+    mol = mf.mol
+    labels = {mol.atom_symbol(n): gto.charge(element_of(mol, n)) for n in range(mol.natm)}
+    by_label = {label: heavy if number > 10 else light for label, number in labels.items()}
+    mf.grids.atom_grid = light if light == heavy else by_label
+
+
+def grid_name(grids: Any) -> str:
+    """As `_set_grid` takes it."""
+    if not grids.atom_grid:
+        return str(grids.level)
+    sizes = sorted(
+        {*grids.atom_grid.values()} if isinstance(grids.atom_grid, dict) else [grids.atom_grid]
+    )
+    return f"{':'.join(str(radial) for radial, _ in sizes)},{sizes[0][1]}"
 
 
 def _is_coarse(grids: Any) -> bool:
-    return (
-        grids.atom_grid[0] < 90 or grids.atom_grid[1] < 590 if grids.atom_grid else grids.level < 5
-    )
+    numbers = [*map(int, re.split("[:,]", grid_name(grids)))]
+    return numbers[0] < 5 if len(numbers) == 1 else numbers[0] < 90 or numbers[-1] < 590
 
 
 def _with_defaults(mf: Any, **more: Any) -> Any:
@@ -131,10 +147,11 @@ def make_method(
         warnings.simplefilter("ignore")
         _check_dispersion(mf, name)
     delicate = any(_NEEDS_FINE_GRID.search(part.name) for part in parts_of(method.xc))
+    is_sharp = any(_NEEDS_RADIAL_POINTS.search(part.name) for part in parts_of(method.xc))
     if grid is not None or delicate or tight:
-        _set_grid(mf, _FINE_GRID if grid is None else grid)
+        _set_grid(mf, (_FINE_HEAVY_GRID if is_sharp else _FINE_GRID) if grid is None else grid)
     if delicate and reporter and grid is None:
-        reporter.note(f"{core.upper()} needs a fine grid, and gets {_FINE_GRID} points.")
+        reporter.note(f"{core.upper()} needs a fine grid, and gets {grid_name(mf.grids)} points.")
     elif delicate and reporter and _is_coarse(mf.grids):
         reporter.warn(
             f"{core.upper()} needs a fine grid: on this one, energies and forces may be "

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from lsfock_gpu.errors import InputError
+from lsfock_gpu.spelling import option
 
 
 class Method(NamedTuple):
@@ -136,3 +137,16 @@ def find_functional(name: str) -> Method | None:
     if dispersion and parameters:
         dispersion += f":{parameters}"
     return Method(xc, dispersion, " ".join([*filter(None, [_NOTES.get(key_of(core))]), *notes]))
+
+
+def split_level(method: str, basis: str | None) -> tuple[str, str | None]:
+    """A method may be given with its basis, as in b3lyp/def2-svp."""
+    name, slash, own = (x.strip() for x in method.partition("/"))
+    if not slash:
+        return method, basis
+    if not own or (basis is not None and key_of(basis) != key_of(own)):
+        raise InputError(
+            f"{option('method')} {method} must end in a basis, and in the same as any "
+            f"{option('basis')}. Give the basis once."
+        )
+    return name, own

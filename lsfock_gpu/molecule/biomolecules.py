@@ -7,7 +7,7 @@ import numpy as np
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.bonding import Bonds, elements_from_names, missing_hydrogens
-from lsfock_gpu.molecule.geometry import PERIODIC, Atom, Geometry, as_element, check_count
+from lsfock_gpu.molecule.geometry import PERIODIC, Atom, Geometry, as_element, check_count, mass_of
 from lsfock_gpu.molecule.text import Line, as_real, quoted
 from lsfock_gpu.spelling import option
 
@@ -181,7 +181,8 @@ def _ligand(blocks: list[gemmi.cif.Block], path: str) -> Geometry:
     for n, (row, point) in enumerate(zip(table, points, strict=True), 1):
         if (found := as_element(row.str(0))) is None:
             raise InputError(f"{path}, atom {n}: {quoted(row[0])} is not an element. Correct it.")
-        geometry.atoms.append(Atom(*found, tuple(x or 0.0 for x in point), f"{path}, atom {n}"))
+        position = tuple(x or 0.0 for x in point)
+        geometry.atoms.append(Atom(*found, position, f"{path}, atom {n}", mass_of(row.str(0))))
     charges = [as_real(row[4]) or 0 if row.has(4) else 0 for row in table]
     geometry.charge = round(sum(charges))
     _judge_protonation(geometry, charges, protein=False)
@@ -248,7 +249,9 @@ def _geometry(structure: gemmi.Structure, path: str, places: dict[int, str]) -> 
         place = places.get(atom.serial, f"{path}, atom {atom.serial}")
         if (found := as_element(atom.element.name)) is None:
             raise InputError(f"{place}: the element of {quoted(atom.name)} is unknown. Name it.")
-        geometry.atoms.append(Atom(*found, tuple(atom.pos.tolist()), place))
+        geometry.atoms.append(
+            Atom(*found, tuple(atom.pos.tolist()), place, mass_of(atom.element.name))
+        )
         known = gemmi.find_tabulated_residue(residue.name)
         amino_acids |= (
             known is not None and known.is_amino_acid()

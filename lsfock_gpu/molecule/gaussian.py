@@ -7,13 +7,15 @@ from lsfock_gpu.molecule.geometry import (
     PERIODIC,
     Geometry,
     check_count,
-    method_not_used,
 )
+from lsfock_gpu.molecule.requests import request_note
+from lsfock_gpu.molecule.restraints import heed_signs, read_modredundant
 from lsfock_gpu.molecule.text import Line, is_integer
 from lsfock_gpu.molecule.zmatrix import atoms_of_rows, words_of
 
 _BOHR = re.compile(r"\bunits?\s*[=(][\s(]*(?:\w+\s*,\s*)?(?:au|bohrs?)\b", re.I)
 _CHECKPOINT = re.compile(r"\bgeom\w*\s*[=(][\s(]*(?:\w+\s*,\s*)*(?:all)?check\w*", re.I)
+_FIXED_VARIABLE = re.compile(r"\s*(constants\b|[a-z]\w*[\s=]+[+-]?\d*\.\d*\s+[fs]\b)", re.I)
 _RADIANS = re.compile(r"\bunits?\s*[=(][\s(]*(?:\w+\s*,\s*)?rad", re.I)
 
 
@@ -29,6 +31,7 @@ def read_gaussian(lines: list[Line]) -> Geometry:
         list(run) for filled, run in groupby(kept, lambda x: bool(x.text.strip())) if filled
     ]
     route = " ".join(line.text[:2000] for section in sections[:1] for line in section)
+    heed_signs("Gaussian", sections[0] if sections else [], geometry)
     if checkpoint := _CHECKPOINT.search(route):
         raise sections[0][0].error(
             f"{checkpoint[0]} takes the geometry from a checkpoint. Put the atoms in this file."
@@ -54,5 +57,12 @@ def read_gaussian(lines: list[Line]) -> Geometry:
     atoms = [line for line in rows[:cut] if line.text.lower().split()[0] != "tv"]
     geometry.warnings += [PERIODIC] * (len(atoms) < cut)
     geometry.atoms = atoms_of_rows(atoms, rows[cut:] + later, bool(_RADIANS.search(route)))
-    geometry.notes.append(method_not_used(path, "route"))
+    for line in (x for x in atoms if {"M", "L"} & {*words_of(x)[4:]}):
+        raise line.error(
+            "this input has ONIOM layers, which lsfock-gpu does not compute. Take them out."
+        )
+    read_modredundant(later, geometry, has_dummies=len(geometry.atoms) < len(atoms))
+    for line in (x for x in rows[cut:] + later if _FIXED_VARIABLE.match(x.text)):
+        geometry.unread.setdefault("search", f"constants in its Z-matrix ({line.place})")
+    geometry.notes.append(request_note(path, "Gaussian", route))
     return geometry

@@ -27,6 +27,8 @@ class Atom(NamedTuple):
     ghost: bool
     position: tuple[float, ...]
     place: str  # where it came from, for messages
+    mass: str = ""  # a mass number, or a mass with its decimal point
+    frozen: bool = False
 
 
 @dataclass
@@ -38,15 +40,21 @@ class Geometry:
     bare_spin: int | None = None  # "spin=N", which is 2S to some and 2S+1 to others
     charge_note: str = ""  # said unless a charge is given
     doubts: list[str] = field(default_factory=list)  # warned of unless a charge or spin is given
+    states_unit: bool = False  # so that no option overrides it
+    constraints: list[str] = field(default_factory=list)  # as `parse_constraints` takes them
+    unread: dict[str, str] = field(
+        default_factory=dict
+    )  # what would change a search or frequencies
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def method_not_used(path: object, what: str = "method") -> str:
-    return (
-        f"Only the geometry, charge and multiplicity of {path} are read. Its {what} is not used: "
-        f"{option('method')}, {option('basis')} and {option('solvent')} set those."
-    )
+def mass_of(label: str) -> str:
+    """The mass number in a label such as D, T2 or 13C."""
+    if match := re.fullmatch(r"(\d{1,3})[a-z]{1,2}", label, re.I | re.A):
+        return match[1]
+    match = _LABEL.fullmatch(label)
+    return {"d": "2", "t": "3"}.get(match[1].lower(), "") if match else ""
 
 
 def as_element(label: str) -> tuple[str, bool] | None:
@@ -56,6 +64,9 @@ def as_element(label: str) -> tuple[str, bool] | None:
     if label.isascii() and label.isdigit() and len(label) < 4:
         known = 0 < int(label) < len(elements.ELEMENTS)
         return (elements.ELEMENTS[int(label)], bool(ghost)) if known else None
+    if isotope := re.fullmatch(r"([1-9]\d{0,2})([A-Z][a-z]?)", label, re.A):
+        number = elements.charge(isotope[2]) if isotope[2] in elements.ELEMENTS[1:] else 0
+        label = isotope[2] if 0 < number <= int(isotope[1]) <= 3 * number else ""
     match = _LABEL.fullmatch(label)
     symbol = _SYMBOLS.get(match[1].lower()) if match else None
     return (symbol, bool(ghost)) if symbol else None
@@ -76,7 +87,7 @@ def atom_at(line: Line, label: str, coordinates: list[str]) -> Atom:
     if len(coordinates) < 3:
         raise line.error("an atom needs three coordinates. Complete the line.")
     position = tuple(line.real(word, "the coordinate") for word in coordinates[:3])
-    return Atom(element, ghost, position, line.place)
+    return Atom(element, ghost, position, line.place, mass_of(label))
 
 
 def check_count(count: int, place: object) -> None:

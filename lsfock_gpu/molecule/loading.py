@@ -61,7 +61,11 @@ def read_geometry(name: str, unit: str | None = None) -> Geometry:
         )
     else:
         raise InputError(f"there is no file {name}. Check the path, or use one of {builtin.NAMES}.")
-    if kind == "xyz":
+    if geometry.states_unit and unit == "bohr":
+        geometry.notes.append(
+            f"{name} is our own output, in ångström: {option('unit')} is not used."
+        )
+    elif kind == "xyz":
         geometry.in_bohr = unit == "bohr"
     elif unit == "bohr" and not geometry.in_bohr:
         raise InputError(
@@ -158,6 +162,13 @@ def build_molecule(geometry: Geometry, wanted: Specification, reporter: Reporter
     mol.build(dump_input=False, parse_arg=False)
     mol.basis_name = (
         os.path.basename(wanted.basis) if os.path.isfile(wanted.basis) else wanted.basis.lower()
+    )
+    numbered = [(n, atom) for n, atom in enumerate(geometry.atoms, 1) if not atom.ghost]
+    mol.isotopes = ",".join(f"{n}:{atom.mass}" for n, atom in numbered if atom.mass) or None
+    frozen = ",".join(str(n) for n, atom in numbered if atom.frozen)
+    mol.constraints, mol.unread = (
+        [f"atoms {frozen}"] * bool(frozen) + geometry.constraints,
+        geometry.unread,
     )
     if max(mol.nelec) > mol.nao:
         raise InputError(

@@ -4,6 +4,8 @@ from collections import Counter
 from itertools import takewhile
 from typing import NamedTuple
 
+from pyscf.data import elements
+
 from lsfock_gpu.molecule.bonding import Bonds, missing_hydrogens
 from lsfock_gpu.molecule.geometry import Atom, Geometry, atom_at, check_count
 from lsfock_gpu.molecule.text import Line, is_integer
@@ -44,21 +46,29 @@ def _version_2000(counts: Line, lines: list[Line], geometry: Geometry) -> _Table
     codes = []
     for line in block:
         coordinates = [line.text[n : n + 10].strip() for n in (0, 10, 20)]
-        geometry.atoms.append(atom_at(line, line.text[31:34].strip(), coordinates))
+        atom = atom_at(line, line.text[31:34].strip(), coordinates)
+        if heavier := line.integer(line.text[34:36].strip() or "0", "the mass difference"):
+            atom = atom._replace(
+                mass=str(round(elements.MASSES[elements.charge(atom.element)]) + heavier)
+            )
+        geometry.atoms.append(atom)
         codes.append(line.integer(line.text[36:39].strip() or "0", "the charge code"))
     fields = ([line.text[n : n + 3].strip() for n in (0, 3, 6)] for line in lines[count:])
     bonds = [
         (int(a), int(b), int(x)) for a, b, x in takewhile(lambda x: all(map(is_integer, x)), fields)
     ]
-    charges, radicals = (
+    charges, radicals, masses = (
         {
             line.integer(atom, "the atom"): line.integer(word, "the value")
             for line in lines
             if line.text.startswith(tag)
             for atom, word in zip(*[iter(line.text[9:].split())] * 2, strict=False)
         }
-        for tag in ("M  CHG", "M  RAD")
+        for tag in ("M  CHG", "M  RAD", "M  ISO")
     )
+    geometry.atoms = [
+        x._replace(mass=str(masses.get(n, x.mass))) for n, x in enumerate(geometry.atoms, 1)
+    ]
     if charges or radicals:  # these lines supersede the atom block
         numbers = range(1, count + 1)
         return _Table(
@@ -82,9 +92,10 @@ def _version_3000(counts: Line, lines: list[Line], geometry: Geometry) -> _Table
         elif words[1:] in (["ATOM"], ["BOND"]):
             inside = words[1] * (words[0] == "BEGIN")
         elif inside == "ATOM":
-            geometry.atoms.append(atom_at(line, "".join(words[1:2]), words[2:]))
-            numbers[words[0]] = len(geometry.atoms)
+            atom = atom_at(line, "".join(words[1:2]), words[2:])
             settings = dict(word.split("=", 1) for word in words if "=" in word)
+            geometry.atoms.append(atom._replace(mass=settings.get("MASS", atom.mass)))
+            numbers[words[0]] = len(geometry.atoms)
             table.charges.append(line.integer(settings.get("CHG", "0"), "the charge"))
             table.radicals.append(line.integer(settings.get("RAD", "0"), "the radical"))
         elif inside == "BOND" and len(words) > 3:

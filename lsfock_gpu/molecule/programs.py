@@ -5,7 +5,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.molecule.geometry import Geometry, method_not_used
+from lsfock_gpu.molecule.geometry import Geometry
+from lsfock_gpu.molecule.requests import request_note
+from lsfock_gpu.molecule.restraints import heed_signs, read_orca_constraints
 from lsfock_gpu.molecule.text import Line, is_integer, read_lines
 from lsfock_gpu.molecule.xyz import read_xyz
 from lsfock_gpu.molecule.zmatrix import atoms_of_rows, words_of
@@ -32,11 +34,17 @@ def _block(lines: list[Line], start: str, end: str, geometry: Geometry) -> tuple
         raise lines[0].error("this input has no block of atoms that can be read. Use an XYZ file.")
     if len(found) > 1:
         geometry.notes.append(f"{lines[0].path} has several geometries; the first is used.")
-    geometry.notes.append(method_not_used(lines[0].path))
     head, *rest = lines[found[0][0] :]
     if not (ends := _find(rest, end)):
         raise head.error("this block has no end. Check that the file is whole.")
     return head, rest[: ends[0][0]]
+
+
+def _heed(program: str, lines: list[Line], geometry: Geometry, keywords: str) -> None:
+    """Whatever it has beyond its atoms. The method is named in the lines that match `keywords`."""
+    heed_signs(program, lines, geometry)
+    text = "\n".join(lines[n].text for n, _ in _find(lines, keywords))
+    geometry.notes.append(request_note(lines[0].path, program, text))
 
 
 def _state(line: Line) -> tuple[int, int] | None:
@@ -57,20 +65,30 @@ def read_orca(lines: list[Line]) -> Geometry:
     heading = r"\*\s*(xyzfile|xyz|int(?:ernal)?|gzmt)\s+([+-]?\d{1,6})\s+(\d{1,6})\b\s*(\S*)"
     if not (found := _find(lines, heading)):
         raise lines[0].error("this ORCA input has no '* xyz CHARGE MULTIPLICITY' block. Add one.")
-    place, match = found[0]
+    (place, match), has_dummies = found[0], False
+    _heed("ORCA", lines, geometry, r"!|.*\bnroots\b")
+    for n, _ in _find(lines, r".*\b(newgto|addgto|newecp)\b")[:1]:
+        geometry.warnings.append(f"{lines[n].place}: this basis for some atoms is not used.")
     if (kind := match[1].lower()) == "xyzfile":
         geometry.atoms = read_xyz(
             read_lines(lines[0].path.parent / Path(match[4].strip('"*')))
         ).atoms
-        geometry.notes.append(method_not_used(lines[0].path))
     else:
         rows = _block(lines, heading, r"\*|end$|.*\s\*$", geometry)[1]
         if (last := lines[place + len(rows) + 1]).text.endswith("*") and len(last.text) > 1:
             rows.append(last._replace(text=last.text[:-1]))
+        marks = {x.place: x.text.count("$") for x in rows}  # each freezes one coordinate
         rows = [x._replace(text=re.sub(r"\s+:", ":", x.text).replace("$", "")) for x in rows]
         geometry.atoms = atoms_of_rows(
             list(map(_interleaved, enumerate(rows))) if kind[0] == "i" else rows
         )
+        geometry.atoms = [
+            x._replace(frozen=marks[x.place] == 3 and kind == "xyz") for x in geometry.atoms
+        ]
+        has_dummies = len(geometry.atoms) < len(rows)
+        for atom in (x for x in geometry.atoms if marks[x.place] and not x.frozen):
+            geometry.unread.setdefault("search", f"single frozen coordinates ({atom.place})")
+    read_orca_constraints(lines, geometry, has_dummies)
     geometry.charge, geometry.multiplicity = int(match[2]), int(match[3])
     geometry.in_bohr = bool(_find(lines, r"!.*\bbohrs?\b"))
     return geometry
@@ -90,6 +108,7 @@ def read_psi4(lines: list[Line]) -> Geometry:
     rows = _block(
         lines, r"molecule\b[\w\s]*\{|.*\bgeometry\(\s*[rf]?(\"{3}|'{3})", r"\}|\"{3}|'{3}", geometry
     )[1]
+    _heed("Psi4", lines, geometry, r".*\b(basis|opt_type|energy|gradient|opt\w*|freq\w*)\b\s*[(\s]")
     geometry.in_bohr = bool(_find(rows, rf"units?\s*=?\s*({_BOHR})\s*$"))
     rows = [line for line in rows if not _PSI4_SETTINGS.match(line.text)]
     states = [state for line in rows if (state := _state(line))]
@@ -111,6 +130,7 @@ def read_qchem(lines: list[Line]) -> Geometry:
     head, rows = _block(lines, r"\$molecule", r"\$end", geometry)
     if not rows or not (state := _state(rows[0])):
         raise head.error("expected the charge and multiplicity, such as '0 1', and then the atoms.")
+    _heed("Q-Chem", lines, geometry, r"(method|exchange|basis|job_?type|cis_n_roots|dft_d)\b")
     geometry.charge, geometry.multiplicity = state
     geometry.in_bohr = bool(_find(lines, r"input_bohr\s*=?\s*(true|1)\b"))
     _set_atoms(geometry, [x for x in rows if not x.text.startswith("--") and not _state(x)])
@@ -120,6 +140,7 @@ def read_qchem(lines: list[Line]) -> Geometry:
 def read_nwchem(lines: list[Line]) -> Geometry:
     geometry, lines = Geometry([]), _statements(lines, "#", ";")
     head, rows = _block(lines, r"geometry\b", r"end$", geometry)
+    _heed("NWChem", lines, geometry, r"(task|xc|nroots)\b|.*\blibrary\b")
     for n, match in _find(rows, r"(symmetry(?!\s+(group\s+)?c1\b)|load|system)\b"):
         raise rows[n].error(
             f"NWChem's {match[1]} directive adds atoms that are not listed. Use an XYZ file."
@@ -156,7 +177,7 @@ def read_nwchem(lines: list[Line]) -> Geometry:
 def read_turbomole(lines: list[Line]) -> Geometry:
     geometry, lines = Geometry([]), _statements(lines, "#")
     head, rows = _block([*lines, lines[-1]._replace(text="$end")], r"\$coord", r"\$", geometry)
-    geometry.notes.pop()  # a coord file has no method
+    heed_signs("Turbomole", lines, geometry)
     if (
         "frac" in head.text.lower()
         or "file" in head.text.lower()
@@ -166,7 +187,12 @@ def read_turbomole(lines: list[Line]) -> Geometry:
             f"{head.path} is periodic, or has its atoms elsewhere. Use a molecule's coord file."
         )
     words = [(line, line.text.split()) for line in rows]
-    rows = [line._replace(text=" ".join(x[3:4] + x[:3])) for line, x in words if x[3:4] != ["q"]]
+    codes = {line.place: ["-1"] * (x[4:5] == ["f"]) for line, x in words}  # of frozen atoms
+    rows = [
+        line._replace(text=" ".join(x[3:4] + codes[line.place] + x[:3]))
+        for line, x in words
+        if x[3:4] != ["q"]
+    ]
     geometry.atoms, geometry.in_bohr = atoms_of_rows(rows), "ang" not in head.text.lower()
     for _, match in _find(lines, r"\$(?:eht.*\bcharge\s*=|chrg)\s*([+-]?\d{1,6})"):
         geometry.charge = int(match[1])

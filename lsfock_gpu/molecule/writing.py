@@ -17,6 +17,9 @@ def atoms_of(mol: gto.Mole) -> list[tuple[str, float, float, float]]:
 
 
 def xyz_frame(mol: gto.Mole, energy: float, more: str = "") -> str:
-    title = f"charge={mol.charge} multiplicity={mol.spin + 1} energy={energy:.10f}{more}"
+    """Other readers would take a plain `energy` for electronvolts."""
+    title = f"charge={mol.charge} multiplicity={mol.spin + 1} unit=angstrom "
+    title += f"isotopes={isotopes} " if (isotopes := getattr(mol, "isotopes", None)) else ""
+    title += f"energy_hartree={energy:.10f}{more}"
     rows = (f"{label:2} {x:17.10f} {y:17.10f} {z:17.10f}" for label, x, y, z in atoms_of(mol))
     return "\n".join([str(mol.natm), title, *rows, ""])

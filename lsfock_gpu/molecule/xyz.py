@@ -29,6 +29,10 @@ _ABOUT_SPIN = re.compile(
 )
 _PAIR = re.compile(r"\s*([+-]?\d)[\s,]+([1-9])(?![\w.])(?!\s+[+-]?[\d.]+(?:\s|$))")
 _PROPERTIES = re.compile(r"\bProperties\s*=\s*\"?((?:\w+:[A-Z]:\d{1,3}:?)+)", re.I | re.A)
+_OUR_TITLE = re.compile(
+    r"charge=\S+ multiplicity=\d+ (?:unit=angstrom (isotopes=\S+ )?)?"
+    r"energy(?:_hartree)?=-?\d+\.\d{10}\b"
+)
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+(?:e[+-]?\d+)?", re.I | re.A)
 
 
@@ -43,15 +47,22 @@ def _words(line: Line) -> list[str]:
 class _Columns:
     element: int = 0
     position: int = 1
+    mass: int | None = None
+    mobility: tuple[int, int] | None = None  # its first column and its end
 
     @classmethod
     def from_title(cls, title: str) -> "_Columns":
         """Extended XYZ names its columns, which may come in any order."""
-        starts, column = {}, 0
+        starts, column, mobility = {}, 0, None
         fields = match[1].lower().split(":") if (match := _PROPERTIES.search(title)) else []
         for name, count in zip(fields[::3], fields[2::3], strict=False):
             starts[name], column = column, column + int(count)
-        return cls(starts.get("species", starts.get("z", 0)), starts.get("pos", 1))
+            mobility = (starts[name], column) if name == "move_mask" else mobility
+        element, mass = (
+            starts.get("species", starts.get("z", 0)),
+            starts.get("masses", starts.get("mass")),
+        )
+        return cls(element, starts.get("pos", 1), mass, mobility)
 
     def split(self, line: Line) -> tuple[str, list[str]]:
         words = _words(line)
@@ -95,6 +106,21 @@ def _atoms(lines: list[Line], columns: _Columns) -> list[Atom]:
     return atoms
 
 
+def _with_columns(atom: Atom, line: Line, columns: _Columns, geometry: Geometry) -> Atom:
+    """Its mass and whether it may move, as ASE writes them."""
+    words = _words(line)
+    if columns.mass is not None:
+        atom = atom._replace(mass=f"{line.real(''.join(words[columns.mass :][:1]), 'the mass'):f}")
+    free = (
+        {x[0].upper() != "F" for x in words[slice(*columns.mobility)]}
+        if columns.mobility
+        else {True}
+    )
+    if len(free) > 1:
+        geometry.unread.setdefault("search", f"single frozen coordinates ({line.place})")
+    return atom._replace(frozen=free == {False})
+
+
 def _filled(lines: list[Line]) -> list[Line]:
     return [
         line for line in lines if line.text.strip(" \t,;") and line.text.lstrip()[:1] not in "#!"
@@ -118,7 +144,8 @@ def _counted(head: Line, lines: list[Line], geometry: Geometry) -> str:
     found = max((n + 1 for n in range(frame) if columns.resembles_atom(body[n])), default=0)
     if found != count and not (found < count <= frame and len(_words(body[found])) == 4):
         raise head.error(f"the file announces {count} atoms, but has {found}. Correct the count.")
-    geometry.atoms = _atoms(body[:count], columns)
+    rows = zip(_atoms(body[:count], columns), body, strict=False)
+    geometry.atoms = [_with_columns(*row, columns, geometry) for row in rows]
     if any(map(columns.is_atom, body[frame:])):
         geometry.notes.append(f"{head.path} has several frames; the first is used.")
     return title
@@ -171,6 +198,11 @@ def read_xyz(lines: list[Line]) -> Geometry:
     else:
         title = _uncounted(lines, geometry)
     _read_state(title, geometry)
+    if match := _OUR_TITLE.match(title):
+        geometry.states_unit = True
+        for number, mass in re.findall(r"(\d{1,6}):([\d.]+)", match[1] or ""):
+            if 0 < (n := int(number)) <= len(geometry.atoms):
+                geometry.atoms[n - 1] = geometry.atoms[n - 1]._replace(mass=mass)
     if re.search(r"\bLattice\s*=", title, re.I) and not re.search(r'pbc="F F F"', title, re.I):
         geometry.warnings.append(PERIODIC)
     return geometry

@@ -5,11 +5,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from lsfock_gpu.molecule.geometry import Atom, as_element, check_count, element_at, placed
+from lsfock_gpu.molecule.geometry import Atom, as_element, check_count, element_at, mass_of, placed
 from lsfock_gpu.molecule.text import Line, as_real, is_integer, quoted
 
 _DUMMY = re.compile(r"(x|xx|bq|da)\d*", re.I)  # they carry no functions
 _LAYERS = "H", "M", "L"
+# Gaussian's, Psi4's, and ORCA's or NWChem's.
+_MASS = re.compile(
+    r"\biso\s*=\s*([\d.]+)|(?<=\w)@([\d.]+)|\s(?:m|mass)[\s=]+(\d[\d.]*)(?!\S)", re.I
+)
+_OWN_CHARGE = re.compile(
+    r"\bznuc\s*=|(?:\s+\S+){3}\s+(?:z|charge)(?:\s+|\s*=\s*)[+-]?[\d.]+\s*$", re.I
+)
 
 
 def words_of(line: Line) -> list[str]:
@@ -19,7 +26,7 @@ def words_of(line: Line) -> list[str]:
 
 def _label(word: str) -> str:
     """Without a force field's atom type and charge, as in C-CT-0.1."""
-    return word if as_element(word) else word.split("-")[0]
+    return word if as_element(word) else re.split(r"-|(?<=\w)@", word)[0]
 
 
 def _unit(vector: np.ndarray) -> np.ndarray:
@@ -52,9 +59,14 @@ class _ZMatrix:
             return self._points[self._labels.index(word.lower())]
         raise line.error(f"{quoted(word)} is not an earlier atom. Correct the Z-matrix.")
 
+    def freezing_code(self, words: list[str]) -> int | None:
+        """Gaussian's, before the coordinates: 0 for a free atom, and -1 for a frozen one."""
+        has_code = (
+            len(words) > 3 and re.fullmatch(r"0|-\d{1,3}", words[0]) and self._is_value(words[3])
+        )
+        return int(words[0]) if has_code else None
+
     def add(self, line: Line, label: str, words: list[str]) -> np.ndarray:
-        if words[:1] in (["0"], ["-1"]) and len(words) > 3 and self._is_value(words[3]):
-            words = words[1:]  # a flag that freezes the atom
         values = len(words) >= 3 and all(map(self._is_value, words[:3]))
         refers = values and (
             words[0].lower() in self._labels or (is_integer(words[0]) and int(words[0]) > 0)
@@ -110,7 +122,20 @@ def atoms_of_rows(
     for line in rows:
         check_count(len(atoms), line.path)
         label, *rest = words_of(line) or [""]
-        point = matrix.add(line, label, rest)
-        if not _DUMMY.fullmatch(label):
-            atoms.append(Atom(*element_at(line, _label(label)), tuple(point), line.place))
+        if (code := matrix.freezing_code(rest)) is not None and code < -1:
+            raise line.error(
+                "rigid fragments are not supported. Freeze its atoms with -1, or none."
+            )
+        point = matrix.add(line, label, rest[code is not None :])
+        if _DUMMY.fullmatch(label):
+            continue
+        if _OWN_CHARGE.search(line.text[:2000]):
+            raise line.error(
+                "this atom has a nuclear charge of its own, which is not supported. Take that out."
+            )
+        match = _MASS.search(line.text[:2000])
+        mass = next(filter(None, match.groups())) if match else mass_of(_label(label))
+        atoms.append(
+            Atom(*element_at(line, _label(label)), tuple(point), line.place, mass, code == -1)
+        )
     return atoms

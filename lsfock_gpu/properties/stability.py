@@ -100,8 +100,9 @@ def _lowest_along(
 
 def judge_stability(
     hamiltonian: Hamiltonian, solution: Solution, follow: Accuracy | None, report: Report
-) -> tuple[Solution, bool | None]:
-    """The solution at which any descents end, and whether it is stable within its method."""
+) -> tuple[Solution, bool | None, bool | None]:
+    """The solution at which any descents end, whether it is stable within its method, and
+    whether a closed shell would be lower as unrestricted."""
     reporter = hamiltonian.integrals.reporter
     angles: tuple[float, ...] = _ANGLES
     for descents in range(_MOST_DESCENTS + 1):
@@ -114,7 +115,7 @@ def judge_stability(
         solution = solve(hamiltonian, guess, follow, Newton(hamiltonian, start), report)
         counts = {x: getattr(before, x) + getattr(solution, x) for x in ("cycles", "anchors")}
         if not (solution := replace(solution, **counts)).converged:
-            return solution, None
+            return solution, None, None
         # From too near a flat saddle, the solver falls back onto it.
         angles = _ANGLES if solution.energy < before.energy - 1e-6 else angles[2:] or angles
     if down is not None:
@@ -126,9 +127,10 @@ def judge_stability(
         reporter.warn(
             f"the solution is unstable: this method has a state of lower energy. {remedy}"
         )
-    if solution.spin is Spin.CLOSED and _way_down(hamiltonian, solution, triplet=True):
+    is_closed = solution.spin is Spin.CLOSED
+    if is_lower := bool(_way_down(hamiltonian, solution, triplet=True)) if is_closed else None:
         reporter.warn(
             "the restricted solution would fall to a lower energy as unrestricted. Put u before "
             f"the method, as in uhf or ub3lyp, or try another {option('multiplicity')}."
         )
-    return solution, down is None
+    return solution, down is None, is_lower

@@ -6,8 +6,9 @@ import numpy as np
 from pyscf import gto
 from pyscf.scf import hf
 
-from lsfock_gpu.scf.guess import carried_densities
-from lsfock_gpu.scf.solution import Solution
+from lsfock_gpu.runtime.threads import UNPOOLED
+from lsfock_gpu.scf.carrying import Carried
+from lsfock_gpu.terms.hamiltonian import Spin
 
 _KEPT = 6  # geometries; older ones lie too far back to say more
 _MOST_FUNCTIONS = 2500  # beyond which the densities would take too much memory
@@ -32,15 +33,18 @@ class Trail:
     def __init__(self) -> None:
         self._solved: list[_Solved] = []
 
-    def guess(self, solution: Solution, mol: gto.Mole) -> np.ndarray:
-        """At `mol`, with `solution` as the last geometry."""
-        old, new = (x.intor_symmetric("int1e_ovlp") for x in (solution.mol, mol))
+    def guess(self, carried: Carried, spin: Spin, mol: gto.Mole) -> np.ndarray:
+        """At `mol`, with `carried` from the last geometry."""
+        solved = mol.set_geom_(carried.positions, unit="bohr", inplace=False)
+        old, new = (x.intor_symmetric("int1e_ovlp") for x in (solved, mol))
         if mol.nao > _MOST_FUNCTIONS or (into := _root(old, 0.5)) is None:
-            return carried_densities(solution.orbitals, solution.spin, mol)
-        last = _Solved(solution.mol.atom_coords().ravel(), into @ solution.densities @ into)
+            return carried.densities(spin, mol)
+        last = _Solved(
+            carried.positions.ravel(), into @ carried.orbitals.densities(spin, UNPOOLED) @ into
+        )
         earlier, self._solved = self._solved, [*self._solved[1 - _KEPT :], last]
         if (back := _root(new, -0.5)) is None:
-            return carried_densities(solution.orbitals, solution.spin, mol)
+            return carried.densities(spin, mol)
         step, dms = mol.atom_coords().ravel() - last.positions, last.dms.copy()
         if earlier and step.any():
             steps = np.array([x.positions - last.positions for x in earlier])

@@ -1,4 +1,4 @@
-"""Where an SCF starts: PySCF's minao guess, made faster, or another geometry's orbitals."""
+"""Where an SCF starts: PySCF's minao guess, made faster."""
 
 from functools import cache
 
@@ -6,9 +6,6 @@ import numpy as np
 import scipy.linalg
 from pyscf import gto, lib
 from pyscf.scf import hf
-
-from lsfock_gpu.scf.orbitals import MolecularOrbitals
-from lsfock_gpu.terms.hamiltonian import Spin
 
 
 def _is_independent(overlap: np.ndarray) -> bool:
@@ -55,12 +52,3 @@ def minao_density(mol: gto.Mole) -> np.ndarray | None:
     orbitals = scipy.linalg.cho_solve(factor, gto.intor_cross("int1e_ovlp", mol, minimal))
     dm = (orbitals * occupations) @ orbitals.T
     return lib.tag_array(dm, mo_coeff=orbitals, mo_occ=occupations)
-
-
-def carried_densities(orbitals: MolecularOrbitals, spin: Spin, mol: gto.Mole) -> np.ndarray:
-    """Of the filled orbitals, taken along with the atoms and made orthonormal again."""
-    overlap, found = mol.intor_symmetric("int1e_ovlp"), []
-    for own, numbers in orbitals.by_spin(spin):
-        c = own[:, numbers > 0]
-        found.append(numbers.max() * c @ np.linalg.solve(c.T @ overlap @ c, c.T))
-    return np.array(found)

@@ -8,6 +8,7 @@ import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.hessians.orbitals import Orbitals
+from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.orbitals import MolecularOrbitals
 from lsfock_gpu.terms.hamiltonian import Spin
 
@@ -95,3 +96,14 @@ class Solution:
         alpha, beta = self.densities @ self.mol.intor_symmetric("int1e_ovlp")
         counts, paired = np.array([alpha.trace(), beta.trace()]), np.einsum("ij,ji", alpha, beta)
         return float((counts[0] - counts[1]) ** 2 / 4 + counts.sum() / 2 - paired)
+
+
+def lowest_of(solutions: list[Solution], reporter: Reporter) -> Solution:
+    """Of one problem from several guesses: the last geometry's, and then a new one."""
+    best = min(solutions, key=lambda x: (not x.converged, x.energy))
+    if (gap := max(x.energy for x in solutions) - best.energy) > 1e-6:
+        reporter.note(
+            f"The atoms have moved far, and two guesses lead to states {gap:.6f} Eh apart. "
+            "The lower is taken."
+        )
+    return best

@@ -25,7 +25,7 @@ def check_writable(path: Path) -> None:
     try:
         if path.is_dir() or (path.exists() and not (path.is_file() and os.access(path, os.W_OK))):
             raise PermissionError
-        tempfile.TemporaryFile(dir=path.parent).close()
+        tempfile.TemporaryFile(dir=Path(os.path.realpath(path)).parent).close()
     except OSError as error:
         raise InputError(
             f"cannot write {path}. Name a file in a folder that exists and is writable."
@@ -35,6 +35,7 @@ def check_writable(path: Path) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A name to write to, which becomes `path` in one step if the block succeeds."""
+    path = Path(os.path.realpath(path)) if path.is_symlink() else path
     partial = path.with_name(f"lsfock-{secrets.token_hex(8)}.partial")
     try:
         yield partial

@@ -101,8 +101,8 @@ def _fail_at_third_geometry():
 
     moves, real = [], Calculation.move_to
 
-    def move_to(self, *given):
-        moves.append(real(self, *given))
+    def move_to(self, *given, **named):
+        moves.append(real(self, *given, **named))
         self._job = replace(self._job, max_cycles=1 if len(moves) == 3 else 100)
 
     Calculation.move_to = move_to

@@ -112,7 +112,7 @@ def test_a_kept_hessian_saves_steps_however_the_molecule_is_turned():
 def _loosen_everything():
     from lsfock_gpu.jobs import walk
 
-    walk._LOOSER_FROM = 0
+    walk.SHORTCUTS_FROM = 0
 
 
 @pytest.mark.parametrize(

@@ -126,7 +126,16 @@ def _for_ever(tasks):
             break_if(sharing.is_stopped(tasks))
 
 
-def test_ctrl_c_stops_a_launched_kernel():
+@pytest.fixture
+def ctrl_c():
+    """A shell has its background jobs ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.timeout(120, method="thread")
+def test_ctrl_c_stops_a_launched_kernel(ctrl_c):
     pool = ThreadPool(4)
     with pytest.raises(KeyboardInterrupt):
         pool.launch(100, _for_ever)
@@ -158,7 +167,8 @@ def _raise():
     ("fault", "error"),
     [(_raise, ZeroDivisionError), (lambda: os.kill(os.getpid(), signal.SIGINT), KeyboardInterrupt)],
 )
-def test_an_error_or_ctrl_c_stops_every_thread(fault, error):
+@pytest.mark.timeout(120, method="thread")
+def test_an_error_or_ctrl_c_stops_every_thread(ctrl_c, fault, error):
     """The other threads are in a kernel that would never end."""
     pool, all_begun, begun, ended = ThreadPool(4), threading.Barrier(4), [], []
     _until_stopped(np.ones(1, np.int64))

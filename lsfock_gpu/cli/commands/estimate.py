@@ -27,7 +27,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     if arguments.json:
         keys = "threshold", "nonzero", "store_bytes", "memory_bytes", "recomputed_fraction"
         result = {"basis_functions": int(mol.nao)} | {key: getattr(found, key) for key in keys}
-        terminal.json(result | {"seconds": found.seconds._asdict()})
+        terminal.report(result | {"seconds": found.seconds._asdict()})
         return 0
     store = (
         f"about {size_text(found.store_bytes)}: {found.nonzero:.2e} integrals at threshold "

@@ -16,7 +16,6 @@ from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.jobs.exploration import Optimization, Optimized, Search
 from lsfock_gpu.jobs.walk import Step
-from lsfock_gpu.molecule.writing import atoms_of
 from lsfock_gpu.runtime.units import time_text
 
 
@@ -28,8 +27,8 @@ def _step_printer(terminal: Terminal) -> Callable[[Step], None]:
         if step.number == 1:
             terminal.note(" step        energy (Eh) force (Eh/bohr)   moved (Å) cycles       time")
         terminal.note(
-            f"{step.number:>5} {step.result.solution.energy:18.10f} {step.force:15.2e} "
-            f"{step.displacement * nist.BOHR:11.2e} {step.result.solution.cycles:6} "
+            f"{step.number:>5} {step.point.energy:18.10f} {step.force:15.2e} "
+            f"{step.displacement * nist.BOHR:11.2e} {step.point.cycles:6} "
             f"{time_text(times[-1] - times[-2]):>10}"
         )
 
@@ -48,25 +47,23 @@ def _optimize(arguments: Namespace, terminal: Terminal, registry: StoreRegistry)
     search = Search(**{field.name: getattr(arguments, field.name) for field in fields(Search)})
     job, mol = search.job_for(job_of(arguments)), molecule_of(arguments, terminal)
     outputs = Outputs(arguments, job, mol, terminal)
-    optimization = Optimization(job, search, mol, registry, terminal, _step_printer(terminal))
+    optimization = Optimization(
+        job, search, mol, registry, outputs.delivery, terminal, _step_printer(terminal)
+    )
     announce(optimization.calculation, mol, terminal)
     terminal.hide_finished_tasks()
-    found = optimization.run()
+    found = optimization.run(outputs.keep)
 
-    findings, result = _findings(found, outputs.labels), found.result
-    more = {
-        "geometry": atoms_of(result.solution.mol),
-        "steps": found.steps,
-        "optimized": found.optimized,
-    }
+    def judge() -> int:
+        status = judge_convergence(job, found.result, terminal)
+        for failure in found.failures:
+            terminal.warn(f"{failure}.")
+        return NOT_CONVERGED if found.failures or not found.optimized else status
+
+    findings = _findings(found, outputs.labels)
+    more = {"steps": found.steps, "optimized": found.optimized, **findings.keys}
     more |= {"gradient_evaluations": found.gradients, "stationary_point": found.stationary_point}
-    outputs.show(result, more | findings.keys, findings.panels, int(search.seeks_saddle))
-    if not arguments.json:
-        findings.show(terminal)
-    status = judge_convergence(job, result, terminal)
-    for failure in found.failures:
-        terminal.warn(f"{failure}.")
-    return NOT_CONVERGED if found.failures or not found.optimized else status
+    return outputs.show(found.result, judge, findings._replace(keys=more), int(search.seeks_saddle))
 
 
 def main(arguments: Namespace, terminal: Terminal) -> int:

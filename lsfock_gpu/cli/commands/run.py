@@ -12,6 +12,7 @@ from lsfock_gpu.cli.terminal import Terminal
 from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.jobs.calculation import Calculation
 from lsfock_gpu.jobs.job import Cycle, Job, Result
+from lsfock_gpu.jobs.journal import Journal, problem_of
 from lsfock_gpu.jobs.orbitals import check_output
 from lsfock_gpu.properties.excitations import NEAR_ZERO
 
@@ -55,8 +56,7 @@ def _advice(job: Job, result: Result) -> str:
 
 
 def judge_convergence(job: Job, result: Result, terminal: Terminal) -> int:
-    """The exit status, with a warning if it is not 0. A stage that has failed is raised."""
-    result.whole()
+    """The exit status, with a warning if it is not 0."""
     found = sum(state.converged for state in result.excited_states or ())
     for n, state in enumerate(result.excited_states or (), 1):
         if not state.converged:
@@ -89,16 +89,18 @@ def judge_convergence(job: Job, result: Result, terminal: Terminal) -> int:
 
 def _run(arguments: Namespace, terminal: Terminal, registry: StoreRegistry) -> int:
     job, mol = job_of(arguments), molecule_of(arguments, terminal)
-    if arguments.output:
-        check_output(arguments.output, mol)
-    outputs, calculation = (
+    for path in arguments.output:
+        check_output(path, mol)
+    outputs, problem = (
         Outputs(arguments, job, mol, terminal),
-        Calculation(job, mol, registry, terminal),
+        problem_of(job, mol, registry.options.threshold),
+    )
+    calculation = Calculation(
+        job, mol, registry, terminal, Journal(arguments.hessian, problem, terminal)
     )
     announce(calculation, mol, terminal)
-    result = calculation.run(partial(_print_cycle, terminal))
-    outputs.show(result)
-    return judge_convergence(job, result, terminal)
+    result = calculation.run(partial(_print_cycle, terminal), outputs.keep)
+    return outputs.show(result, partial(judge_convergence, job, result, terminal))
 
 
 def main(arguments: Namespace, terminal: Terminal) -> int:

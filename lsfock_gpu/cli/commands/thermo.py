@@ -1,6 +1,7 @@
 """`lsfock-gpu thermo`: the analysis of a kept Hessian, with no SCF."""
 
 from argparse import Namespace
+from functools import partial
 
 from lsfock_gpu.analysis.record import read_record
 from lsfock_gpu.analysis.thermochemistry import Conditions, analyse
@@ -12,6 +13,7 @@ from lsfock_gpu.cli.vibrations import (
     summarise_vibrations,
     warn_of_vibrations,
 )
+from lsfock_gpu.jobs.delivery import Delivery
 
 
 def main(arguments: Namespace, terminal: Terminal) -> int:
@@ -19,13 +21,18 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     record = read_record(arguments.file)
     found = analyse(record, Conditions(**given_conditions(arguments)))
     name = f"{record.method}/{record.basis}"
-    if arguments.json:
-        known = "energy", "method", "basis", "charge", "multiplicity"
-        terminal.json({key: getattr(record, key) for key in known} | summarise_vibrations(found))
-    else:
+    delivery = Delivery(terminal)
+    if arguments.plot:
+        given = f"{arguments.file.name}, {name}", [spectra.infrared(found)]
+        delivery.attempt(arguments.plot, partial(spectra.draw, arguments.plot, *given))
+    if not arguments.json:
         terminal.facts([("Method", name), ("Energy", f"{record.energy:.10f} Eh")])
         print_vibrations(found, terminal)
     warn_of_vibrations(found, terminal)
-    if arguments.plot:
-        spectra.draw(arguments.plot, f"{arguments.file.name}, {name}", [spectra.infrared(found)])
+    if arguments.json:
+        known = {
+            x: getattr(record, x) for x in ("energy", "method", "basis", "charge", "multiplicity")
+        }
+        terminal.report(known | {"name": str(arguments.file)} | summarise_vibrations(found))
+    delivery.check()
     return 0
