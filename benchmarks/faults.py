@@ -16,11 +16,12 @@ from pathlib import Path
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from common import molecule, table
+from interruptions import JOBS, SOUND, Interruptions
 
 from lsfock_gpu.cli.main import main as lsfock
 
 _MOLECULE, _HANG_SECONDS = "water:4", 120
-_SOUND = "right energy", "refused as a newer format"
+_SOUND = "right energy", "refused as a newer format", SOUND
 
 
 def _child(words: list[str], folder: Path) -> None:
@@ -115,19 +116,30 @@ class Campaign:
         return f"damage to {place}", self._outcome()
 
 
+def _load_kernels_of_searches() -> None:
+    from lsfock_gpu import apply
+
+    mf = apply(molecule("water:1", "sto-3g").RHF(), threads=1).run()
+    mf.Gradients().kernel(), mf.Hessian().kernel()
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--corruptions", type=int, default=1000)
+    parser.add_argument("--interruptions", type=int, default=100, help="of searches, scans and paths")
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
-    import lsfock_gpu.cli.commands.run
+    import lsfock_gpu.cli.commands.optimize
     import lsfock_gpu.cli.commands.store  # noqa: F401
 
     with tempfile.TemporaryDirectory() as folder:
         campaign = Campaign(Path(folder), arguments.seed)
         tally = Counter(campaign.kill() for _ in range(arguments.kills))
         tally.update(campaign.corrupt() for _ in range(arguments.corruptions))
+        _load_kernels_of_searches()
+        jobs = [Interruptions(Path(folder, job), job, arguments.seed) for job in JOBS]
+        tally.update(jobs[n % len(jobs)].kill() for n in range(arguments.interruptions))
     rows = [(*key, count) for key, count in sorted(tally.items())]
     table(f"Faults, seed {arguments.seed}", ("fault", "the next run", "times"), rows)
     return int(any(outcome not in _SOUND for _, outcome in tally))

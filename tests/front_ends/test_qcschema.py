@@ -100,3 +100,29 @@ def test_any_value_is_read_or_refused(place, value):
         assert read_input(damaged, {}, Reporter())[1].natm == 4
     except LsfockError as error:
         assert error.exit_status == 2
+
+
+def edited(molecule=None, **task):
+    content = json.loads(record(1)) | task
+    return json.dumps(content | {"molecule": content["molecule"] | (molecule or {})})
+
+
+@pytest.mark.parametrize("parts", [[1], [0.5, 0.5], [1.5, -0.5]])
+def test_a_null_charge_is_that_of_the_fragments(parts):
+    molecule = {"molecular_charge": None, "fragment_charges": parts}
+    status, found = answer(edited(molecule, keywords={"maxiter": 50.0, "charges": "mulliken"}))
+    assert status == 0 and found["properties"]["calcinfo_nbeta"] == 4
+    assert sum(found["extras"]["lsfock_gpu"]["charges"]["mulliken"]) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    ("task", "words"),
+    [
+        ({"model": {"method": "hf"}}, "no basis"),
+        ({"protocols": {"wavefunction": "all"}}, "wavefunction"),
+        ({"keywords": {"scratch": "a\0b"}}, "path of a folder"),
+    ],
+)
+def test_what_a_record_leaves_open_or_cannot_have(task, words):
+    status, found = answer(edited(**task))
+    assert status == 2 and words in found["error"]["error_message"]
