@@ -127,7 +127,9 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--kills", type=int, default=200)
     parser.add_argument("--corruptions", type=int, default=1000)
-    parser.add_argument("--interruptions", type=int, default=100, help="of searches, scans and paths")
+    parser.add_argument(
+        "--interruptions", type=int, default=100, help="of searches, scans and paths"
+    )
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     import lsfock_gpu.cli.commands.optimize

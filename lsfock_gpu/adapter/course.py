@@ -44,19 +44,28 @@ def run_scf(mf: "StoredSCF", pyscfs: Callable[..., Any], dm0: Any, named: dict[s
     changed = registry.lead(work)
     if registry.ranks.rank:
         changes.take(changed)
-    mf._lsfock_eri_due, mf._lsfock_solved_at = True, mf.mol.atom_coords()
+    mf._lsfock_eri_due, mf._lsfock_solved = True, (mf.mol.atom_coords(), mf.mo_coeff)
 
 
 def _starts(mf: "StoredSCF", dm0: Any) -> list[Any]:
+    """A scanner forgets its orbitals, and hands over their density. That is no user's guess."""
+    if not isinstance(mf, lib.SinglePointScanner) or mf.mo_coeff is not None:
+        return _carried_on(mf) if dm0 is None else [dm0]
+    last = mf._lsfock_solved and mf._lsfock_solved[1]
+    if last is None or dm0 is None or np.shape(last)[-1] != np.shape(mf.mo_occ)[-1]:
+        return [dm0]
+    if not np.array_equal(dm0, mf.make_rdm1(last, mf.mo_occ)):
+        return [dm0]
+    mf.mo_coeff = last
+    starts, mf.mo_coeff = _carried_on(mf), None
+    return starts
+
+
+def _carried_on(mf: "StoredSCF") -> list[Any]:
     """The last orbitals are turned with the molecule. After a jump they are dropped, or checked."""
     if mf.mo_coeff is None or mf.mo_occ is None:
-        return [dm0]
-    last, mol, spin = mf._lsfock_solved_at, mf.mol, spin_of(mf)
-    is_carried = dm0 is None or (
-        isinstance(mf, lib.SinglePointScanner) and np.array_equal(dm0, mf.make_rdm1())
-    )
-    if not is_carried:
-        return [dm0]
+        return [None]
+    last, mol, spin = mf._lsfock_solved[0] if mf._lsfock_solved else None, mf.mol, spin_of(mf)
     fits = (
         last is not None
         and last.shape == (mol.natm, 3)

@@ -44,7 +44,7 @@ class StoredSCF(Solver):  # type: ignore[misc, valid-type]
     _lsfock_geometry: Integrals | None = None
     _lsfock_fingerprint: tuple  # of the molecule that the grids and the solvent are for
     _lsfock_estimate: float | None  # that an SCF leaves for `_finalize`
-    _lsfock_solved_at: np.ndarray | None = None  # the positions that `mo_coeff` is for
+    _lsfock_solved: tuple[np.ndarray, Any] | None = None  # the last positions, and their `mo_coeff`
     _lsfock_eri_due = False  # plain PySCF would have made `_eri`
     _lsfock_eri_digest: tuple | None = None  # of an array known to be exact
 
@@ -283,7 +283,7 @@ def wrap(mf: Any, attachment: Attachment, geometry: Integrals | None = None) -> 
         lib.set_class(wrapped, (StoredSCF, type(mf)))
         wrapped._lsfock_fingerprint = fingerprint(mf.mol)
         if mf.mo_coeff is not None:
-            wrapped._lsfock_solved_at = mf.mol.atom_coords()
+            wrapped._lsfock_solved = mf.mol.atom_coords(), mf.mo_coeff
     vars(wrapped).update({name: redirected(x, mf, wrapped) for name, x in vars(mf).items()})
     wrapped._lsfock, wrapped._lsfock_geometry = attachment, geometry
     wrapped.scf_summary = dict(mf.scf_summary)

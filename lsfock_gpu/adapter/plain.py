@@ -85,20 +85,20 @@ def _own_names(hamiltonian: Hamiltonian, state: State, last: State) -> dict[str,
     found: dict[str, Any] = dict(
         zip(("mo_energy", "mo_coeff", "mo_occ"), state.orbitals.as_in_pyscf(), strict=True)
     )
-    parts = _summary(state.energies, True)
+    parts = _summary(state.energies)
     found["vhf"] = lib.tag_array(fock - core, ecoul=parts["coul"], exc=parts["exc"])
     found |= {"dm": dm.copy(), "dm_last": dm_last.copy(), "fock": fock.copy(), "h1e": core}
     found |= {"e_tot": state.energy, "last_hf_e": last.energy, "s1e": hamiltonian.overlap}
     return found | {"norm_gorb": state.residual, "norm_ddm": np.linalg.norm(dm - dm_last)}
 
 
-def _summary(energies: dict[str, float], is_kohn_sham: bool) -> dict[str, float]:
+def _summary(energies: dict[str, float]) -> dict[str, float]:
     found = {_SUMMARY.get(name, name): x for name, x in energies.items()}
     coulomb, rest = (
         found.pop("coulomb"),
         sum(found.pop(x, 0) for x in ("exchange", "functional", "VV10")),
     )
-    return found | {"e2": coulomb + rest} | ({"coul": coulomb, "exc": rest} if is_kohn_sham else {})
+    return found | {"e2": coulomb + rest, "coul": coulomb, "exc": rest}
 
 
 def solve_plain(mf: Any, dm0: Any, is_heard: bool = True) -> Solution:
@@ -150,7 +150,7 @@ def take_solution(mf: Any, solution: Solution) -> None:
         solution.converged,
         solution.cycles,
     )
-    mf.scf_summary.update(_summary(solution.energies, isinstance(mf, hf.KohnShamDFT)))
+    mf.scf_summary.update(_summary(solution.energies))
     mf.get_occ(mf.mo_energy, mf.mo_coeff)  # which logs the gap, and puts it in the summary
     if mf.chkfile:
         mf.dump_chk(vars(mf))

@@ -134,7 +134,10 @@ class CheapModel:
     def _from_store(self, dms: np.ndarray, hermi: int, with_j: bool, wanted: Pass) -> JK:
         """Screened so that it errs as much as its rounding does. J's errors share a sign."""
         assert self.stored
-        screening = (0.3 if with_j else 3.0) * self.stored.threshold * np.abs(dms).max()
+        largest = np.abs(dms).max()
+        if self.headroom > 1:  # nothing damps the elements that nearly dependent functions inflate
+            largest = min(largest, self._size(dms) ** 0.5)
+        screening = (0.3 if with_j else 3.0) * self.stored.threshold * largest
         tolerance = max(wanted.tolerance, screening / SHARE_OF_TOLERANCE)
         return self.stored.jk(dms, hermi, with_j, wanted.with_k, wanted.is_change, tolerance)
 

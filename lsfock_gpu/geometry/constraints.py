@@ -78,7 +78,7 @@ class Constraints(NamedTuple):
 
 
 def _refusal(name: str, text: str, cause: str) -> InputError:
-    return InputError(f"{option(name)} {quoted(text)} {cause}.")
+    return InputError(f"{option(name)} {quoted(text)} {cause}" + "." * (cause[-1] != "?"))
 
 
 def _atom(word: str, labels: list[str], name: str, text: str) -> int:

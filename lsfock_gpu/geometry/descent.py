@@ -4,9 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg
-from pyscf.data import nist, radii
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial.distance import cdist
+from pyscf.data import nist
 
 from lsfock_gpu.analysis.symmetry import point_group, rigid_motions, rotation_axes
 from lsfock_gpu.geometry.constraints import Constraints
@@ -22,12 +20,6 @@ def has_symmetry(positions: np.ndarray, numbers: np.ndarray) -> bool:
     if len(rotation_axes(positions)) < 3:
         return len(positions) > 2
     return len(point_group(positions, numbers, _SYMMETRIC)) > 1 + (len(positions) == 3)
-
-
-def fragments(positions: np.ndarray, numbers: np.ndarray, reach: float) -> int:
-    """How many groups of atoms there are that lie within `reach` covalent radii of each other."""
-    sizes = radii.COVALENT[numbers.clip(max=96)]
-    return connected_components(cdist(positions, positions) < reach * (sizes[:, None] + sizes))[0]
 
 
 def free_modes(
@@ -61,7 +53,8 @@ def _steepest_step(gradient: np.ndarray, hessian: np.ndarray, length: float) -> 
     curvatures[np.abs(curvatures) < 1e-8] = 1e-8
     times = np.geomspace(1e-2, 1e5, 2000)[:, None]
     steps = np.expm1(np.minimum(-curvatures * times, 50)) / curvatures * (gradient @ modes)
-    return modes @ steps[max(np.searchsorted(np.linalg.norm(steps, axis=1), length) - 1, 0)]
+    lengths = np.linalg.norm(steps, axis=1)
+    return modes @ [np.interp(length, lengths, along) for along in steps.T]
 
 
 def follow_path(

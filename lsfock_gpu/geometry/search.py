@@ -9,10 +9,12 @@ import numpy as np
 import scipy.linalg
 from geometric import engine, internal, molecule, optimize, params
 from pyscf.data import elements, nist, radii
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial.distance import cdist
 
 from lsfock_gpu.analysis.symmetry import point_group, rigid_motions
 from lsfock_gpu.geometry.constraints import Constraints
-from lsfock_gpu.geometry.tight_binding import TightBinding
+from lsfock_gpu.spelling import option
 
 _SOFTEST, _SOFTEST_MODEL = 2e-4, 2e-3  # curvatures, in internal coordinates
 _RIGID = 0.05  # the curvature that is given to moving the whole molecule
@@ -21,6 +23,7 @@ _STRAINED = 0.1  # the force from which the first step is shorter
 _STIFFNESS = {"Distance": 1.0, "Angle": 0.3, "LinearAngle": 0.1, "OutOfPlane": 0.05}
 _MOVE, _MOST_MOVES = 0.15, 200  # towards a constraint's value, in bohr or radians
 _UNBONDED = 1.5  # covalent radii
+_APART = 3.0  # likewise: no barrier lies so far out
 _MEMORY = 30  # steps that update a Hessian
 _EXACT = 1e-3  # bohr, of a symmetry that is meant
 _SADDLE_STEPS = 6  # between Hessians
@@ -34,8 +37,6 @@ class Surface(Protocol):
     """Of the real atoms, in atomic units. Positions are [atom, axis]."""
 
     numbers: np.ndarray  # atomic numbers
-    charge: int
-    unpaired: int
 
     @property
     def hessian_cost(self) -> float:
@@ -45,6 +46,9 @@ class Surface(Protocol):
 
     def hessian(self) -> np.ndarray:
         """A rough one, [(atom, axis), (atom, axis)], at the last positions."""
+
+    def model_hessian(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """A cheap model's gradient and Hessian, if it has any. Positions are flat."""
 
 
 class Goal(NamedTuple):
@@ -66,6 +70,12 @@ class Curvature(NamedTuple):
 class _Point(NamedTuple):
     positions: np.ndarray
     gradient: np.ndarray
+
+
+def fragments(positions: np.ndarray, numbers: np.ndarray, reach: float) -> int:
+    """How many groups of atoms there are that lie within `reach` covalent radii of each other."""
+    sizes = radii.COVALENT[numbers.clip(max=96)]
+    return connected_components(cdist(positions, positions) < reach * (sizes[:, None] + sizes))[0]
 
 
 def _positive(hessian: np.ndarray, floor: float) -> np.ndarray:
@@ -105,18 +115,25 @@ class _Search(optimize.Optimizer):
     X: np.ndarray
     surface: Surface
     known: Curvature | None
-    model: TightBinding
 
     def begin(self, surface: Surface, known: Curvature | None, goal: Goal) -> None:
         self._softest = _SOFTEST / (30 if goal.soft else 1)
         self.surface, self.known, self._since = surface, known, 0
-        self.model = TightBinding(surface.numbers, surface.charge, surface.unpaired)
         self._points: list[_Point] = []
         free = not self.IC.haveConstraints()
         self._symmetry = point_group(self.X.reshape(-1, 3), surface.numbers, _EXACT) if free else []
         self._internal: tuple[Any, ...] = None, None, None
+        self._parts = self._fragments()
+
+    def _fragments(self) -> int:
+        return fragments(self.X.reshape(-1, 3), self.surface.numbers, _APART)
 
     def calcEnergyForce(self) -> None:
+        if self.params.transition and self._fragments() > self._parts:
+            raise Stop(
+                "the way up pulls the molecule apart, and has no barrier. Start nearer the one "
+                f"that you seek, as from the top of a {option('scan')}"
+            )
         super().calcEnergyForce()
         self._since += 1
         if not self._points and self.calcGradNorm()[1] > _STRAINED:
@@ -129,7 +146,7 @@ class _Search(optimize.Optimizer):
             self._points.clear()
         if self.known is None or self.known.is_model:
             moved = np.inf if self.known is None else np.abs(self.X - self.known.positions).max()
-            if moved > _RENEWED and (found := self.model.hessian(self.X)):
+            if moved > _RENEWED and (found := self.surface.model_hessian(self.X)):
                 self.known = Curvature(self.X.copy(), *found, is_model=True)
         self._points.append(_Point(self.X.copy(), self.gradx.copy()))
 
@@ -153,7 +170,11 @@ class _Search(optimize.Optimizer):
             rigid = rigid_motions(positions.reshape(-1, 3), np.ones(len(positions) // 3))
             # A saddle search climbs the softest mode, which must never be a rigid one.
             stiffness = _RIGID + self.params.transition * np.abs(hessian).sum(0).max()
-            found = self.IC.calcHess(positions, gradient, hessian + stiffness * rigid.T @ rigid)
+            hessian = hessian + stiffness * rigid.T @ rigid
+            found = self.IC.calcHess(positions, gradient, hessian)
+            if not np.isfinite(found).all():  # a straight angle has no second derivative
+                inverse = self.IC.GInverse(positions) @ self.IC.wilsonB(positions)
+                found = inverse @ hessian @ inverse.T
             if not self.params.transition:
                 found = _positive(found, _SOFTEST_MODEL if is_model else self._softest)
             self._internal = self.known, *system, found

@@ -34,7 +34,7 @@ from lsfock_gpu.scf.solution import Guess, Solution, State, lowest_of
 from lsfock_gpu.spelling import option
 from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 
-_FORCES_RESIDUAL = 0.15  # of the usual one: it reaches forces in first order
+_FORCES_RESIDUAL = 0.15  # of the usual one: it reaches forces and densities in first order
 _TIGHT = 1e-11
 
 
@@ -116,8 +116,10 @@ class Calculation:
         """The next `solve` may be `looser` than the job. A step of a search keeps its state."""
         if self._solved and (last := self._solved[1]).converged:
             self._carried = Carried(last.mol.atom_coords(), last.orbitals)
+        if not np.array_equal(mol.atom_coords(), self._mol.atom_coords()):
+            self._exact_hessian = None
         self._mol, self._looser, self._is_step, self._needs_forces = mol, looser, is_step, True
-        self._solved = self._exact_hessian = None
+        self._solved = None
 
     def lead(self, work: Callable[[], Result]) -> Result:
         """Within this, the libraries keep to our number of threads."""
@@ -143,7 +145,7 @@ class Calculation:
         energy = self._looser * (
             min(job.conv_tol, _TIGHT) if job.convergence == "tight" else job.conv_tol
         )
-        residual = energy**0.5 * (_FORCES_RESIDUAL if self._needs_forces else 1)
+        residual = energy**0.5 * (_FORCES_RESIDUAL if self._needs_forces or job.cube else 1)
         return Accuracy(energy, residual, job.max_cycles, job.refine, job.algorithm != "total")
 
     def _starts(self) -> list[np.ndarray | None]:

@@ -195,9 +195,10 @@ class Optimization:
                 f"{option('scan')} goes with no Hessian or transition state. Scan first, and go "
                 "on from a point."
             )
-        if search.irc and texts:
+        if saddle and texts:
             raise InputError(
-                f"a reaction path has no constraints. Leave out those or {option('irc')}."
+                "a transition state and its path have no constraints. Optimise with them first, "
+                f"and then seek the {option('transition_state')} from that geometry without them."
             )
         if saddle and len(self._walk.real) < 2:
             raise InputError(

@@ -45,6 +45,7 @@ class Job:
     triplets: bool = False
     solvent_model: str | None = None
     convergence: str = "default"
+    cube: str | None = None
 
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)

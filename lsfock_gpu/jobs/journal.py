@@ -18,7 +18,7 @@ from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.store import arrays
 from lsfock_gpu.store.files import write_whole
 
-_SAME_PLACE = 1e-6  # bohr: the model Hessian's rounding differs from run to run
+_SAME_PLACE = 1e-6  # bohr: far more than a search's own rounding, and too little to matter
 # Whatever else a job has changes no energy by more than its error estimate.
 SETTINGS = "method", "grid", "solvent", "solvent_model", "x2c", "convergence"
 FURTHER_SETTINGS = "stability", "guess", "conv_tol", "level_shift", "refine"

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfock_gpu.analysis.record import HessianRecord
-from lsfock_gpu.analysis.symmetry import best_turn
+from lsfock_gpu.analysis.symmetry import best_turn, rotation_axes
 from lsfock_gpu.analysis.vibrations import NOISE, moving_atoms
 from lsfock_gpu.errors import InputError, LsfockError
 from lsfock_gpu.geometry.constraints import Constraints
-from lsfock_gpu.geometry.descent import follow_path, fragments, free_modes, has_symmetry
-from lsfock_gpu.geometry.search import Curvature, Goal, Stop, meeting, search
+from lsfock_gpu.geometry.descent import follow_path, free_modes, has_symmetry
+from lsfock_gpu.geometry.search import Curvature, Goal, Stop, fragments, meeting, search
 from lsfock_gpu.jobs.walk import Point, Walk
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.spelling import option
@@ -155,6 +155,12 @@ def _leave_saddles(walk: Walk, wishes: Wishes, reporter: Reporter) -> None:
             )
         if count == kept or (wishes.keep_symmetry and not kept):
             return
+        if kept and count == 2 and len(rotation_axes(walk.positions)) < 3:
+            raise Stop(
+                f"the top of this barrier is linear, so its bend of {-wavenumbers[0]:.0f}i cm^-1 "
+                "is imaginary in both planes. It is the barrier to bending, but no transition "
+                "state lies near it"
+            )
         if wishes.keep_symmetry or descents == _MOST_DESCENTS or energy > before - _GAIN:
             raise Stop(
                 f"the geometry still has {count} imaginary mode{'s' * (count > 1)}, the last of "
@@ -172,6 +178,15 @@ def _leave_saddles(walk: Walk, wishes: Wishes, reporter: Reporter) -> None:
         _settle(walk, walk.positions + _scaled(np.asarray(down), _STEP_OFF), goal, known)
 
 
+def _refuse_a_well(walk: Walk, start: np.ndarray) -> None:
+    walk(start)
+    if free_modes(walk.curvature(False), walk.masses, Constraints())[0][0] > 0:
+        raise Stop(
+            "these two atoms lie in a well, and most bonds have no barrier. If a "
+            f"{option('scan')} of the distance shows one, start from its top"
+        )
+
+
 def relax(
     walk: Walk, start: np.ndarray, wishes: Wishes, known: Curvature | None, reporter: Reporter
 ) -> str | None:
@@ -180,6 +195,8 @@ def relax(
     goal = wishes.goal._replace(constraints=among_real_atoms(asked, walk))
     walk.begin_search()
     try:
+        if goal.saddle and len(start) == 2:
+            _refuse_a_well(walk, start)
         _settle(walk, start, goal, known)
         _leave_saddles(walk, wishes._replace(goal=goal), reporter)
         failure = None

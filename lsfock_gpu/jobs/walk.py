@@ -13,6 +13,7 @@ from lsfock_gpu.analysis.vibrations import masses_of
 from lsfock_gpu.errors import BreakdownError, InputError
 from lsfock_gpu.fock.accuracy import SHORTCUTS_FROM
 from lsfock_gpu.geometry.search import Curvature, Stop
+from lsfock_gpu.geometry.tight_binding import TightBinding
 from lsfock_gpu.jobs.calculation import Calculation
 from lsfock_gpu.jobs.job import Result
 from lsfock_gpu.molecule.writing import atoms_of
@@ -57,7 +58,6 @@ class Walk:
         self.real = np.flatnonzero([not label.startswith("ghost-") for label in labels])
         self.labels, self.masses = labels, masses_of(labels, isotopes)[self.real]
         self.numbers = np.array([elements.charge(labels[n]) for n in self.real])
-        self.charge, self.unpaired = int(mol.charge), int(mol.spin)
         self.positions, self._result = mol.atom_coords()[self.real], list[Result]()
         self.steps, self.is_at_result, self._max_steps, self._looser = 0, False, max_steps, 1.0
         self.energies: list[float] = []
@@ -73,6 +73,7 @@ class Walk:
     def begin_search(self) -> None:
         """It gets its own steps, and does not depend on the searches before it."""
         self._first_step, self._offset = self.steps, 0.0
+        self._model = TightBinding(self.numbers, int(self.mol.charge), int(self.mol.spin))
 
     def whole(self, positions: np.ndarray) -> np.ndarray:
         """With the ghosts."""
@@ -169,6 +170,17 @@ class Walk:
         except BreakdownError as error:
             raise Stop(str(error).rstrip(".")) from error
         return self.of_real_atoms(found.transpose(0, 2, 1, 3))
+
+    def model_hessian(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """It is in the journal too, since its rounding differs from run to run."""
+
+        def work() -> dict[str, np.ndarray]:
+            return dict(
+                zip(("first", "second"), self._model.hessian(positions) or (), strict=False)
+            )
+
+        entry = self.calculation.journal.recalled("model", positions, work)
+        return (entry["first"], entry["second"]) if "first" in entry else None
 
     def curvature(self, exactly: bool) -> Curvature:
         return Curvature(self.positions.flatten(), self.gradient.flatten(), self.hessian(exactly))

@@ -215,4 +215,7 @@ def test_an_edit_in_place_needs_no_reset(method):
 def test_geometry_optimisation():
     from pyscf.geomopt.geometric_solver import optimize
 
-    agree(lambda wrap: optimize(wrap(scf.RHF(make(STRETCHED, "sto-3g")))).atom_coords(), RESPONSE)
+    def optimized(wrap):
+        return optimize(wrap(scf.RHF(make(STRETCHED, "sto-3g"))).set(conv_tol=1e-11)).atom_coords()
+
+    agree(optimized, RESPONSE)

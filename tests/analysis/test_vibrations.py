@@ -18,7 +18,7 @@ from lsfock_gpu.analysis.thermochemistry import Conditions, analyse
 from lsfock_gpu.analysis.vibrations import masses_of
 from lsfock_gpu.jobs.frequencies import hessian_record
 from lsfock_gpu.properties.hessian import analytic_hessian
-from tests.solvers.test_excitations import CASES
+from tests.properties.test_excitations import CASES
 from tests.support.molecules import make
 from tests.support.solving import as_ours
 

@@ -49,7 +49,7 @@ def test_the_minimum_and_the_steps_of_pyscf(atoms, method, settings, scratch):
     words = "--method", method, "--output", "out.xyz", "--trajectory", "path.xyz", "--cache", 0
     finished = run("optimize", saved(atoms, title), *words, "--json")
     result = finished.json
-    assert sorted(os.listdir()) == ["in.xyz", "out.xyz", "path.xyz", "scratch"]
+    assert sorted(os.listdir()) == ["in.xyz", "out.xyz", "out.xyz.journal", "path.xyz", "scratch"]
     assert not os.listdir(scratch) and "Warning" not in finished.err
     assert (
         finished.status == 0 and result["optimized"] and np.abs(result["gradient"]).max() < 4.5e-4

@@ -173,6 +173,7 @@ def test_frozen_atoms(text, frozen):
         ("--scan|distance 1 2 = 1:2:3|--constrain|distance 1 2", "contradict"),
         ("--scan|distance 1 2 = 1:2:3|--irc", "Scan first"),
         ("--irc|--constrain|atoms 1", "no constraints"),
+        ("--transition-state|--constrain|distance 1 2", "no constraints"),
     ],
 )
 def test_a_bad_constraint_is_refused_before_any_work(options, words):
@@ -236,3 +237,27 @@ def test_a_minimum_is_not_called_a_transition_state():
     )
     assert finished.status == 3 and not finished.json["optimized"]
     assert finished.json["stationary_point"] != "transition state"
+
+
+SADDLE = "--transition-state", "--basis", "sto-3g"
+
+
+def test_a_transition_state_from_a_poor_guess():
+    result = optimize("C 0 0 0; N 0 0 1.16; H 0.82 0 -0.69", *SADDLE).json
+    assert result["energy"] == pytest.approx(-91.564851, abs=2e-6) and result["steps"] <= 12
+    assert result["frequencies"][0] == pytest.approx(-1249, abs=2)
+
+
+@pytest.mark.parametrize(
+    ("atoms", "words", "most_steps"),
+    [
+        ("H 0 0 0; H 0 0 0.74", "lie in a well", 1),
+        ("O 0 0 0; H 0 0 0.95; H 0 0 -0.95", "barrier is linear", 6),
+        ("O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469", "barrier is linear", 25),
+        ("O 0 0 0; H 0 0.76 0.59; H 0 -1.1 0.85", "pulls the molecule apart", 40),
+    ],
+)
+def test_a_search_that_has_no_transition_state_says_why(atoms, words, most_steps):
+    finished = optimize(atoms, *SADDLE)
+    assert finished.status == 3 and words in finished.err and "geomeTRIC" not in finished.err
+    assert finished.json["steps"] <= most_steps

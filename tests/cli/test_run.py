@@ -56,7 +56,7 @@ def test_a_terminal_gets_a_progress_bar():
 def test_energies(options, settings):
     result = run("run", "water:1", *options.split(), "--json").json
     error = abs(result["energy"] - exact_energy("water:1", **settings))
-    assert result["converged"] and error < 3 * result["error_estimate"] < 3e-8
+    assert result["converged"] and error < 1.5 * result["error_estimate"] < 3e-8
 
 
 def test_the_fixed_json_keys_and_the_orbital_facts():

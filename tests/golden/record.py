@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from pyscf import scf
+from pyscf import lib, scf
 from pyscf.data import elements
 from pyscf.hessian import thermo
 
@@ -82,6 +82,15 @@ def by_differences(mf, step=5e-3):
     return (hessian + hessian.T).reshape(mol.natm, 3, mol.natm, 3).transpose(0, 2, 1, 3) / 2
 
 
+def refined_krylov(product, wanted, *more, krylov=lib.krylov, **named):
+    """PySCF's stops at a residual of 1e-4, which moves a soft mode by a wavenumber."""
+    found = krylov(product, wanted, *more, **named)
+    for _ in range(2):
+        size = np.abs(left := wanted - found - product(found).reshape(wanted.shape)).max()
+        found = found + size * krylov(product, left / size, *more, **named)
+    return found
+
+
 def results(job, checkpoint):
     mf = solved(job, checkpoint)
     moving = {"grid_response": True} if isinstance(mf, scf.hf.KohnShamDFT) else {}
@@ -99,6 +108,7 @@ def results(job, checkpoint):
 
 
 if __name__ == "__main__":
+    lib.krylov = refined_krylov
     folder, known = Path(*sys.argv[1:2]), json.loads(EXACT.read_text()) if EXACT.exists() else {}
     for name, job in (RESPONSES | ENERGIES).items():
         if name not in known:

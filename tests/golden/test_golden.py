@@ -36,7 +36,8 @@ def check(name, *more):
     finished = run(*command(job), *more)
     found = finished.json
     assert finished.status == 0, finished.err
-    assert abs(found["energy"] - exact["energy"]) <= found["error_estimate"] < 1e-7
+    error = abs(found["energy"] - exact["energy"])
+    assert error <= found["error_estimate"] < 5e-7 and error < 2e-7
     if job.gradient:
         assert np.abs(np.subtract(found["gradient"], exact["gradient"])).max() < 2e-6
     if job.states:

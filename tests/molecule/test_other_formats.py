@@ -170,7 +170,7 @@ def test_an_odd_electron_count_that_nobody_asked_for():
 @pytest.mark.parametrize(
     ("body", "distances"),
     [
-        ("O 0 0 0.117 H\nH 0 0.757 -0.469 L\nH 0 -0.757 -0.469 L", [0.9573, 0.9573, 1.514]),
+        ("O 0 0 0.117 H\nH 0 0.757 -0.469 H\nH 0 -0.757 -0.469 H", [0.9573, 0.9573, 1.514]),
         (
             "O 0 0.0 0.0 z\nH 0 0.0 y w\nH -1 0.0 -y w\n\nz 0.117\ny 0.757\nw -0.469",
             [0.9573, 0.9573, 1.514],

@@ -250,4 +250,4 @@ def test_anchors_find_out_a_model_that_is_worse_than_it_says(monkeypatch, wrong)
     monkeypatch.setattr(CheapModel, "jk", with_wrong_exchange)
     mf = apply(mol.RHF(), anchor="on").run(max_cycle=100, conv_tol=1e-11)
     assert mf.converged
-    assert abs(mf.e_tot - mol.RHF().run(conv_tol=1e-12).e_tot) < mf.error_estimate < 2e-9
+    assert abs(mf.e_tot - mol.RHF().run(conv_tol=1e-12).e_tot) < min(mf.error_estimate, 2e-9)

@@ -8,10 +8,10 @@ from lsfock_gpu.molecule.geometry import (
     Geometry,
     check_count,
 )
-from lsfock_gpu.molecule.requests import request_note
-from lsfock_gpu.molecule.restraints import heed_signs, read_modredundant
+from lsfock_gpu.molecule.programs.requests import request_note
+from lsfock_gpu.molecule.programs.restraints import heed_signs, read_modredundant
+from lsfock_gpu.molecule.programs.zmatrix import atoms_of_rows, words_of
 from lsfock_gpu.molecule.text import Line, is_integer
-from lsfock_gpu.molecule.zmatrix import atoms_of_rows, words_of
 
 _BOHR = re.compile(r"\bunits?\s*[=(][\s(]*(?:\w+\s*,\s*)?(?:au|bohrs?)\b", re.I)
 _CHECKPOINT = re.compile(r"\bgeom\w*\s*[=(][\s(]*(?:\w+\s*,\s*)*(?:all)?check\w*", re.I)

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.geometry import Geometry
-from lsfock_gpu.molecule.requests import request_note
-from lsfock_gpu.molecule.restraints import heed_signs, read_orca_constraints
+from lsfock_gpu.molecule.programs.requests import request_note
+from lsfock_gpu.molecule.programs.restraints import heed_signs, read_orca_constraints
+from lsfock_gpu.molecule.programs.zmatrix import atoms_of_rows, words_of
 from lsfock_gpu.molecule.text import Line, is_integer, read_lines
 from lsfock_gpu.molecule.xyz import read_xyz
-from lsfock_gpu.molecule.zmatrix import atoms_of_rows, words_of
 
 _NAMED_SPINS = ["singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet"]
 _PSI4_SETTINGS = re.compile(r"(symmetry|no_?com|no_?reorient|units?)\b", re.I)

@@ -1,0 +1,1 @@
+"""The inputs of other quantum chemistry programs."""
