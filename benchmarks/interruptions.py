@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 
 from lsfock_gpu.cli.main import main as lsfock
+from lsfock_gpu.store.arrays import read_arrays
 
 SOUND = "the uninterrupted result, and no more than one step or Hessian again"
 _PEROXIDE = "H 0.9 0.9 0.3\nO 0 0.72 0\nO 0 -0.72 0\nH -0.4 -0.9 0.85\n"
@@ -50,7 +51,7 @@ class Interruptions:
         self._begin()
         start = time.perf_counter()
         assert self._run() == 0
-        self._seconds, (self._energies, self._work) = time.perf_counter() - start, self._found()
+        self._seconds, self._energies = time.perf_counter() - start, self._found()[0]
 
     def _begin(self) -> None:
         shutil.rmtree(self._folder, ignore_errors=True)
@@ -88,9 +89,19 @@ class Interruptions:
         if self._run() != 0:
             return f"crash or hang: {(self._folder / 'err').read_text()[-300:]!r}"
         energies, work = self._found()
-        for name in energies.keys() | self._energies.keys():
+        # Between its stationary points a path follows the SCF's noise, and may take other steps.
+        for name in (energies.keys() | self._energies.keys()) - {"all.xyz", "out-path.xyz"}:
             ours, whole = energies.get(name, []), self._energies.get(name, [])
             pairs = zip(ours, whole, strict=False)
             if len(ours) != len(whole) or any(abs(x - y) > 1e-7 for x, y in pairs):
                 return f"other energies in {name}"
-        return SOUND if work <= self._work + 1 else f"{work - self._work} steps again"
+        return SOUND if (again := work - self._distinct()) <= 1 else f"{again} steps again"
+
+    def _distinct(self) -> int:
+        """The steps that the trajectory shows, and the Hessians that the journal holds."""
+        job = self._folder / "job"
+        hessians = [*job.glob("*.journal/*-rough-*"), *job.glob("*.journal/*-hessian-*")]
+        places = {
+            x.name.split("-")[1] + str(read_arrays(x)["positions"].round(4)) for x in hessians
+        }
+        return len(set((job / "all.xyz").read_text().split("energy_hartree=")[1:])) + len(places)

@@ -171,6 +171,8 @@ class _Search(optimize.Optimizer):
             # A saddle search climbs the softest mode, which must never be a rigid one.
             stiffness = _RIGID + self.params.transition * np.abs(hessian).sum(0).max()
             hessian = hessian + stiffness * rigid.T @ rigid
+            if self.params.transition:
+                hessian = hessian + stiffness * self._barred_by_symmetry(hessian)
             found = self.IC.calcHess(positions, gradient, hessian)
             if not np.isfinite(found).all():  # a straight angle has no second derivative
                 inverse = self.IC.GInverse(positions) @ self.IC.wilsonB(positions)
@@ -179,6 +181,19 @@ class _Search(optimize.Optimizer):
                 found = _positive(found, _SOFTEST_MODEL if is_model else self._softest)
             self._internal = self.known, *system, found
         return self._internal[3]
+
+    def _symmetric_part(self, moves: np.ndarray) -> np.ndarray:
+        """Of [..., atom, axis]."""
+        return np.mean([moves[..., images, :] @ turn.T for turn, images in self._symmetry], axis=0)
+
+    def _barred_by_symmetry(self, hessian: np.ndarray) -> np.ndarray | float:
+        """The projector on the moves that break it, unless one of them is the way over the top."""
+        if len(self._symmetry) < 2:
+            return 0.0
+        every = np.eye(len(hessian))
+        barred = every - self._symmetric_part(every.reshape(len(every), -1, 3)).reshape(every.shape)
+        has_way_down = np.linalg.eigvalsh(barred @ hessian @ barred)[0] < -_SOFTEST
+        return 0.0 if has_way_down else barred
 
     def _guess(self) -> np.ndarray:
         """geomeTRIC's, but that holds fragments together so stiffly that weak forces move none."""
@@ -220,9 +235,8 @@ class _Search(optimize.Optimizer):
         super().newCartesian(change)
         if len(self._symmetry) > 1:
             positions = self.X.reshape(-1, 3)
-            arms = positions - positions.mean(0)
-            mean = np.mean([arms[images] @ turn.T for turn, images in self._symmetry], axis=0)
-            self.X = (mean + positions.mean(0)).ravel()
+            centre = positions.mean(0)
+            self.X = (self._symmetric_part(positions - centre) + centre).ravel()
 
     def UpdateHessian(self) -> None:
         """`step` has seen to it."""

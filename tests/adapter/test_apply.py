@@ -9,6 +9,8 @@ from lsfock_gpu import apply
 from tests.support.barring import pyscf_barred
 from tests.support.molecules import WATER, make
 
+pytestmark = pytest.mark.slow
+
 STRETCHED = WATER.replace("0.7572 -0.4692;", "0.85 -0.5;")
 ENERGY, RESPONSE = 1e-7, 1e-5
 

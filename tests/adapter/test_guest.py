@@ -14,6 +14,8 @@ from lsfock_gpu import LsfockError, apply
 from tests.support.barring import pyscf_barred
 from tests.support.molecules import WATER, make
 
+pytestmark = pytest.mark.slow
+
 MOVED = "O 0 0 0; H 0 0.95 0.70; H 0 -0.95 0.70"
 
 

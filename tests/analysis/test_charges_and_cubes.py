@@ -20,6 +20,8 @@ from tests.cli.test_optimize import saved
 from tests.support.commands import run
 from tests.support.molecules import WATER, make
 
+pytestmark = pytest.mark.slow
+
 ALL = "mulliken,lowdin,hirshfeld,cm5,mk,resp"
 METHANOL = (
     "C -0.047 0.664 0; O -0.047 -0.758 0; H -1.093 0.969 0; H 0.437 1.08 0.889; "

@@ -16,6 +16,8 @@ from tests.support import damage
 from tests.support.commands import ROOT, finish, read_until, run, start, wait_until
 from tests.support.molecules import exact_energy, make
 
+pytestmark = pytest.mark.slow
+
 JOB = "run", "water:3", "--store", "store", "--json"
 SLOW = "run", "ala:1", "--threads", 1, "--device", "cpu", "--json"
 

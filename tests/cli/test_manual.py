@@ -8,6 +8,8 @@ import pytest
 
 from tests.support.commands import ROOT, run
 
+pytestmark = pytest.mark.slow
+
 NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]\d+)?")
 
 

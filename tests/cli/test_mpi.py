@@ -16,6 +16,8 @@ from tests.support import damage
 from tests.support.commands import COMMAND, ROOT, finish, read_until, run, start
 from tests.support.molecules import exact_energy
 
+pytestmark = pytest.mark.slow
+
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
 JOB = "run", "water:4", "--json", "--device", "cpu"
 

@@ -6,6 +6,8 @@ from tests.integrals.test_bounds_and_counts import brute
 from tests.support.commands import python, run
 from tests.support.molecules import make
 
+pytestmark = pytest.mark.slow
+
 PNG = b"\x89PNG"
 
 

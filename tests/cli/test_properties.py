@@ -9,6 +9,8 @@ from pyscf import tdscf
 from tests.support.commands import run
 from tests.support.molecules import make
 
+pytestmark = pytest.mark.slow
+
 
 def reference(method="hf", **settings):
     mol = make("water:1", **settings)

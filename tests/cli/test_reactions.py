@@ -11,6 +11,8 @@ from tests.cli.test_optimize import WATER, frames, saved
 from tests.support.commands import finish, read_until, run, start
 from tests.support.molecules import make
 
+pytestmark = pytest.mark.slow
+
 FLAT = "N 0 0 0; H 0 1 0; H 0.866025 -0.5 0; H -0.866025 -0.5 0"
 LINEAR = "O 0 0 0; H 0 0 0.95; H 0 0 -0.95"
 ECLIPSED = (

@@ -13,6 +13,8 @@ from tests.cli.test_optimize import WATER, frames, saved
 from tests.cli.test_reactions import HCN, PEROXIDE
 from tests.support.commands import COMMAND, ROOT, run
 
+pytestmark = pytest.mark.slow
+
 SCAN = "--basis", "sto-3g", "--output", "scan.xyz", "--json", "--scan"
 JOBS = {
     "search": (PEROXIDE, "--basis sto-3g --store store"),

@@ -14,6 +14,8 @@ from pyscf.tools import molden
 from tests.support.commands import COMMAND, ROOT, finish, python, run, start
 from tests.support.molecules import exact_energy, make
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_default_run_reads_well_in_a_log(scratch):
     finished = finish(start("run", "--cache", 0))

@@ -13,6 +13,8 @@ from tests.cli.test_optimize import saved
 from tests.support.commands import run
 from tests.support.molecules import make
 
+pytestmark = pytest.mark.slow
+
 EV = 27.211386
 OZONE = "O 0 0 0; O 0 1.089 0.667; O 0 -1.089 0.667"
 WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"

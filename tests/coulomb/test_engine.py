@@ -15,6 +15,8 @@ from tests.support.barring import pyscf_barred
 from tests.support.commands import run
 from tests.support.molecules import WATER, densities, exact_energy, make
 
+pytestmark = pytest.mark.slow
+
 CASES = {
     "g functions": lambda: make(
         "Ne 0 0 0; H 0.3 0.2 1.1; H 0 2 0", {"Ne": "cc-pvqz", "H": "6-31g"}

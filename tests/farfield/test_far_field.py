@@ -15,6 +15,8 @@ from tests.support.barring import pyscf_barred
 from tests.support.commands import run
 from tests.support.molecules import densities, make
 
+pytestmark = pytest.mark.slow
+
 
 def in_a_row(atoms, count, spacing):
     return "; ".join(

@@ -15,6 +15,8 @@ from lsfock_gpu.slabs import making, plan
 from tests.support import damage
 from tests.support.molecules import densities, exact_jk, make
 
+pytestmark = pytest.mark.slow
+
 MOL = make("water:4")
 DM = densities(MOL)
 EXACT = exact_jk(MOL, DM)

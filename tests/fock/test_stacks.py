@@ -6,6 +6,8 @@ import pytest
 from lsfock_gpu import FockBuilder
 from tests.support.molecules import densities, exact_jk, make
 
+pytestmark = pytest.mark.slow
+
 MOL = make("water:3", "6-31g*")
 
 

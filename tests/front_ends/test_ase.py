@@ -18,6 +18,8 @@ from lsfock_gpu.ase import Lsfock
 from tests.support.commands import python
 from tests.support.molecules import make
 
+pytestmark = pytest.mark.slow
+
 
 def water(**keywords):
     return molecule("H2O", calculator=Lsfock(**keywords))

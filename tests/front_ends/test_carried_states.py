@@ -15,6 +15,8 @@ from lsfock_gpu.scf.carrying import Carried
 from lsfock_gpu.terms.hamiltonian import Spin
 from tests.support.molecules import WATER, make
 
+pytestmark = pytest.mark.slow
+
 NAMES = "H2O NH2 OH CH3 O2 NO CN HCO CH2_s3B1d NH CH SH N2 CO HCN NH3 CH4 H2CO C2H4 CH3O".split()  # noqa: SIM905
 
 

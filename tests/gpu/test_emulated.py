@@ -18,6 +18,8 @@ from tests.gpu.test_pipeline import DISK, SMALL
 from tests.support.commands import ROOT, finish, start
 from tests.support.molecules import densities, exact_jk, make
 
+pytestmark = pytest.mark.slow
+
 MOL = make("O 0 0 0; He 0 0.8 1.6", "cc-pvdz")
 DM = densities(MOL)
 

@@ -16,6 +16,8 @@ from tests.gpu.test_pipeline import DISK
 from tests.support import damage
 from tests.support.commands import ROOT
 
+pytestmark = pytest.mark.slow
+
 
 def fail(*_, **__):
     raise RuntimeError("CUDA error at: file_handle.cpp: CUDA_ERROR_UNKNOWN")

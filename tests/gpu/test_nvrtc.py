@@ -8,6 +8,8 @@ import pytest
 from lsfock_gpu.gpu import kernels
 from tests.support.commands import ROOT, finish, start
 
+pytestmark = pytest.mark.slow
+
 # KiB of shared memory that one block may ask for.
 SHARED = {75: 64, 80: 163, 89: 99, 90: 227, 120: 99}
 

@@ -9,6 +9,8 @@ from lsfock_gpu import apply
 from tests.support.barring import barred, derivatives_barred, quadrature_barred
 from tests.support.molecules import make
 
+pytestmark = pytest.mark.slow
+
 BENT = "O 0.02 0 0.12; H 0.1 0.8 -0.45; H 0 -0.72 -0.5"
 CATION = {"charge": 1, "spin": 1}
 HIGH = [[0, [9, 0.6], [2, 0.5]], *([n, [1.2, 1]] for n in range(6))]

@@ -10,6 +10,8 @@ from lsfock_gpu.methods.mean_field import make_method
 from tests.support.barring import barred
 from tests.support.molecules import make
 
+pytestmark = pytest.mark.slow
+
 BENT = "O 0 0.03 0.117; H 0.1 0.757 -0.469; F -0.05 -1.157 -0.669"
 WATER = "O 0 0.03 0.117; H 0.1 0.757 -0.469; H -0.05 -0.757 -0.469"
 TIGHT = {"conv_tol": 1e-12, "conv_tol_grad": 1e-8, "max_cycle": 200}

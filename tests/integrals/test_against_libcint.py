@@ -8,6 +8,8 @@ from tests.support import reader
 from tests.support.commands import python
 from tests.support.molecules import WATER, densities, exact_jk, make
 
+pytestmark = pytest.mark.slow
+
 TWO = "He 0 0 0; Ne 0.4 0.7 1.1"
 
 

@@ -7,6 +7,8 @@ from lsfock_gpu.analysis.record import read_record
 from tests.cli.test_optimize import saved
 from tests.support.commands import run
 
+pytestmark = pytest.mark.slow
+
 WATER = "O 0 0 0.117; H 0 0.757 -0.469; H 0 -0.757 -0.469"
 CHLORIDE = "C 0 0 0; Cl 0 0 1.78; H 1.03 0 -0.34; H -0.515 0.892 -0.34; H -0.515 -0.892 -0.34"
 

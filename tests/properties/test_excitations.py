@@ -12,6 +12,8 @@ from tests.adapter.test_own_changes import ETHYLENE
 from tests.support.molecules import WATER, make
 from tests.support.solving import as_ours
 
+pytestmark = pytest.mark.slow
+
 SQUARE = "{0} 0 0 0; {1} {2} 0 0; {1} -{2} 0 0"
 TRIANGLE = "{0} 0 0 {3}; {1} 0 {2} 0; {1} {4} -{5} 0; {1} -{4} -{5} 0"
 TETRAHEDRON = "{0} 0 0 0; H {1} {1} {1}; H -{1} -{1} {1}; H -{1} {1} -{1}; H {1} -{1} -{1}"

@@ -22,6 +22,8 @@ from tests.farfield.test_far_field import HYDROGENS, exact, stored
 from tests.support.commands import python, run
 from tests.support.molecules import make
 
+pytestmark = pytest.mark.slow
+
 THREADS = 1, 3, 64
 
 

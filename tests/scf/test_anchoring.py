@@ -16,6 +16,8 @@ from tests.support.barring import pyscf_barred
 from tests.support.commands import run
 from tests.support.molecules import densities, exact_energy, exact_jk, make
 
+pytestmark = pytest.mark.slow
+
 MOL = make("water:3")
 
 

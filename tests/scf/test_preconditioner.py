@@ -14,6 +14,8 @@ from tests.support.commands import run
 from tests.support.molecules import make
 from tests.support.solving import hamiltonian_of
 
+pytestmark = pytest.mark.slow
+
 FORMAMIDE = (
     "C 0 0.42 0; O 1.2 0.23 0; N -0.94 -0.56 0; H -0.44 1.43 0; H -0.64 -1.52 0; H -1.92 -0.35 0"
 )

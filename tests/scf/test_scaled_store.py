@@ -9,6 +9,8 @@ from lsfock_gpu.slabs.emphasis import scale_polarisation
 from tests.support.commands import run
 from tests.support.molecules import make
 
+pytestmark = pytest.mark.slow
+
 FORMALDEHYDE = "C 0 0 0; O 0 0.05 1.2; H 0 0.94 -0.58; H 0.1 -0.94 -0.58"
 BASIS = "def2-tzvpd"
 

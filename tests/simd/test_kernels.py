@@ -7,6 +7,8 @@ import pytest
 
 from tests.support.commands import ROOT, finish, python, start
 
+pytestmark = pytest.mark.slow
+
 KERNEL = """
 import numpy
 from lsfock_gpu.simd.jit import kernel

@@ -12,6 +12,8 @@ from tests.support.barring import pyscf_barred, quadrature_barred
 from tests.support.molecules import make
 from tests.xc.test_quadrature import MOLECULES
 
+pytestmark = pytest.mark.slow
+
 
 def agree(calculation, tolerance=1e-7):
     expected = calculation(lambda mf: mf)
