@@ -19,7 +19,7 @@ def compiled(variant: kernels.Variant) -> tuple[bytes, str]:
     """The cubin and the assembler's report. CuPy adds the first two options itself."""
     from cupy_backends.cuda.libs import nvrtc
 
-    program = nvrtc.createProgram(kernels.source(variant), variant.file, [], [])
+    program = nvrtc.createProgram(variant.source(), variant.file, [], [])
     options = ["-ftz=true", "-arch=sm_89", "--ptxas-options=-v", "--no-cache"]
     nvrtc.compileProgram(program, [*kernels.OPTIONS, *options])
     # CuPy takes the last byte for the end of a string, and drops it.

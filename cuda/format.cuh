@@ -1,7 +1,7 @@
 // Reading a slab on the device. The constants in capitals and the records `Block`, `Slab` and
 // `Densities` are written in front of this file by lsfock_gpu/gpu/kernels.py.
 
-constexpr unsigned EVERY_LANE = 0xffffffffu;
+#include "warp.cuh"
 
 // Where one panel's rows in one tile start, as running totals. The next record says where they end.
 struct Segment {
@@ -40,11 +40,4 @@ __device__ inline float row_scale(int magnitude, u32 header) {
 __device__ inline int unpack(const u32* words, u32 bit, u32 width, int lane) {
     const u32* row = words + (bit & ~31u) + lane;
     return int(__funnelshift_l(__ldg(row + WIDTH), __ldg(row), bit)) >> (32 - width);
-}
-
-template <typename T>
-__device__ inline T warp_sum(T value) {
-#pragma unroll
-    for (int step = WIDTH / 2; step; step /= 2) value += __shfl_xor_sync(EVERY_LANE, value, step);
-    return value;
 }

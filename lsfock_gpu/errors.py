@@ -23,3 +23,7 @@ class BreakdownError(LsfockError):
 
 class DeviceError(LsfockError):
     """A GPU, its driver or one of its libraries failed. The store is not to blame."""
+
+
+class StageError(DeviceError):
+    """One stage cannot be trusted to the GPU, though the others may."""

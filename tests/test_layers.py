@@ -22,9 +22,10 @@ coulomb
 farfield
 slabs
 cpu
-gpu
-fock xc
+gpu xc
 gradients
+offload
+fock
 hessians
 methods solvers
 terms

@@ -17,6 +17,7 @@ from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count, self_re
 from lsfock_gpu.integrals.primitive_coulomb import COUNTS, PRIMITIVE_FIELDS, STRENGTH
 from lsfock_gpu.integrals.sites import contraction_coefficients, starts_of
 from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.runtime.offload import stage
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import span, when
 from lsfock_gpu.simd.jit import kernel
@@ -135,6 +136,11 @@ def _to_pairs(tables: Traced, work: Traced, tasks: Traced, job: Traced, room: Tr
     _meet_clouds(tables, work, tasks, job, room, True)
 
 
+def _work(_: Member, source: Source, clouds: Clouds, *__: object) -> float:
+    return source.hermites * (clouds.first[-1] + 10 * clouds.number)
+
+
+@stage("potentials at clouds", _work)
 def potentials_at_clouds(
     member: Member, source: Source, clouds: Clouds, dm: np.ndarray, cutoff: float
 ) -> np.ndarray:
@@ -152,6 +158,7 @@ def potentials_at_clouds(
     return sums.sum(0)
 
 
+@stage("matrix of clouds", _work)
 def matrix_of_clouds(
     member: Member,
     source: Source,
@@ -170,5 +177,5 @@ def matrix_of_clouds(
         lambda tasks: _to_pairs(source.tables, source.work, tasks, job, new_room(source, layout)),
     )
     half = np.zeros((1, *(len(source.sites.functions),) * 2))
-    add_matrices(source, job.of_pairs, np.ones(1), member.pool, half)
+    add_matrices(source, job.of_pairs, member.pool, half)
     return half

@@ -137,13 +137,12 @@ def _contract(
 class _Expansion(NamedTuple):
     layout: Layout
     potentials: np.ndarray
-    scales: np.ndarray
     halves: np.ndarray
 
 
 @kernel
 def _expand(tables: Traced, functions: Traced, batches: Traced, job: Traced) -> None:
-    """Add the unsymmetrised J of potential[p, h] to halves[matrix, N, N], times its scale."""
+    """Add the unsymmetrised J of potential[p, h] to halves[matrix, N, N]."""
     for side in pairs_of(tables, batches):
         for n in span(job.layout.matrices):
             half = job.halves + n * functions.size * functions.size
@@ -153,7 +152,7 @@ def _expand(tables: Traced, functions: Traced, batches: Traced, job: Traced) -> 
                     potential = job.potentials + place_of(job.layout, side, p, n)
                     for e, h in terms(tables, side, p, ab):
                         total.value += functions.values[e] * potential[h]
-                half[element] += 0.25 * weight * job.scales[n] * total.value
+                half[element] += 0.25 * weight * total.value
 
 
 def batch_sizes(source: Source) -> np.ndarray:
@@ -171,9 +170,9 @@ def charges_of(source: Source, dms: np.ndarray, pool: ThreadPool) -> Charges:
 
 
 def add_matrices(
-    source: Source, potentials: np.ndarray, scales: np.ndarray, pool: ThreadPool, halves: np.ndarray
+    source: Source, potentials: np.ndarray, pool: ThreadPool, halves: np.ndarray
 ) -> None:
-    """Add each J, times its scale, to `halves`, of which J = 2 (half + half^T)."""
-    job = _Expansion(Layout.of(source, len(halves)), potentials, scales, halves)
+    """Add each J to `halves`, of which J = 2 (half + half^T)."""
+    job = _Expansion(Layout.of(source, len(halves)), potentials, halves)
     given = source.tables, Functions.of(source)
     pool.launch(batch_sizes(source), lambda tasks: _expand(*given, tasks, job))

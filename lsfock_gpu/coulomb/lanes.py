@@ -30,7 +30,7 @@ from lsfock_gpu.simd.rows import groups, strips
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat
 
 _FACTORS = 2 * np.pi**2.5 * (-1.0) ** ORDERS
-_ROUNDING_SHARE = 0.03  # rounding errors mostly cancel, and what is left out does not
+ROUNDING_SHARE = 0.03  # rounding errors mostly cancel, and what is left out does not
 
 
 class Wanted(NamedTuple):
@@ -148,7 +148,7 @@ class ChargedBatch(Sweep):
             of_matrix = maximum(bra.strength[p] * norm, room.norms[p] * strength)
             of_energy = room.norms[p] * norm * self.wanted.of_energy
             continue_if(maximum(of_matrix, of_energy) < self.cutoff)
-            rounding = maximum(of_matrix, of_energy * _ROUNDING_SHARE) * error
+            rounding = maximum(of_matrix, of_energy * ROUNDING_SHARE) * error
             for double in either(rounding > self.cutoff):
                 used.value |= 1 << double
                 self._add_primitive(p, cloud, order, double)

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsfock_gpu.coulomb.hermite_form import Charges, Layout, place_of
+from lsfock_gpu.coulomb.hermite_form import Charges, Layout, add_matrices, charges_of, place_of
 from lsfock_gpu.coulomb.lanes import ChargedBatch, Cloud, Wanted, new_room
 from lsfock_gpu.integrals.bounds import Extents, lane_bounds
 from lsfock_gpu.integrals.direct import cut_into_runs
 from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.primitive_coulomb import PRIMITIVE_FIELDS
 from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.runtime.offload import stage
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import Tasks
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, span, when
@@ -106,3 +107,14 @@ def near_potentials(
 
     member.pool.launch(costs, work)
     return shared.total(member.pool)
+
+
+@stage("Coulomb", lambda _, source, dms, *__: len(dms) * source.hermites**2)
+def near_coulomb(
+    member: Member, source: Source, dms: np.ndarray, cutoff: float, energy: float
+) -> np.ndarray:
+    """This rank's part of each symmetric matrix's half of J, of which J = 2 (half + half^T)."""
+    charges, halves = charges_of(source, dms, member.pool), np.zeros(dms.shape)
+    potentials = near_potentials(member, source, charges, 0, cutoff, energy)
+    add_matrices(source, potentials, member.pool, halves)
+    return halves

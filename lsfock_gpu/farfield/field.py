@@ -1,15 +1,14 @@
 """J and K of the blocks that a store leaves out, or of all blocks, for any density."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from lsfock_gpu.coulomb.hermite_form import add_matrices, charges_of
-from lsfock_gpu.coulomb.potentials import near_potentials
+from lsfock_gpu.coulomb.potentials import near_coulomb
 from lsfock_gpu.densities.layout import Pass, largest_elements, screening_for
 from lsfock_gpu.farfield.coulomb import FarCoulomb
 from lsfock_gpu.integrals.direct import slot_densities
-from lsfock_gpu.integrals.direct_jk import Weighing, add_direct
+from lsfock_gpu.integrals.direct_jk import Weighing, add_direct, direct_exchange
 from lsfock_gpu.integrals.source import Source, is_within_engine
 from lsfock_gpu.options import DEFAULT_THRESHOLD
 from lsfock_gpu.runtime.team import Member
@@ -39,6 +38,8 @@ class UnstoredBlocks:
     ) -> None:
         self.source, self._far, self._threshold = source, far, threshold
         self._with_near = with_near
+        # The short-range operator has died away where the clouds are apart.
+        self._with_far = far is not None and source.tables.omega >= 0
 
     @cached_property
     def _multipoles(self) -> FarCoulomb:
@@ -59,31 +60,53 @@ class UnstoredBlocks:
         Integrals count if they reach a matrix's cutoff times one of its elements, or `energy`
         times two. For K, both may be looser.
         """
-        source, count, scales = self.source, contraction.coulomb_count, cutoffs / _CUTOFF
-        matrices = contraction.matrices
+        count, matrices = contraction.coulomb_count, contraction.matrices
         shape = count + len(matrices) * contraction.with_k, *matrices.shape[1:]
         sums = np.zeros(shape) if onto is None else onto
-        coulomb, exchange = sums[:count], sums[count:]
-        # The short-range operator has died away where the clouds are apart.
-        with_far = self._far is not None and source.tables.omega >= 0
-        of_energy = energy / scales.max() ** 2 if energy < np.inf else energy
-        by_engine = count * self._with_near * is_within_engine(source.mol)
-        for first in range(0, by_engine, _TOGETHER):
-            own = slice(first, min(first + _TOGETHER, count))
-            charges = charges_of(source, matrices[own] / scales[own, None, None], member.pool)
-            found = near_potentials(member, source.only(self._far), charges, 0, _CUTOFF, of_energy)
-            add_matrices(source, found, scales[own], member.pool, coulomb[own])
-        for_j, for_k = matrices[: count * self._with_near - by_engine], matrices[: len(exchange)]
-        if len(for_j) or (len(for_k) and (self._with_near or with_far)):
-            for_j = for_k if len(for_j) == len(for_k) else for_j
-            looser = 1.0 if len(for_j) else looser_exchange
-            weighing = Weighing(_CUTOFF * looser, of_energy * looser)
-            given = slot_densities(source, for_j, for_k, member.pool, scales), scales, weighing
-            if self._with_near:
-                add_direct(member, source.only(self._far), *given, coulomb[: len(for_j)], exchange)
-            if with_far and contraction.with_k:
-                far = source.only(self._far, sweep_far=True)
-                add_direct(member, far, *given, coulomb[:0], exchange)
-        for dm, cutoff, half in zip(matrices, cutoffs, coulomb[: count * with_far], strict=False):
-            self._multipoles.add(member, dm, min(cutoff, 10 * energy), half)
+        given = member, contraction, cutoffs, energy
+        if self._with_near and self._with_far and count and member.pool.offload.has_card:
+            # The CPU is idle while the card works.
+            far_j = np.zeros_like(sums[:count])
+            with member.pool.meanwhile(partial(self._add_multipoles, *given, far_j)) as wait:
+                self._add_integrals(*given, looser_exchange, sums)
+                wait()
+            sums[:count] += far_j
+        else:
+            self._add_integrals(*given, looser_exchange, sums)
+            self._add_multipoles(*given, sums[: count * self._with_far])
         return sums
+
+    def _add_multipoles(
+        self, member: Member, contraction: Pass, cutoffs: np.ndarray, energy: float, j: np.ndarray
+    ) -> None:
+        for dm, cutoff, half in zip(contraction.matrices, cutoffs, j, strict=False):
+            self._multipoles.add(member, dm, min(cutoff, 10 * energy), half)
+
+    def _add_integrals(
+        self,
+        member: Member,
+        contraction: Pass,
+        cutoffs: np.ndarray,
+        energy: float,
+        looser_exchange: float,
+        sums: np.ndarray,
+    ) -> None:
+        count, matrices, scales = contraction.coulomb_count, contraction.matrices, cutoffs / _CUTOFF
+        coulomb, exchange, near = sums[:count], sums[count:], self.source.only(self._far)
+        of_energy = energy / scales.max() ** 2 if energy < np.inf else energy
+        parts = [near] * self._with_near + [self.source.only(self._far, True)] * self._with_far
+        if self._with_near and count and not is_within_engine(near.mol):  # J and K in one pass
+            for_k = matrices[: len(exchange)]
+            for_j = for_k if count == len(for_k) else matrices[:count]
+            densities = slot_densities(near, for_j, for_k, member.pool, scales)
+            weighing = Weighing(_CUTOFF, of_energy)
+            add_direct(member, parts.pop(0), densities, scales, weighing, coulomb, exchange)
+        else:
+            for first in range(0, count * self._with_near, _TOGETHER):
+                own = slice(first, min(first + _TOGETHER, count))
+                scale = scales[own, None, None]
+                halves = near_coulomb(member, near, matrices[own] / scale, _CUTOFF, of_energy)
+                coulomb[own] += np.multiply(halves, scale, out=halves)
+        weighing = Weighing(_CUTOFF * looser_exchange, of_energy * looser_exchange)
+        for part in parts * contraction.with_k:
+            exchange += direct_exchange(member, part, matrices, scales, weighing)

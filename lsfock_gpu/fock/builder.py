@@ -4,6 +4,7 @@ from typing import Any
 
 from pyscf import gto
 
+from lsfock_gpu.fock.choice import offload_stages
 from lsfock_gpu.fock.from_store import StoredIntegrals
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import ranks_of
@@ -23,6 +24,7 @@ class FockBuilder:
         ranks = ranks_of(comm)
         mol, parsed = ranks.broadcast(mol), Options.parse(**options)
         self._team = Team(ranks, parsed.threads)
+        offload_stages(self._team, parsed, Reporter())
         with self._team.governing():
             self._stored = StoredIntegrals(mol, parsed, self._team, Reporter())
 

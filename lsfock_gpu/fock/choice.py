@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 from lsfock_gpu.cpu.device import Cpu, Device
 from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.fock.failover import Failover
+from lsfock_gpu.offload.dispatch import Dispatcher
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.spelling import option
 
@@ -41,12 +43,18 @@ def _load(module: str) -> Any:
         return import_module(module)
 
 
-@cache
-def find_gpu(local_rank: int, remembered: bool = True) -> Finding:
-    """With `remembered`, an earlier pass of the self-test counts."""
+def _has_driver() -> bool:
     try:
         ctypes.CDLL("libcuda.so.1")
     except OSError:
+        return False
+    return True
+
+
+@cache
+def find_gpu(local_rank: int, remembered: bool = True) -> Finding:
+    """With `remembered`, an earlier pass of the self-test counts."""
+    if not _has_driver():
         return Finding(
             "no NVIDIA driver is installed", f"With an NVIDIA card, install its driver. {_INSTALL}"
         )
@@ -75,9 +83,6 @@ def find_gpu(local_rank: int, remembered: bool = True) -> Finding:
         )
     try:  # only now: without a device, kvikio can spin for ever
         card = _load("lsfock_gpu.gpu.driver").Card(local_rank % cards)
-    except Exception as error:
-        return found._replace(reason=f"kvikio cannot be loaded ({_brief(error)})", remedy=_INSTALL)
-    try:
         _load("lsfock_gpu.gpu.self_test").ensure_passed(
             card, [name, version, str(properties.get("uuid"))], remembered
         )
@@ -104,6 +109,18 @@ def choose_gpu(options: Options, ranks: Ranks, reporter: Reporter) -> Finding | 
     say = reporter.warn if found.self_test == "failed" else reporter.note
     say(f"Using the CPU: {found.reason}.")
     return None
+
+
+def offload_stages(team: Team, options: Options, reporter: Reporter) -> None:
+    """Let a GPU take the stages that run on this team's threads, if the options allow one."""
+    if options.device == "gpu" or (options.device == "auto" and _has_driver()):
+        ranks, pool = team.ranks, team.pool
+
+        def find_card() -> Any:
+            found = choose_gpu(options, ranks, Reporter())  # a store says which, and why
+            return found and found.card
+
+        pool.offload = Dispatcher(find_card, options.device == "gpu", pool, reporter)
 
 
 def open_device(

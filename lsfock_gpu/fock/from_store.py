@@ -25,6 +25,7 @@ from lsfock_gpu.runtime.units import time_text
 from lsfock_gpu.spelling import option
 
 JK = tuple[np.ndarray | None, np.ndarray | None]
+CONTRACTION = "contracting the store"  # its name among the stages
 
 
 class ContractionOrder(NamedTuple):
@@ -165,6 +166,7 @@ class StoredIntegrals(Ledger):
         densities = prepare(factory.blocking, contraction, self.screening, factory.step, pool)
         if densities.classes:
             outcome = self.device.contract(self.tiers, densities)
+            pool.offload.record(CONTRACTION, self.device.name)
             self.tiers.report_damage()
         else:
             nothing = np.zeros_like(densities.double)

@@ -19,6 +19,7 @@ from lsfock_gpu.fock.from_store import JK, StoredIntegrals
 from lsfock_gpu.fock.store_plan import MOST_FITTED_ATOMS
 from lsfock_gpu.fock.without_store import DirectIntegrals
 from lsfock_gpu.integrals.source import is_within_engine
+from lsfock_gpu.runtime.dense import product
 from lsfock_gpu.slabs.emphasis import USUAL_EXCHANGE
 
 # Before any anchor has measured them: the errors in the energy of a change X, over
@@ -92,8 +93,8 @@ class CheapModel:
         )
 
     def _size(self, changes: np.ndarray) -> float:
-        mixed = changes @ self.overlap
-        return min(len(changes), 2) * float(abs(np.einsum("sij,sji", mixed, mixed)))
+        mixed = (product(self.direct.pool, x, self.overlap) for x in changes)
+        return min(len(changes), 2) * float(abs(sum(np.einsum("ij,ji", x, x) for x in mixed)))
 
     def hidden_error(self, changes: np.ndarray) -> float:
         """In the energy, from the part of them that is damped away."""

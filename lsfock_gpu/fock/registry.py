@@ -11,6 +11,7 @@ from pyscf import gto
 
 from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.fock.budget import ScfNeeds, memory_budget
+from lsfock_gpu.fock.choice import offload_stages
 from lsfock_gpu.fock.from_store import ContractionOrder, StoredIntegrals
 from lsfock_gpu.fock.integrals import Integrals
 from lsfock_gpu.fock.store_plan import choose_plan, for_rank
@@ -50,6 +51,7 @@ class StoreRegistry:
         self._kept_is_ours = self.has_other_geometry = False
         self._opening = threading.RLock()  # copies of a solver may run in threads
         self.team = Team(ranks, options.threads)
+        offload_stages(self.team, options, reporter or Reporter())
 
     def __reduce__(self) -> tuple:
         return StoreRegistry, (self.options, Ranks(), None, self.anchor)
@@ -69,6 +71,7 @@ class StoreRegistry:
     def integrals_for(self, mol: gto.Mole, needs: ScfNeeds, reporter: Reporter) -> Integrals:
         """Any refusal of the threshold or the size comes now, and no store is made yet."""
         check_molecule(mol)
+        self.team.pool.offload.reporter = reporter
         with self._opening:
             for known in self._geometries:
                 if known.matches(mol) and known.plan.needs.looser == needs.looser:

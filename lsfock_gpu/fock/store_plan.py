@@ -166,7 +166,7 @@ def choose_plan(
         exchange_alone=needs.exchange_alone * bool(models_exchange and not needs.response),
     )
     # Options that speak of a store ask for one.
-    asked = bool(given.store or given.threshold or anchor == "on" or given.device == "gpu")
+    asked = bool(given.store or given.threshold or anchor == "on")
     options = replace(given, threshold=threshold, screening=screening)
     stores_coulomb = asked or not is_within_engine(mol)
     return StorePlan(

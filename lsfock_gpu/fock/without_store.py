@@ -81,7 +81,7 @@ class DirectIntegrals(Ledger):
         super().__init__(int(mol.nao_nr()))
         self.threshold, self._team, self._mol = threshold, team, mol
         self._blocks = team.keep(_blocks, *_arranged(mol, threshold, far_field, team))
-        self.key = self._blocks.key
+        self.key, self.pool = self._blocks.key, team.pool
         self.stack_limit = max(2, _STACK_BYTES // bytes_per_density(self.functions))
         self.statistics = [
             RankStatistics("cpu", int(threads), 0, 0, 0, 0, 0, 0, False, 0.0, 0.0, 0.0)

@@ -1,40 +1,28 @@
-"""A thin layer over CuPy, nvCOMP and kvikio. Import it only once a device is known to exist."""
+"""A thin layer over CuPy and nvCOMP. Import it only once a device is known to exist."""
 
-import os
-import sys
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import reduce
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import cupy
 import numpy as np
 import zstandard
 
-from lsfock_gpu.errors import DamageError, DeviceError
+from lsfock_gpu.errors import DeviceError, StageError
 from lsfock_gpu.gpu import kernels
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.memory import page_aligned
 
-# kvikio's settings belong to the whole process, and so to a script that has loaded it already.
-_KVIKIO_IS_OURS = "kvikio" not in sys.modules
-import kvikio  # noqa: E402
-import kvikio.defaults  # noqa: E402
-
 _runtime = cupy.cuda.runtime
-_TO_DEVICE, _TO_HOST = 1, 2  # cudaMemcpyKind
+_TO_DEVICE, _TO_HOST, _ON_DEVICE = 1, 2, 3  # cudaMemcpyKind
 _PORTABLE = 1  # cudaHostRegisterPortable
 _OUT_OF_MEMORY = 2  # cudaErrorMemoryAllocation
-# kvikio's own defaults are one thread, reading through the page cache.
-_READING = {
-    "KVIKIO_NTHREADS": ("num_threads", 8),
-    "KVIKIO_AUTO_DIRECT_IO_READ": ("auto_direct_io_read", True),
-}
 _TASK_BYTES = 4 << 20
 
-_NVIDIA_FS = Path("/proc/driver/nvidia-fs")
-
+T = TypeVar("T")
 Frame = tuple[int, int, int, int]  # the offset and size of its stored bytes, and of its content
 
 
@@ -73,12 +61,25 @@ class Pinned:
                 _runtime.hostUnregister(self.array.ctypes.data)
 
 
+class LaunchSizes(NamedTuple):
+    """Of the kernels whose warps are independent. `benchmarks/gpu.py` tunes them."""
+
+    block_warps: int = 2
+    warps_per_processor: int = 64
+
+
 class Card:
+    record: Path  # that it has passed its self-test
+
     def __init__(self, number: int) -> None:
-        self.number = number
+        self.number, self.sizes = number, LaunchSizes()
+        self._processors = _runtime.getDeviceProperties(number)["multiProcessorCount"]
+        self.accelerator: Any = None  # what runs stages on it
+        self._kept = weakref.WeakKeyDictionary[Any, dict[Any, Any]]()
+        self._modules: dict[Any, Any] = {}
         self.without_nvcomp = ""  # why indices are inflated on the CPU, if they are
         self.task_bytes = _TASK_BYTES  # of a read, for each of kvikio's threads
-        self._functions: dict[kernels.Variant, Any] = {}
+        self._functions: dict[Any, Any] = {}
 
     @contextmanager
     def current(self) -> Iterator[None]:
@@ -93,12 +94,30 @@ class Card:
     def free_bytes(self) -> int:
         return _runtime.memGetInfo()[0]
 
-    def function(self, variant: kernels.Variant) -> Any:
+    @property
+    def warps(self) -> int:
+        """So many fill it."""
+        return self._processors * self.sizes.warps_per_processor
+
+    def kept(self, owner: object, name: object, make: Callable[[], T]) -> T:
+        """Tables that stay in video memory while their owner lives, or until `forget`."""
+        own = self._kept.setdefault(owner, {})
+        if name not in own:
+            own[name] = make()
+        return own[name]
+
+    def forget(self) -> None:
+        self._kept.clear()
+
+    def function(self, variant: Any) -> Any:
+        """Of a `kernels.Variant`, or of anything that has its fields."""
         if variant not in self._functions:
-            code = kernels.source(variant)
+            code = variant.source() if variant.module not in self._modules else None
             try:
-                module = cupy.RawModule(code=code, options=kernels.OPTIONS)
-                function = module.get_function(variant.function)
+                if code:
+                    module = cupy.RawModule(code=code, options=kernels.OPTIONS)
+                    self._modules[variant.module] = module
+                function = self._modules[variant.module].get_function(variant.function)
             except Exception as error:  # CuPy, NVRTC and the loader each have their own
                 cause = str(error).strip().partition("\n")[0][:200]
                 raise DeviceError(
@@ -132,16 +151,52 @@ class Stream:
                 array.ctypes.data, address, array.nbytes, _TO_HOST, self._stream.ptr
             )
 
+    def copy(self, target: int, source: int, size: int) -> None:
+        if size:
+            _runtime.memcpyAsync(target, source, size, _ON_DEVICE, self._stream.ptr)
+
     def zero(self, address: int, size: int) -> None:
         if size:
             _runtime.memsetAsync(address, 0, size, self._stream.ptr)
 
     def launch(self, variant: kernels.Variant, grid: tuple[int, ...], *args: Any) -> None:
         """Each argument is a NumPy scalar or record of the exact C type; an address is a uint64."""
+        self.launch_sized(variant, grid, variant.threads, variant.shared_bytes, *args)
+
+    def launch_sized(
+        self, variant: Any, grid: tuple[int, ...], threads: int, shared_bytes: int, *args: Any
+    ) -> None:
         with self._stream:
-            self._card.function(variant)(
-                grid, (variant.threads,), args, shared_mem=variant.shared_bytes
-            )
+            self._card.function(variant)(grid, (threads,), args, shared_mem=shared_bytes)
+
+    @contextmanager
+    def _dense(self) -> Iterator[None]:
+        try:
+            with self._stream:
+                yield
+        except (ImportError, OSError, RuntimeError) as error:  # cuBLAS and cuSOLVER load late
+            raise StageError(f"dense algebra fails on the GPU ({str(error)[:120]})") from error
+        finally:
+            cupy.get_default_memory_pool().free_all_blocks(self._stream)
+
+    def product(self, *factors: np.ndarray) -> np.ndarray:
+        """From the left. This and the next wait for their results."""
+        with self._dense():
+            return cupy.asnumpy(reduce(cupy.matmul, map(cupy.asarray, factors)), order="C")
+
+    def eigensystem(
+        self, matrix: np.ndarray, within: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        with self._dense():
+            if within is None:
+                values, vectors = cupy.linalg.eigh(cupy.asarray(matrix))
+            else:
+                x = cupy.asarray(within)
+                values, vectors = cupy.linalg.eigh(
+                    reduce(cupy.matmul, (x.T, cupy.asarray(matrix), x))
+                )
+                vectors = cupy.matmul(x, vectors)
+            return cupy.asnumpy(values), cupy.asnumpy(vectors)
 
     def inflate(self, data: Buffer, frames: list[Frame]) -> None:
         """Decode zstd frames within a buffer: by nvCOMP until that fails, and then on the CPU."""
@@ -193,73 +248,5 @@ class Stream:
         self.record().synchronize()
 
 
-@cache
-def has_gpudirect() -> bool:
-    """cuFile loads on any card, and is then slower than plain reads. So it is asked last."""
-    if not _NVIDIA_FS.exists():
-        return False
-    if b"GeForce" in _runtime.getDeviceProperties(cupy.cuda.Device().id)["name"]:
-        return False
-    try:
-        import kvikio.cufile_driver as cufile
-
-        return bool(cufile.get("is_gds_available"))
-    except RuntimeError:
-        return False
-
-
-def reading_settings() -> dict[str, Any]:
-    """Those that the user has not set in the environment."""
-    mode = kvikio.CompatMode.AUTO if has_gpudirect() else kvikio.CompatMode.ON
-    wanted = _READING | {"KVIKIO_COMPAT_MODE": ("compat_mode", mode)}
-    return dict(setting for name, setting in wanted.items() if name not in os.environ)
-
-
-@cache
-def prepare_reading() -> None:
-    """Once, since each change makes kvikio's threads anew."""
-    if _KVIKIO_IS_OURS and (settings := reading_settings()):
-        kvikio.defaults.set(settings)
-
-
-class Read:
-    """A slab on its way from its file. No stream orders this: the buffer must be idle.
-
-    kvikio reports a bad file and a bad device alike, so a `DamageError` from here is a suspicion.
-    """
-
-    def __init__(self, path: Path, buffer: Buffer, offset: int, size: int, task_bytes: int) -> None:
-        prepare_reading()
-        self._size, self._file, self._future = size, None, None
-        self._problem = "it is too short"
-        try:
-            self._file = kvikio.CuFile(path, "r")
-            self._target = buffer.array[offset : offset + size]
-            self._future = self._file.pread(self._target, size, fmt.PAGE, task_bytes)
-        except (OSError, RuntimeError) as error:
-            self._problem = f"it cannot be read ({str(error)[-120:]})"
-
-    def finish(self) -> None:
-        future, self._future, done = self._future, None, 0
-        try:
-            done = future.get() if future else 0
-        except (OSError, RuntimeError) as error:
-            self._problem = f"it cannot be read ({str(error)[-120:]})"
-        finally:
-            if self._file:
-                self._file.close()
-                self._file = None
-        if done != self._size:
-            raise DamageError(self._problem)
-
-
-def gpudirect_share(work: Any) -> float:
-    """The share of the bytes that `work()` read through GPUDirect Storage proper."""
-    with kvikio.SummaryMonitor() as monitor:
-        work()
-        summary = monitor.get()
-    through_cufile = summary.by_backend["GDS"]["bytes_transferred"]
-    # cuFile has a compatibility mode of its own, which kvikio counts as GDS.
-    if through_cufile and has_gpudirect():
-        return through_cufile / summary.bytes_transferred
-    return 0.0
+def current_name() -> bytes:
+    return _runtime.getDeviceProperties(cupy.cuda.Device().id)["name"]

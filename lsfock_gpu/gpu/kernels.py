@@ -1,5 +1,7 @@
 """The CUDA kernels' sources, variants and argument records."""
 
+import re
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -48,6 +50,21 @@ class Variant(NamedTuple):
     with_k: bool = False
 
     @property
+    def module(self) -> "Variant":
+        return self
+
+    def source(self) -> str:
+        """The format's facts and the variant's parameters, followed by the files as they are."""
+        constants = {
+            "REAL": self.real,
+            "STACK": self.stack,
+            "THREADS": self.threads,
+            "BLOCKS": self.blocks,
+            "WITH_K": int(self.with_k),
+        }
+        return f"{prelude(format_constants() | constants)}\n{pasted(self.file)}"
+
+    @property
     def shared_bytes(self) -> int:
         near = 2 * WIDTH * self.stack * 4 * WIDTH * (4 if self.real == "float" else 8)
         return near if self.with_k else 8 * TILE_RUN
@@ -94,32 +111,39 @@ def _declare(record: np.dtype) -> str:
     return f'struct {name} {{{fields} }};\nstatic_assert(sizeof({name}) == {record.itemsize}, "");'
 
 
-def source(variant: Variant) -> str:
-    """The format's facts and the variant's parameters, followed by the files as they are."""
+def format_constants() -> dict[str, object]:
     shared = (
         "CLASSES TILE SEGMENT_ROWS LOCAL_BITS CODE_SHIFT HALVINGS_SHIFT HIGH_SHIFT FIRST_HIGH_CODE"
     )
-    constants = {name: getattr(fmt, name) for name in shared.split()} | {
+    return {name: getattr(fmt, name) for name in shared.split()} | {
         "WIDTH": WIDTH,
         "TILE_RUN": TILE_RUN,
         "CHECKSUM_BYTES": fmt.CHECKSUM_BYTES,
         "CHECKSUM_STEP": f"{fmt.CHECKSUM_STEP}ull",
         "LEAST_WIDTHS": f"{int.from_bytes(bytes(fmt.LEAST_WIDTH), 'little')}ull",
         "HIGH_WIDTHS": f"{int.from_bytes(bytes(fmt.HIGH_WIDTHS), 'little')}u",
-        "REAL": variant.real,
-        "STACK": variant.stack,
-        "THREADS": variant.threads,
-        "BLOCKS": variant.blocks,
         "ROWS_AT_ONCE": ROWS_AT_ONCE,
-        "WITH_K": int(variant.with_k),
     }
-    header, body = ((source_folder() / name).read_text() for name in ("format.cuh", variant.file))
-    return "\n".join(
-        [
-            "typedef unsigned short u16; typedef unsigned u32; typedef unsigned long long u64;",
-            *(f"#define {name} {value}" for name, value in constants.items()),
-            *map(_declare, _RECORDS),
-            # Pasted in, because CuPy's cache does not see a change in an included file.
-            body.replace('#include "format.cuh"', header),
-        ]
-    )
+
+
+def prelude(constants: dict[str, object]) -> str:
+    types = "unsigned short u16", "unsigned u32", "unsigned long long u64", "long long i64"
+    defines = (f"#define {name} {value}" for name, value in constants.items())
+    return "\n".join([*(f"typedef {x};" for x in types), *defines, *map(_declare, _RECORDS)])
+
+
+@cache
+def pasted(file: str) -> str:
+    """With each file that it includes, once. CuPy's cache would not see a change in those."""
+    seen = set[str]()
+
+    def included(line: re.Match[str]) -> str:
+        if (name := line[1]) in seen:
+            return ""
+        seen.add(name)
+        return text_of(name) if name.endswith(".cuh") else line[0]
+
+    def text_of(name: str) -> str:
+        return re.sub(r'#include "(.*)"', included, (source_folder() / name).read_text())
+
+    return text_of(file)

@@ -10,7 +10,7 @@ from lsfock_gpu.gpu.driver import Buffer, Card, Pinned, Stream
 from lsfock_gpu.gpu.tables import Placed, index_starts, make_table
 from lsfock_gpu.gpu.workspace import Workspace
 from lsfock_gpu.store import format as fmt
-from lsfock_gpu.store.slab import Header, Slab
+from lsfock_gpu.store.slab import Header, RemoteSlab, Slab
 
 _CHUNK_BYTES = 256 << 20
 
@@ -43,7 +43,7 @@ class Resident:
     def room(self) -> int:
         return max(self._left, self._unallocated)
 
-    def take(self, number: int, slab: Slab) -> bool:
+    def take(self, number: int, slab: Slab | RemoteSlab) -> bool:
         """Copy a whole slab in if it fits. Any thread may call this, between builds."""
         try:
             return self._take(number, slab)
@@ -51,7 +51,7 @@ class Resident:
             self._left = self._unallocated = 0
             return False
 
-    def _take(self, number: int, slab: Slab) -> bool:
+    def _take(self, number: int, slab: Slab | RemoteSlab) -> bool:
         header, size = slab.header, resident_bytes(slab.header)
         with self._lock, self._card.current():
             if size > self.room:
@@ -70,9 +70,14 @@ class Resident:
                 self._unallocated -= self._left
             body = self._chunks[-1].address + self._chunks[-1].size - self._left
             indices = [body + header.body_bytes() + n for n in index_starts(header.blocks)[:-1]]
-            self._stream.upload(body, slab.image[fmt.PAGE : header.file_bytes])
-            for block, index, address in zip(header.blocks, slab.indices, indices, strict=True):
-                self._stream.upload(address, index[: block.index_bytes])
+            if isinstance(slab, Slab):
+                self._stream.upload(body, slab.image[fmt.PAGE : header.file_bytes])
+                for block, index, address in zip(header.blocks, slab.indices, indices, strict=True):
+                    self._stream.upload(address, index[: block.index_bytes])
+            else:
+                self._stream.copy(body, slab.address, header.body_bytes())
+                for block, address in zip(header.blocks, indices, strict=True):
+                    self._stream.copy(address, slab.address + block.index_offset, block.index_bytes)
             self._stream.finish()
             self._slabs.append(Placed(number, header, header.blocks, body, indices))
             self._left, self._table = self._left - size, None

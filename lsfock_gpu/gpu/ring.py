@@ -14,7 +14,8 @@ import numpy as np
 
 from lsfock_gpu.errors import DamageError
 from lsfock_gpu.gpu import kernels
-from lsfock_gpu.gpu.driver import Buffer, Card, Pinned, Read, Stream
+from lsfock_gpu.gpu.driver import Buffer, Card, Pinned, Stream
+from lsfock_gpu.gpu.reading import PinnedRead, Read, has_kvikio
 from lsfock_gpu.gpu.tables import Placed, index_starts, make_table
 from lsfock_gpu.gpu.workspace import Workspace
 from lsfock_gpu.store import format as fmt
@@ -43,6 +44,7 @@ class _Slot:
         self._sums, self._host_sums = Buffer(sums_bytes), Pinned.of_size(sums_bytes)
         self._expected, self._host_expected = Buffer(2 * sums_bytes), Pinned.of_size(2 * sums_bytes)
         self._event: Any = None
+        self._mirror: Pinned | None = None  # of `data`, where there is no kvikio
         self.empty()
 
     def empty(self) -> None:
@@ -50,7 +52,7 @@ class _Slot:
         if self._event is not None:
             self._event.synchronize()
         self.slabs: list[Placed] = []
-        self._reads: dict[int, Read] = {}
+        self._reads: dict[int, Read | PinnedRead] = {}
         self._origins: list[Any] = []
         self._inflated: dict[int, np.ndarray] = {}
         self._used = 0
@@ -68,7 +70,12 @@ class _Slot:
             self.data = Buffer(needed)
         body = self.data.address + self._used
         self.stream.zero(body + size, needed - size)  # an older index must not pass for this one
-        if isinstance(origin, Path):
+        if isinstance(origin, Path) and not has_kvikio():
+            if self._mirror is None or len(self._mirror.array) < self.data.size:
+                self._mirror = Pinned.of_size(self.data.size)
+            pinned = self._mirror.array[self._used :][:size]
+            self._reads[number] = PinnedRead(origin, pinned, self.stream, body)
+        elif isinstance(origin, Path):
             self._reads[number] = Read(origin, self.data, self._used, size, self._card.task_bytes)
         else:
             self.stream.upload(body, origin.image[fmt.PAGE :][:size])

@@ -42,8 +42,13 @@ def versions() -> dict[str, str]:
 
 
 def _record_of(identity: list) -> Path:
-    code = [path.read_text() for path in sorted(Path(__file__).parent.glob("*.py"))]
-    code += map(kernels.source, kernels.all_variants())
+    stages = Path(__file__).parents[1] / "offload"
+    files = (
+        *Path(__file__).parent.glob("*.py"),
+        *stages.glob("*.py"),
+        *kernels.source_folder().glob("*.cu*"),
+    )
+    code = [path.read_text() for path in sorted(files)] + [kernels.CHECKSUM.source()]
     with suppress(OSError):
         code.append(Path("/proc/driver/nvidia/version").read_text())
     digest = hashlib.sha256(json.dumps([identity, versions(), code]).encode()).hexdigest()[:32]
@@ -51,16 +56,28 @@ def _record_of(identity: list) -> Path:
     return Path(folder) / "lsfock-gpu" / f"self-test-{digest}"
 
 
+def _has_nvcomp() -> bool:
+    try:
+        from nvidia import nvcomp  # noqa: F401
+    except ImportError:
+        return False
+    except Exception:  # it is there, and its failure is for the self-test to tell
+        pass
+    return True
+
+
 def ensure_passed(card: Card, identity: list, remembered: bool) -> None:
     """Raises an error if the card fails. A whole pass is remembered for these very versions."""
-    record = _record_of(identity)
+    card.record = record = _record_of(identity)
+    if is_missing := not _has_nvcomp():
+        card.without_nvcomp = "nvCOMP is not installed"
     if remembered and os.path.exists(record):
         return
     with suppress(OSError):
         record.unlink()
     _check_inflating(card)
     compare_with_cpu(card)
-    if not card.without_nvcomp:
+    if is_missing or not card.without_nvcomp:
         with suppress(OSError):
             record.parent.mkdir(parents=True, exist_ok=True)
             record.touch()

@@ -15,11 +15,14 @@ from lsfock_gpu.gradients.bra import RAISED, by_atom
 from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.primitive_coulomb import COUNTS
 from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.runtime.offload import stage
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, span
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.private import Copies
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced
+
+NO_MATRIX = 1e6  # as a cutoff in J, so that only the one in the energy counts
 
 
 class _Given(NamedTuple):
@@ -54,14 +57,26 @@ def _add_pairs(tables: Traced, batches: Traced, given: Traced, gradient: Traced)
                 gradient[3 * side.b + axis] += whole[axis].value * share + apart[axis].value
 
 
+@stage("Coulomb forces", lambda _, source, *__: source.hermites**2)
 def coulomb_gradient(
     member: Member, source: Source, slopes: PairSlopes, dm: np.ndarray, cutoff: float
 ) -> np.ndarray:
     """This rank's part, for the total density. `cutoff` is of a term in the energy."""
     charges = hermite_form.charges_of(source, dm[None], member.pool)
-    potentials = near_potentials(member, source, charges, 1, 1e6, cutoff)
-    given = _Given(Functions.of(source), dm, slopes, charges, Layout.of(source, 1, 1), potentials)
+    potentials = near_potentials(member, source, charges, 1, NO_MATRIX, cutoff)
+    return gradient_of_potentials(member, source, slopes, dm, charges, potentials)
 
+
+def gradient_of_potentials(
+    member: Member,
+    source: Source,
+    slopes: PairSlopes,
+    dm: np.ndarray,
+    charges: Charges,
+    potentials: np.ndarray,
+) -> np.ndarray:
+    """From the density's charges, and their potentials to one order more."""
+    given = _Given(Functions.of(source), dm, slopes, charges, Layout.of(source, 1, 1), potentials)
     parts = np.zeros((member.pool.size, len(source.sites.size), 3))
     member.pool.launch(
         hermite_form.batch_sizes(source),

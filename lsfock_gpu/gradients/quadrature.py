@@ -5,16 +5,15 @@ over points of  f_x (D u) + (v[1:4] . grad f_x) (D f) + v[4] / 2 grad f_x . (D g
 Moving a point is moving every function the other way.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.gradients.electronic import sum_by_atom
-from lsfock_gpu.integrals.sites import starts_of
+from lsfock_gpu.runtime.offload import stage
 from lsfock_gpu.runtime.team import Member
-from lsfock_gpu.runtime.threads import Tasks
+from lsfock_gpu.runtime.threads import Tasks, ThreadPool
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.private import Copies, private_zeros
@@ -23,16 +22,13 @@ from lsfock_gpu.simd.values import Pointer, Traced, select, splat
 from lsfock_gpu.xc.basis_values import BLOCK, DERIVATIVES, strip_lanes
 from lsfock_gpu.xc.functional import Functional, in_chunks
 from lsfock_gpu.xc.integrator import Integrator
-from lsfock_gpu.xc.moving_weights import LANES, OwnedPoints, WeightDerivatives
+from lsfock_gpu.xc.moving_weights import OwnedPoints, weight_forces
 from lsfock_gpu.xc.products import GROUP, BlockFunctions, new_buffers
-from lsfock_gpu.xc.quadrature import Precision, Quadrature
+from lsfock_gpu.xc.quadrature import Precision, Quadrature, grid_work
 from lsfock_gpu.xc.vv10 import vv10
 
 PRECISION = Precision(np.float64, 1e-10)
-_RUN = 2048  # points whose weights are differentiated at once
-_SECOND = np.array(
-    [[DERIVATIVES.index((min(a, b), max(a, b))) for b in range(3)] for a in range(3)]
-)
+SECOND = np.array([[DERIVATIVES.index((min(a, b), max(a, b))) for b in range(3)] for a in range(3)])
 
 
 class _Given(NamedTuple):
@@ -52,7 +48,7 @@ def _add_blocks(
     """gradient[function, axis], before the factor of -2."""
     dms, size, potentials = given.dms, given.size, given.potentials
     spins, components, cutoff = given.spins, given.components, given.cutoff
-    points, second = grid.blocks.number * BLOCK, Pointer.constant(_SECOND)
+    points, second = grid.blocks.number * BLOCK, Pointer.constant(SECOND)
     v = Pointer.local(np.float64, 5 * BLOCK)
     for block in taken(tasks):
         functions = BlockFunctions(
@@ -129,30 +125,23 @@ class _OnPoints(NamedTuple):
     pulls: np.ndarray | float = 0.0  # by each point's position, at fixed densities
 
 
-def _of_moving_grid(
-    member: Member,
-    quadrature: Quadrature,
-    grid: OwnedPoints,
-    energies: np.ndarray,
-    pulls: np.ndarray,
-) -> np.ndarray:
-    owner, atoms = grid.owner[quadrature.places], grid.seen_from(0).number
-    order, starts = np.argsort(owner, kind="stable"), starts_of(np.bincount(owner, minlength=atoms))
-    runs = [(n, x) for n in range(atoms) for x in range(starts[n], starts[n + 1], _RUN)]
-    points = quadrature.grid.blocks.points.reshape(3, -1)
+@stage("grid forces", grid_work)
+def basis_forces(
+    pool: ThreadPool, quadrature: Quadrature, dms: np.ndarray, potentials: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The terms' sums as [function, axis] and as [axis, point], before the factor of -2."""
+    size, cutoff = quadrature.functions, PRECISION.cutoff / max(np.abs(dms).max(), 1e-100)
+    at_points, parts = np.zeros((3, len(quadrature.weights))), np.zeros((pool.size, size, 3))
+    shape = len(dms), potentials.shape[1], float(cutoff)
+    given = _Given(np.ascontiguousarray(dms), size, potentials, *shape, at_points)
 
-    def work(numbers: Iterator[int]) -> np.ndarray:
-        gradient, weights = np.zeros((atoms, 3)), WeightDerivatives(atoms)
-        for atom, first in (runs[n] for n in numbers):
-            own = order[first : min(first + _RUN, starts[atom + 1])]
-            padded = np.resize(own, len(own) + -len(own) % LANES)
-            felt = energies[padded] * (np.arange(len(padded)) < len(own))
-            found = weights.slopes(grid.seen_from(atom), points[:, padded], felt) @ felt
-            gradient += found
-            gradient[atom] += pulls[:, own].sum(1) - found.sum(0)
-        return gradient
+    def work(tasks: Tasks) -> None:
+        buffers = new_buffers(quadrature.most_functions, 10, np.float64)
+        sums = private_zeros(buffers.function.size * 3 * strip_lanes(np.float64))
+        _add_blocks(quadrature.grid, given, tasks, buffers, sums, Copies.of(parts))
 
-    return np.sum(member.pool.share(len(runs), work), axis=0)
+    pool.launch(quadrature.block_functions, work)
+    return parts.sum(0), at_points
 
 
 def _gradient(
@@ -163,24 +152,15 @@ def _gradient(
     moving: OwnedPoints | None,
 ) -> list[np.ndarray]:
     """This rank's [function, axis] from moving the functions, and [atom, axis] from the grid."""
-    size, cutoff = quadrature.functions, PRECISION.cutoff / max(np.abs(dms).max(), 1e-100)
-    potentials, at_points = found.potentials, np.zeros((3, len(quadrature.weights)))
-    shape = len(dms), potentials.shape[1], float(cutoff)
-    given = _Given(np.ascontiguousarray(dms), size, potentials, *shape, at_points)
-
-    parts = np.zeros((member.pool.size, size, 3))
-
-    def work(tasks: Tasks) -> None:
-        buffers = new_buffers(quadrature.most_functions, 10, np.float64)
-        sums = private_zeros(buffers.function.size * 3 * strip_lanes(np.float64))
-        _add_blocks(quadrature.grid, given, tasks, buffers, sums, Copies.of(parts))
-
-    member.pool.launch(quadrature.block_functions, work)
-    of_functions = -2 * parts.sum(0)
+    of_functions, at_points = basis_forces(member.pool, quadrature, dms, found.potentials)
     if moving is None:
-        return [of_functions, np.zeros(3)]
-    pulls = 2 * at_points + found.pulls
-    return [of_functions, _of_moving_grid(member, quadrature, moving, found.energies, pulls)]
+        return [-2 * of_functions, np.zeros(3)]
+    owner, own = moving.owner[quadrature.places], slice(len(quadrature.places))
+    points = quadrature.grid.blocks.points.reshape(3, -1)[:, own]
+    of_grid = weight_forces(member.pool, moving.seen_from, points, owner, found.energies[own])
+    pulls = (2 * at_points + found.pulls)[:, own]
+    of_grid += np.transpose([np.bincount(owner, x, len(of_grid)) for x in pulls])
+    return [-2 * of_functions, of_grid]
 
 
 def _of_functional(

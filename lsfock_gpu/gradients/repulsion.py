@@ -33,6 +33,7 @@ from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, hermite_count
 from lsfock_gpu.integrals.libcint import add_derivatives_with_libcint
 from lsfock_gpu.integrals.pairs import PairSlopes
 from lsfock_gpu.integrals.source import Source, Tables
+from lsfock_gpu.runtime.offload import stage
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, continue_if, either, span
 from lsfock_gpu.simd.jit import kernel
@@ -160,6 +161,7 @@ def _new_buffers(source: Source, dtype: Any) -> _Buffers:
     return _Buffers(new_bra_sums(source, dtype), density, *new_bra_sums(source, dtype))
 
 
+@stage("exchange forces", lambda _, source, *__: 10 * source.hermites**2)
 def repulsion_gradient(
     member: Member,
     source: Source,

@@ -18,9 +18,9 @@ from lsfock_gpu.simd.values import (
     transpose,
 )
 
-_END = 92  # of the table, past every horizon
-_STEPS = {8: 4, 4: 16}  # intervals per unit of t, by item size
-_TERMS = {8: 8, 4: 4}  # of the polynomial in each interval
+TABLE_END = 92  # of the table, past every horizon
+STEPS = {8: 4, 4: 16}  # intervals per unit of t, by item size
+TERMS = {8: 8, 4: 4}  # of the polynomial in each interval
 
 
 def horizon(order: Traced, dtype: Any) -> Traced:
@@ -31,10 +31,10 @@ def horizon(order: Traced, dtype: Any) -> Traced:
 @cache
 def boys_table(max_order: int, dtype: Any) -> np.ndarray:
     """[order, interval, power]: polynomials through the Chebyshev nodes of each interval."""
-    steps, terms = _STEPS[np.dtype(dtype).itemsize], _TERMS[np.dtype(dtype).itemsize]
+    steps, terms = STEPS[np.dtype(dtype).itemsize], TERMS[np.dtype(dtype).itemsize]
     nodes = np.cos(np.pi * (np.arange(terms) + 0.5) / terms) / 2
     n = np.arange(max_order + 1)[:, None, None]
-    t = (np.arange(_END * steps)[:, None] + nodes) / steps
+    t = (np.arange(TABLE_END * steps)[:, None] + nodes) / steps
     values = hyp1f1(n + 0.5, n + 1.5, -t) / (2 * n + 1)
     table = np.linalg.solve(np.vander(nodes, increasing=True), values.reshape(-1, terms).T)
     found = aligned(table.size, dtype)
@@ -45,7 +45,7 @@ def boys_table(max_order: int, dtype: Any) -> np.ndarray:
 def boys(table: Pointer, order: Traced, t: Traced, f: Pointer) -> None:
     """Traced: rows 0..order of `f` become F_n(t), for t up to the horizon."""
     size = table.dtype.itemsize
-    steps, terms, per_register = _STEPS[size], _TERMS[size], REGISTER_BYTES // size
+    steps, terms, per_register = STEPS[size], TERMS[size], REGISTER_BYTES // size
     magic = 1.5 * 2.0 ** np.finfo(table.dtype).nmant  # adding it leaves an integer in the low bits
     shifted, kept = t * steps + magic, Pointer.local(table.dtype, 3 * WIDTH).pinned()
     kept.set_row(0, (shifted.bits_as(f"i{size}") * terms).bits_as(table.dtype))
@@ -54,7 +54,7 @@ def boys(table: Pointer, order: Traced, t: Traced, f: Pointer) -> None:
     in_order()
     with when(order > 0):
         kept.set_row(2, decay(f.row(0), f.dtype))
-    table, twice, offsets = table + order * (_END * steps * terms), t + t, kept.view(np.uint16)
+    table, twice, offsets = table + order * (TABLE_END * steps * terms), t + t, kept.view(np.uint16)
     # Each lane loads its whole polynomial, and a transpose turns those into coefficient vectors.
     parts = []
     for first in range(0, WIDTH, per_register):

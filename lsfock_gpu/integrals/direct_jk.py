@@ -14,6 +14,7 @@ from lsfock_gpu.integrals.direct import BatchJobs, DirectSweep, SlotDensities, S
 from lsfock_gpu.integrals.engine import Side
 from lsfock_gpu.integrals.sites import DOMAIN
 from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.runtime.offload import stage
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.simd.control import Cell, span, when
 from lsfock_gpu.simd.jit import kernel
@@ -22,7 +23,7 @@ from lsfock_gpu.simd.rows import strips
 from lsfock_gpu.simd.sharing import SharedSums, Sums, locked
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat, transpose
 
-_EXCHANGE_WEIGHT = 0.25 / 20  # in an energy; unlike Coulomb errors, these mostly cancel
+EXCHANGE_WEIGHT = 0.25 / 20  # in an energy; unlike Coulomb errors, these mostly cancel
 
 
 class Weighing(NamedTuple):
@@ -129,7 +130,7 @@ def _add_batches(
 
     def weigh(ab: Traced, cd: Traced, ac: Traced, bd: Traced, ad: Traced, bc: Traced) -> Traced:
         alone = maximum(maximum(ab, cd) * with_j, maximum(maximum(ac, bd), maximum(ad, bc)))
-        exchange = (ac * bd + ad * bc) * _EXCHANGE_WEIGHT
+        exchange = (ac * bd + ad * bc) * EXCHANGE_WEIGHT
         return maximum(alone, (ab * cd * with_j + exchange) * of_energy)
 
     for job in direct.taken_jobs(jobs):
@@ -192,3 +193,16 @@ def add_direct(
         for matrix, scale, plain in zip(sums.total(member.pool), scales, targets, strict=False):
             move = SlotMove(plain, matrix, scale, places, len(places), slots)
             member.pool.in_strips(len(places), partial(_from_slots, move))
+
+
+@stage("exchange", lambda _, source, *__: 3 * source.hermites**2)
+def direct_exchange(
+    member: Member, source: Source, dms: np.ndarray, scales: np.ndarray, weighing: Weighing
+) -> np.ndarray:
+    """This rank's part of each k. The matrices are weighed as if divided by their scales."""
+    densities, sums = (
+        direct.slot_densities(source, dms[:0], dms, member.pool, scales),
+        np.zeros(dms.shape),
+    )
+    add_direct(member, source, densities, scales, weighing, sums[:0], sums)
+    return sums

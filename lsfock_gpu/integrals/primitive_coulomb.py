@@ -24,11 +24,12 @@ LANE_ROWS = 8  # for each primitive of a batch
 
 _UNROLLED = range(7)
 COUNTS = np.array([hermite_count(order) for order in range(MAX_ORDER + 1)])
-_AXIS = (TRIPLES > 0).argmax(1)
-_ONE_DOWN, _TWO_DOWN = (
-    POSITION[tuple(np.maximum(TRIPLES - n * np.eye(3, dtype=int)[_AXIS], 0).T)] for n in (1, 2)
+# R_n[h] = apart[AXIS[h]] R_n+1[ONE_DOWN[h]] + FACTOR[h] R_n+1[TWO_DOWN[h]]
+AXIS = (TRIPLES > 0).argmax(1)
+ONE_DOWN, TWO_DOWN = (
+    POSITION[tuple(np.maximum(TRIPLES - n * np.eye(3, dtype=int)[AXIS], 0).T)] for n in (1, 2)
 )
-_FACTOR = TRIPLES[np.arange(len(TRIPLES)), _AXIS] - 1
+FACTOR = TRIPLES[np.arange(len(TRIPLES)), AXIS] - 1
 
 
 def lane_primitives(work: Traced, p: Traced) -> Pointer:
@@ -90,16 +91,16 @@ def _recur_unrolled(order: int, seeds: Pointer, apart: Pointer, r: Pointer) -> N
         def value(h: int, n: int, axes: Any = tuple(axes), first: Any = tuple(first)) -> Traced:
             if h == 0:
                 return first[n]
-            total = axes[_AXIS[h]] * value(_ONE_DOWN[h], n + 1)
-            return total + value(_TWO_DOWN[h], n + 1) * _FACTOR[h] if _FACTOR[h] else total
+            total = axes[AXIS[h]] * value(ONE_DOWN[h], n + 1)
+            return total + value(TWO_DOWN[h], n + 1) * FACTOR[h] if FACTOR[h] else total
 
         for h in sorted(range(hermite_count(order)), key=lambda h: tuple(TRIPLES[h, ::-1])):
             r.store(WIDTH * h + lane, value(h, 0))
 
 
 def _recur_by_table(order: Traced, seeds: Pointer, apart: Pointer, r: Pointer) -> None:
-    axis, one, two, counts = map(Pointer.constant, (_AXIS, _ONE_DOWN, _TWO_DOWN, COUNTS))
-    factor = Pointer.constant(_FACTOR.astype(r.dtype))
+    axis, one, two, counts = map(Pointer.constant, (AXIS, ONE_DOWN, TWO_DOWN, COUNTS))
+    factor = Pointer.constant(FACTOR.astype(r.dtype))
     for n in span(order, -1, -1):
         for h in span(counts[order - n] - 1, 0, -1):
             value = Cell(apart.row(axis[h]) * r.row(one[h]))

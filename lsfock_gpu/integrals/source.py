@@ -21,7 +21,7 @@ from lsfock_gpu.integrals.pairs import (
     largest_bound,
     survey_pairs,
 )
-from lsfock_gpu.integrals.primitive_coulomb import LANE_ROWS, SPREAD
+from lsfock_gpu.integrals.primitive_coulomb import COUNTS, LANE_ROWS, SPREAD
 from lsfock_gpu.integrals.sites import Sites, assign_slots, find_sites, starts_of
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.private import Private, private
@@ -178,6 +178,11 @@ class Source:
     @property
     def batches(self) -> int:
         return len(self.arrangement.batch_starts) - 1
+
+    @property
+    def hermites(self) -> float:
+        """The Hermite Gaussians of all its primitives, by which work is judged."""
+        return float(self.pairs.depth @ COUNTS[self.tables.class_order[self.tables.pair_class]])
 
     @cached_property
     def batch_extents(self) -> Extents:

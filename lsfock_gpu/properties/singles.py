@@ -1,18 +1,15 @@
 """Rotations of filled orbitals into empty ones, and the potential's response to them."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
+from lsfock_gpu.densities.parts import plus_transpose
 from lsfock_gpu.hessians.orbitals import Orbitals
+from lsfock_gpu.runtime.dense import transformed
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.scf.curvature import stacks
 from lsfock_gpu.terms.term import Response
-
-
-def _between(left: np.ndarray, right: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    return left @ (matrix @ right)
 
 
 class Singles:
@@ -37,17 +34,11 @@ class Singles:
     def densities(self, turns: list[np.ndarray], symmetric: bool, dtype: Any = float) -> np.ndarray:
         """[spin, n, N, N], from each spin's [n, empty or every orbital, filled]."""
         found = np.empty((len(turns), len(turns[0]), self.functions, self.functions), dtype)
-        into = [
-            self.occupancy * (x.empty if own.shape[1] == x.empty.shape[1] else x.all)
-            for x, own in zip(self.spins, turns, strict=True)
-        ]
-
-        def make(index: tuple[int, ...]) -> None:
-            spin, n = index
-            half = (into[spin] @ turns[spin][n]) @ self.spins[spin].filled.T
-            found[index] = half + half.T if symmetric else half
-
-        self._pool.map(make, np.ndindex(found.shape[:2]))
+        for spin, own, matrices in zip(self.spins, turns, found, strict=True):
+            into = spin.empty if own.shape[1] == spin.empty.shape[1] else spin.all
+            for part in self.stacks(len(own)):
+                halves = transformed(self._pool, self.occupancy * into, own[part], spin.filled.T)
+                matrices[part] = plus_transpose(halves, 1.0, self._pool) if symmetric else halves
         return found
 
     def largest_size(self, turns: list[np.ndarray]) -> float:
@@ -63,7 +54,7 @@ class Singles:
         found = []
         for spin, own in zip(self.spins, matrices, strict=True):
             left, right = (spin.all if whole else spin.empty).T, spin.filled
-            found.append(np.array(self._pool.map(partial(_between, left, right), own)))
+            found.append(transformed(self._pool, left, own, right))
         return found
 
     def products(

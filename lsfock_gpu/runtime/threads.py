@@ -15,6 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from lsfock_gpu.runtime.libraries import single_blas_thread
+from lsfock_gpu.runtime.offload import Offload
 from lsfock_gpu.simd.crew import ALONE, Crew, call_back, help_until_called, new_board
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.values import Traced
@@ -60,6 +61,10 @@ def stop_flag() -> np.ndarray:
     return getattr(_own, "stop", _NEVER)
 
 
+def is_within_task() -> bool:
+    return hasattr(_own, "stop")
+
+
 def check_stop() -> None:
     if stop_flag()[0]:
         raise Stopped
@@ -99,7 +104,7 @@ def _dismiss(
         for _ in threads:
             jobs.put(None)
         call_back(board, len(threads))
-        for thread in threads if not hasattr(_own, "stop") else ():
+        for thread in threads if not is_within_task() else ():
             if thread is not threading.current_thread():
                 thread.join()
 
@@ -131,7 +136,7 @@ class ThreadPool:
     timed = False  # for benchmarks/scaling.py
 
     def __init__(self, size: int) -> None:
-        self.size, self._process = size, 0
+        self.size, self._process, self.offload = size, 0, Offload()
 
     def _hire(self, count: int) -> None:
         with _hiring:
@@ -174,7 +179,7 @@ class ThreadPool:
     ) -> list[R]:
         """Call `work` on each thread that is needed, with the tasks that they all take from."""
         tasks = new_tasks(costs, self.timed)
-        if self is UNPOOLED or hasattr(_own, "stop"):
+        if self is UNPOOLED or is_within_task():
             results = [work(tasks._replace(stop=stop_flag()))]
             check_stop()
             return results

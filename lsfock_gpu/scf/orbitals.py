@@ -4,12 +4,11 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from pyscf.scf import hf
 
 from lsfock_gpu.errors import InputError
-from lsfock_gpu.fock.accuracy import LARGE, slow_if_large
-from lsfock_gpu.runtime.dense import product
+from lsfock_gpu.fock.accuracy import slow_if_large
+from lsfock_gpu.runtime.dense import eigensystem, product
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 
@@ -54,7 +53,7 @@ class MolecularOrbitals(NamedTuple):
         for n, fock in enumerate(focks if len(focks) == len(energies) else [focks.mean(0)]):
             for space in (self.occupations[n] == x for x in np.unique(self.occupations[n])):
                 part = self.coefficients[n][:, space]
-                energies[n, space], turn = np.linalg.eigh(times(part.T, times(fock, part)))
+                energies[n, space], turn = eigensystem(pool, times(part.T, times(fock, part)))
                 coefficients[n][:, space] = times(part, turn)
             if hasattr(hf, "_adjust_phase_"):  # PySCF's rule for their signs
                 coefficients[n] = hf._adjust_phase_(coefficients[n])
@@ -63,13 +62,8 @@ class MolecularOrbitals(NamedTuple):
 
 def eigenvectors(hamiltonian: Hamiltonian, fock: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The energies and the coefficients."""
-    x = hamiltonian.orthonormal
     with slow_if_large(hamiltonian.integrals.reporter, hamiltonian.mol, "Diagonalising"):
-        if len(fock) > LARGE and x.shape == fock.shape:  # triangular products take a third as long
-            return scipy.linalg.eigh(fock, hamiltonian.overlap, driver="gvd", check_finite=False)
-        # NumPy's divide and conquer is thrice as fast as SciPy's default, and frees the GIL.
-        energies, vectors = np.linalg.eigh(x.T @ fock @ x)
-        return energies, x @ vectors
+        return eigensystem(hamiltonian.pool, fock, hamiltonian.orthonormal, hamiltonian.overlap)
 
 
 def fock_of_each_set(hamiltonian: Hamiltonian, focks: np.ndarray, dms: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import hashlib
 import threading
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import chain
 
@@ -10,14 +11,16 @@ import numpy as np
 from lsfock_gpu.densities.layout import Blocking
 from lsfock_gpu.farfield.split import find_far
 from lsfock_gpu.integrals.source import Source
+from lsfock_gpu.runtime.offload import stage
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.simd.values import WIDTH
 from lsfock_gpu.slabs.making import TOLERANCE, IntegralPacker
 from lsfock_gpu.slabs.plan import Panels, Plan, cut_into_slabs, make_plan
 from lsfock_gpu.slabs.specification import StoreSpecification
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.memory import Allocator, page_aligned
-from lsfock_gpu.store.slab import Slab
+from lsfock_gpu.store.slab import RemoteSlab, Slab
 
 
 class SlabFactory:
@@ -97,3 +100,8 @@ class SlabFactory:
         return self.packer.make(
             batch, self.tiles(number), self.lanes(number), keep, cutoff, allocate
         )
+
+
+@stage("making the store", lambda factory, numbers, _: WIDTH * factory.plan.cost[numbers].sum())
+def make_slabs(factory: SlabFactory, numbers: list[int], keep: bool) -> Sequence[Slab | RemoteSlab]:
+    return factory.pool.map(lambda n: factory.make(n, keep), numbers, factory.plan.cost[numbers])

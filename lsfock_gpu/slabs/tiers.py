@@ -3,20 +3,22 @@
 import threading
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from lsfock_gpu.errors import DamageError
+from lsfock_gpu.errors import DamageError, DeviceError
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.slabs.factory import SlabFactory
+from lsfock_gpu.slabs.factory import SlabFactory, make_slabs
 from lsfock_gpu.store.files import SlabFiles
 from lsfock_gpu.store.format import CLASSES
 from lsfock_gpu.store.memory import Arena, page_aligned
-from lsfock_gpu.store.slab import Header, Slab
+from lsfock_gpu.store.slab import Header, RemoteSlab, Slab
 
 _WRITERS = 2
+_GROUP_BYTES = 256 << 20  # the most that the slabs may take which a GPU makes at once
 _TASK = "Making the store"
 
 
@@ -24,7 +26,7 @@ class VideoMemory(Protocol):
     @property
     def room(self) -> int: ...
 
-    def take(self, number: int, slab: Slab) -> bool: ...
+    def take(self, number: int, slab: Slab | RemoteSlab) -> bool: ...
 
     def pin(self, slab: Slab) -> Slab:
         """The form in which the host caches a slab for this card."""
@@ -134,7 +136,7 @@ class SlabTiers:
             self.disk_room -= header.file_bytes * fits
             return fits
 
-    def _cache(self, number: int, slab: Slab, evict: bool) -> bool:
+    def _cache(self, number: int, slab: Slab | RemoteSlab, evict: bool) -> bool:
         """With `evict`, make room by dropping slabs that the disk has too."""
         with self._lock:
             spare = list(self.cached.keys() & self.on_disk.keys()) if evict else []
@@ -142,10 +144,11 @@ class SlabTiers:
                 self.cache_room += self.cached.pop(spare.pop()).header.memory_bytes
             if not self.reserve_cache(slab.header):
                 return False
+        slab = slab.on_host()
         self.cached[number] = self.video.pin(slab) if self.video else slab
         return True
 
-    def _write(self, number: int, slab: Slab) -> None:
+    def _write(self, number: int, slab: Slab | RemoteSlab) -> None:
         assert self.files is not None
         try:
             if self.writable:
@@ -163,7 +166,7 @@ class SlabTiers:
                 self._reporter.warn(cannot_write(self.files.folder, error))
             self.writable, self.disk_room = False, 0
 
-    def _place(self, number: int, slab: Slab) -> bool:
+    def _place(self, number: int, slab: Slab | RemoteSlab) -> bool:
         """Cache a new slab if there is room, and say whether it should be written."""
         self.nonzero[number] = slab.header.nonzero
         if self.kept and self._reserve_disk(slab.header):
@@ -171,7 +174,7 @@ class SlabTiers:
             return True
         return not self._remember(number, slab, evict=True) and self._reserve_disk(slab.header)
 
-    def _remember(self, number: int, slab: Slab, evict: bool) -> bool:
+    def _remember(self, number: int, slab: Slab | RemoteSlab, evict: bool) -> bool:
         if self.video and self.video.take(number, slab):
             self.in_video[number] = slab.header
             return True
@@ -247,35 +250,58 @@ class SlabTiers:
             return
         total, done = plan.cost[todo].sum() + 1, 0
         all_stay = not self.video and plan.most_bytes[todo].sum() < self.cache_room
-        allocate = Arena() if all_stay else page_aligned
+        allocate, keep = Arena() if all_stay else page_aligned, self.kept or not all_stay
         backlog, writes = threading.Semaphore(2 * _WRITERS), list[Future[None]]()
 
-        def make(number: int) -> None:
+        def may_fit(number: int) -> bool:
+            """Slabs are seldom under a third of their upper estimate."""
+            return all_stay or plan.most_bytes[number] / 3 < self._room()
+
+        def place(number: int, slab: Slab | RemoteSlab | None) -> None:
             nonlocal done
-            # Slabs are seldom under a third of their upper estimate.
-            if all_stay or plan.most_bytes[number] / 3 < self._room():
-                slab = self.factory.make(number, self.kept or not all_stay, allocate=allocate)
-                if self._place(number, slab):
-                    backlog.acquire()
-                    write = writers.submit(self._write, number, slab)
-                    write.add_done_callback(lambda _: backlog.release())
-                    writes.append(write)
+            if slab and self._place(number, slab):
+                backlog.acquire()
+                write = writers.submit(self._write, number, slab)
+                write.add_done_callback(lambda _: backlog.release())
+                writes.append(write)
             with self._lock:
                 done += plan.cost[number]
                 self._reporter.progress(_TASK, done / total)
 
+        def make(n: int) -> None:
+            place(n, self.factory.make(n, keep, allocate=allocate) if may_fit(n) else None)
+
         self.factory.warm_up(todo[0])  # so that compiling is not timed
         self._reporter.progress(_TASK, 0)
-        start = time.perf_counter()
+        start, left = time.perf_counter(), todo
         with ThreadPoolExecutor(_WRITERS, "lsfock-write") as writers:
+            while group := self._group_for_gpu(left := list(filter(may_fit, left))):
+                try:
+                    for number, slab in zip(
+                        group, make_slabs(self.factory, group, keep), strict=True
+                    ):
+                        place(number, slab)
+                except DeviceError:
+                    if not self.factory.pool.offload.may_fall_back:
+                        raise
+                left = left[len(group) :]
+            if left:
+                self.factory.pool.offload.record(make_slabs.name, "cpu")
             # Where all will stay, the order is free to let the threads finish together.
-            self.factory.pool.map(make, todo, plan.cost[todo] if all_stay else None)
+            self.factory.pool.map(make, left, plan.cost[left] if all_stay else None)
         self.factory.packer.free_rooms()
         for write in writes:
-            write.result()
+            with suppress(DeviceError):  # the slab went with the card, and is recomputed
+                write.result()
         self._reporter.progress(_TASK, 1)
         self.making_seconds = time.perf_counter() - start
         self.made = len(todo) - len(self.missing())
+
+    def _group_for_gpu(self, numbers: list[int]) -> list[int]:
+        """The first of them, or none if the CPU is to make the rest."""
+        sizes = np.cumsum(self.factory.plan.most_bytes[numbers])
+        group = numbers[: max(int(np.searchsorted(sizes, _GROUP_BYTES)), 1)]
+        return group if group and make_slabs.is_offered(self.factory, group, True) else []
 
     def recompute(self, number: int, classes: int) -> Slab:
         """A slab that is kept nowhere."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from lsfock_gpu.errors import DamageError, InputError
 from lsfock_gpu.store import format as fmt
-from lsfock_gpu.store.slab import Header, Label, Slab
+from lsfock_gpu.store.slab import Header, Label, RemoteSlab, Slab
 
 SLAB_NAME = re.compile(r"lsfock-(\d{7})\.slab", re.ASCII)
 PARTIAL_NAME = re.compile(r"lsfock-[0-9a-f]{16}\.partial")
@@ -111,22 +111,29 @@ class SlabFiles:
 
     def read(self, number: int, image: np.ndarray) -> None:
         """Fill a page-aligned image, except for its header page."""
+        self.read_body(self.path(number), image[fmt.PAGE :])
+
+    def read_body(self, path: Path, body: np.ndarray) -> None:
         try:
-            done = self._transfer(
-                self.path(number), os.O_RDONLY, os.preadv, image[fmt.PAGE :], fmt.PAGE
-            )
+            done = self._transfer(path, os.O_RDONLY, os.preadv, body, fmt.PAGE)
         except OSError as error:
             raise DamageError(f"it cannot be read ({error.strerror})") from error
-        if done != len(image) - fmt.PAGE:
+        if done != len(body):
             raise DamageError("it is too short")
 
-    def write(self, number: int, slab: Slab) -> None:
+    def write(self, number: int, slab: Slab | RemoteSlab) -> None:
         """No fsync: if power fails first, the checksums show it and the slab is made again."""
         page = slab.header.to_page(Label(*self._names, number))
-        slab.image[: fmt.PAGE] = np.frombuffer(page, np.uint8)
         with replacing(self.path(number)) as partial:
-            done = self._transfer(partial, os.O_WRONLY | os.O_CREAT, os.pwritev, slab.image, 0)
-            if done != len(slab.image):
+            if not isinstance(slab, Slab):
+                partial.write_bytes(page)
+                if slab.write_body(partial):
+                    return
+            image = slab.on_host().image
+            image[: fmt.PAGE] = np.frombuffer(page, np.uint8)
+            if self._transfer(partial, os.O_WRONLY | os.O_CREAT, os.pwritev, image, 0) != len(
+                image
+            ):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
 

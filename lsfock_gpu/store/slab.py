@@ -5,7 +5,8 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from pathlib import Path
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import zstandard
@@ -145,6 +146,18 @@ class Header:
         return cls(panels, tiles, tuple(blocks)), Label._make((*names, int(record["slab"])))
 
 
+class RemoteSlab(Protocol):
+    """One that a GPU has made, and still holds. Its indices are not compressed."""
+
+    header: Header
+    address: int  # of its body
+
+    def on_host(self) -> "Slab": ...
+
+    def write_body(self, path: Path) -> bool:
+        """Straight from the device, after the file's first page. False if it cannot."""
+
+
 class Slab:
     """The first `classes` classes of a slab. `image` has room for the header page in front."""
 
@@ -156,6 +169,9 @@ class Slab:
             addresses[block.magnitude] = body + block.offset, index.ctypes.data
         if indices:  # each of them lists the same tiles
             self.record[:ADDRESSES] = header.panels, header.tiles, indices[0].ctypes.data
+
+    def on_host(self) -> "Slab":
+        return self
 
     @classmethod
     def from_staging(

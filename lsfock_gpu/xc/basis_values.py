@@ -44,7 +44,7 @@ class Shells(NamedTuple):
 
 
 @cache
-def _angular(momentum: int, cartesian: bool) -> list[list[list[tuple[float, int]]]]:
+def angular_terms(momentum: int, cartesian: bool) -> list[list[list[tuple[float, int]]]]:
     """[function][derivative]: the factor and monomial of each term of that polynomial."""
 
     def derived(factor: float, powers: list[int], axes: tuple[int, ...]) -> tuple[float, int]:
@@ -76,7 +76,7 @@ def shells_of(mol: gto.Mole) -> Shells:
             atoms.append(mol.bas_atom(shell))
             exponents.append(alpha[used])
             coefficients.append(column[used])
-    tables = [_angular(momentum, bool(mol.cart)) for momentum in range(max(momenta) + 1)]
+    tables = [angular_terms(momentum, bool(mol.cart)) for momentum in range(max(momenta) + 1)]
     every = [terms for table in tables for function in table for terms in function]
     return Shells(
         number=len(momenta),
@@ -135,7 +135,7 @@ def _radial_terms(axes: tuple[int, ...]) -> list[tuple[int, tuple[int, ...]]]:
     return terms
 
 
-def _with_radial(angular: list[Traced], radial: list[Traced], r: list[Traced]) -> list[Traced]:
+def with_radial(angular: list[Traced], radial: list[Traced], r: list[Traced]) -> list[Traced]:
     """Derivatives of A(r) R(r^2) from those of A, and radial[n] = 2^n R^(n). None is zero."""
 
     @cache
@@ -194,14 +194,14 @@ def evaluate_shell(
 
     def store(function: Traced, n: Traced, angular: list[Traced], r: list[Traced]) -> None:
         radial = [radials.load(k * BLOCK + n, lanes) for k in range(order + 1)]
-        for derivative, value in enumerate(_with_radial(angular, radial, r)):
+        for derivative, value in enumerate(with_radial(angular, radial, r)):
             out.store(derivative * plane + function * STRIDE + n, value)
 
     for known in cases(select((momentum > 1) & (shells.cartesian != 0), -1, momentum), _UNROLLED):
         for n in span(0, BLOCK, lanes):
             r = points.apart(offset, n)
             if known is not None:
-                for m, function in enumerate(_angular(known, False)):
+                for m, function in enumerate(angular_terms(known, False)):
                     store(m, n, [_polynomial(x, r, dtype) for x in function[:components]], r)
                 continue
             monomials = _monomials(r, momentum, dtype)

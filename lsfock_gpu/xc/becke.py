@@ -9,13 +9,14 @@ from pyscf import gto, lib
 from pyscf.dft import gen_grid, radi
 from scipy.spatial.distance import cdist
 
+from lsfock_gpu.runtime.offload import stage
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell, break_if, continue_if, either, span, when
 from lsfock_gpu.simd.jit import aligned, kernel, register_lanes
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select, splat
 from lsfock_gpu.xc.point_blocks import compact_order
 
-_TOLERANCE = 1e-13  # of a weight, for each atom's cell function that is cut short
+TOLERANCE = 1e-13  # of a weight, for each atom's cell function that is cut short
 STRATMANN_EDGE = 0.64
 _STRIP = 32  # points; the atoms' grids are padded to it
 _ADJUSTMENTS = None, radi.treutler_atomic_radii_adjust, radi.becke_atomic_radii_adjust
@@ -66,7 +67,7 @@ def _weigh(
         # The nearest atom goes first: its large share shows how small the others may be.
         for turn in span(atoms.number):
             i = select(turn == 0, nearest.value, turn - (turn <= nearest.value).to(np.int64))
-            floor = total.value * (_TOLERANCE / maximum(abs(volume), 1e-3))
+            floor = total.value * (TOLERANCE / maximum(abs(volume), 1e-3))
             product = cell_product(atoms, distances, i, nearest.value, floor)
             total.value += product
             with when(i == 0):
@@ -110,31 +111,46 @@ def _seen_from(distances: Atoms, atom: int) -> Atoms:
     return distances._replace(order=np.argsort(distances.order[atom]))
 
 
+@stage("weights", lambda _, __, points, volumes: 100 * len(points) * sum(x.size for x in points))
+def becke_weights(
+    pool: ThreadPool,
+    seen_from: Callable[[int], Atoms],
+    points: list[np.ndarray],
+    volumes: list[np.ndarray],
+) -> list[np.ndarray]:
+    """Of each atom's points [axis, point], which come in whole strips."""
+    weights = [x.copy() for x in volumes]
+
+    def work(atoms: Iterator[int]) -> None:
+        distances = aligned(len(points) * _STRIP)
+        for atom in atoms:
+            _weigh(seen_from(atom), points[atom], len(weights[atom]), distances, weights[atom])
+
+    pool.share(np.array([len(x) for x in weights]), work)
+    return weights
+
+
 def _partition(
     grids: Any, mol: gto.Mole, atomic_grids: dict[str, Any], pool: ThreadPool
 ) -> tuple[np.ndarray, ...]:
     """As `gen_grid.get_partition`."""
-    positions, count, seen_from = mol.atom_coords(), mol.natm, atoms_as_seen(grids, mol)
-    orders = {
+    by_symbol = {
         symbol: np.pad(compact_order(points, pool, _STRIP), (0, -len(points) % _STRIP), "edge")
         for symbol, (points, _) in atomic_grids.items()
     }
-    own = [atomic_grids[mol.atom_symbol(atom)] for atom in range(count)]
-    weights = [np.empty(len(volumes)) for _, volumes in own]
-
-    def work(numbers: Iterator[int]) -> None:
-        distances = aligned(count * _STRIP)
-        for atom in numbers:
-            (points, volumes), order = own[atom], orders[mol.atom_symbol(atom)]
-            atoms, ordered = seen_from(atom), volumes[order]
-            _weigh(
-                atoms, (points[order] + positions[atom]).T.copy(), len(order), distances, ordered
-            )
-            weights[atom][order] = ordered
-
-    pool.share(np.array([len(x) for x in weights]), work)
-    coordinates = [points + centre for (points, _), centre in zip(own, positions, strict=True)]
-    return np.vstack(coordinates), np.concatenate(weights)
+    symbols = [mol.atom_symbol(atom) for atom in range(mol.natm)]
+    orders = [by_symbol[x] for x in symbols]
+    points = [atomic_grids[x][0] + y for x, y in zip(symbols, mol.atom_coords(), strict=True)]
+    weights = [atomic_grids[x][1].copy() for x in symbols]
+    found = becke_weights(
+        pool,
+        atoms_as_seen(grids, mol),
+        [x[order].T.copy() for x, order in zip(points, orders, strict=True)],
+        [x[order] for x, order in zip(weights, orders, strict=True)],
+    )
+    for own, order, ordered in zip(weights, orders, found, strict=True):
+        own[order] = ordered
+    return np.vstack(points), np.concatenate(weights)
 
 
 def _box_order(mol: gto.Mole, coordinates: np.ndarray) -> np.ndarray:

@@ -8,19 +8,23 @@ of ln s(mu[i, j]). With M = sum of p[i] L[i]' and d = L[0]' - M,
 The points stay in place here. The sum rule then gives the terms of the atom that owns them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from pyscf import gto
 
+from lsfock_gpu.integrals.sites import starts_of
+from lsfock_gpu.runtime.offload import stage
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell, continue_if, either, span, when
 from lsfock_gpu.simd.jit import aligned, kernel
 from lsfock_gpu.simd.values import Pointer, Traced, maximum, minimum, select, splat
 from lsfock_gpu.xc.becke import STRATMANN_EDGE, Atoms, atoms_as_seen, cell_product, cell_step
 
 LANES = 16  # the points come in a multiple of these
-_TOLERANCE = 1e-12  # of a point's energy times an atom's share in it
+_RUN = 2048  # points whose weights are differentiated at once
+TOLERANCE = 1e-12  # of a point's energy times an atom's share in it
 
 
 class OwnedPoints(NamedTuple):
@@ -100,7 +104,7 @@ class _Strip:
         total, nearest = Cell(splat(0, np.float64, LANES)), self.nearest.value
         for turn in span(self.atoms.number):
             i = select(turn == 0, nearest, turn - (turn <= nearest).to(np.int64))
-            floor = total.value * _TOLERANCE / maximum(abs(self.energy), 1e-300)
+            floor = total.value * TOLERANCE / maximum(abs(self.energy), 1e-300)
             floor = floor * (i != 0).to(np.float64)
             self.row(1, i).store(
                 0, product := cell_product(self.atoms, self.job.room, i, nearest, floor)
@@ -130,7 +134,7 @@ class _Strip:
                     self.row(5 + x, j).store(0, first * by_j[x])
                 if factor is not None:
                     first, second = first * factor * inverse, second * factor
-                    continue_if((abs(first) + abs(second)).reduce("fmax") < _TOLERANCE)
+                    continue_if((abs(first) + abs(second)).reduce("fmax") < TOLERANCE)
                     self._add_pair((i, j), n, (mu * inverse, first, second), (by_i, by_j))
         for x in range(3):
             self.row(5 + x, i).store(0, own[x].value)
@@ -161,7 +165,7 @@ class _Strip:
 def _sweep(atoms: Traced, job: Traced, twice: bool) -> Traced:
     used = Cell(0)
     for first in span(0, job.number, LANES):
-        continue_if(abs(job.energies.load(first, LANES)).reduce("fmax") < _TOLERANCE)
+        continue_if(abs(job.energies.load(first, LANES)).reduce("fmax") < TOLERANCE)
         strip, mean, start = _Strip(atoms, job, first), used.value, used.value + LANES
         inverse, used.value = 1.0 / strip.total(), start
         for i in span(atoms.number):
@@ -223,3 +227,30 @@ class WeightDerivatives:
         by_atom = slopes.reshape(atoms.number, 3, -1)
         by_atom[atoms.order[0]] = 0
         return by_atom
+
+
+@stage("weights' forces", lambda _, seen_from, points, *__: 300 * points.size * seen_from(0).number)
+def weight_forces(
+    pool: ThreadPool,
+    seen_from: Callable[[int], Atoms],
+    points: np.ndarray,
+    owner: np.ndarray,
+    energies: np.ndarray,
+) -> np.ndarray:
+    """[atom, axis]: the sum of energy times w' / w, over points [axis, point] that move too."""
+    atoms = seen_from(0).number
+    order, starts = np.argsort(owner, kind="stable"), starts_of(np.bincount(owner, minlength=atoms))
+    runs = [(n, x) for n in range(atoms) for x in range(starts[n], starts[n + 1], _RUN)]
+
+    def work(numbers: Iterator[int]) -> np.ndarray:
+        gradient, weights = np.zeros((atoms, 3)), WeightDerivatives(atoms)
+        for atom, first in (runs[n] for n in numbers):
+            own = order[first : min(first + _RUN, starts[atom + 1])]
+            padded = np.resize(own, len(own) + -len(own) % LANES)
+            felt = energies[padded] * (np.arange(len(padded)) < len(own))
+            found = weights.slopes(seen_from(atom), points[:, padded], felt) @ felt
+            gradient += found
+            gradient[atom] -= found.sum(0)
+        return gradient
+
+    return np.sum(pool.share(len(runs), work), axis=0)

@@ -11,6 +11,7 @@ from pyscf import gto
 
 from lsfock_gpu.densities.layout import largest_elements
 from lsfock_gpu.densities.parts import plus_transpose
+from lsfock_gpu.runtime.offload import stage
 from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.simd.control import Cell, continue_if, span, when
@@ -146,15 +147,12 @@ class Quadrature:
         self, pool: ThreadPool, matrices: np.ndarray, components: int, precision: Precision
     ) -> np.ndarray:
         """Of real symmetric matrices [set, N, N]."""
-        rho = np.zeros((len(matrices), components, len(self.weights)))
-        self._run(pool, _DENSITY, (len(matrices), 1, components), matrices, rho, precision)
-        return rho
+        return grid_densities(pool, self, matrices, components, precision)
 
     def matrices(
         self, pool: ThreadPool, potentials: np.ndarray, precision: Precision
     ) -> np.ndarray:
-        shape = len(potentials), 1, potentials.shape[1]
-        return self._run(pool, _MATRIX, shape, np.zeros((0, 0, 0)), potentials, precision)
+        return grid_matrices(pool, self, potentials, precision)
 
     def add_halves(
         self, pool: ThreadPool, potentials: np.ndarray, precision: Precision, halves: SharedSums
@@ -182,8 +180,7 @@ class Quadrature:
         precision: Precision,
     ) -> np.ndarray:
         """The changes in the XC matrices for those in the density, [vector and spin, N, N]."""
-        shape = len(matrices), spins, blocked_kernel.shape[1] // spins
-        return self._run(pool, _RESPONSE, shape, matrices, blocked_kernel, precision)
+        return grid_responses(pool, self, matrices, blocked_kernel, spins, precision)
 
     def on_own_points(self, values: np.ndarray) -> np.ndarray:
         """From values in the order of PySCF's points."""
@@ -228,3 +225,42 @@ class Quadrature:
 
         own = new_buffers(self.most_functions, 4, precision.dtype), halves.for_kernel()
         pool.launch(self.block_functions, lambda tasks: _sweep(self.grid, job, tasks, *own))
+
+
+def grid_work(_: object, quadrature: Quadrature, stack: np.ndarray, *__: object) -> float:
+    sizes = quadrature.block_functions
+    return float(len(stack) * BLOCK * (sizes @ (sizes + 100)) / 4)
+
+
+@stage("grid densities", grid_work)
+def grid_densities(
+    pool: ThreadPool,
+    quadrature: Quadrature,
+    matrices: np.ndarray,
+    components: int,
+    precision: Precision,
+) -> np.ndarray:
+    rho = np.zeros((len(matrices), components, len(quadrature.weights)))
+    quadrature._run(pool, _DENSITY, (len(matrices), 1, components), matrices, rho, precision)
+    return rho
+
+
+@stage("grid matrices", grid_work)
+def grid_matrices(
+    pool: ThreadPool, quadrature: Quadrature, potentials: np.ndarray, precision: Precision
+) -> np.ndarray:
+    shape = len(potentials), 1, potentials.shape[1]
+    return quadrature._run(pool, _MATRIX, shape, np.zeros((0, 0, 0)), potentials, precision)
+
+
+@stage("grid response", grid_work)
+def grid_responses(
+    pool: ThreadPool,
+    quadrature: Quadrature,
+    matrices: np.ndarray,
+    blocked_kernel: np.ndarray,
+    spins: int,
+    precision: Precision,
+) -> np.ndarray:
+    shape = len(matrices), spins, blocked_kernel.shape[1] // spins
+    return quadrature._run(pool, _RESPONSE, shape, matrices, blocked_kernel, precision)

@@ -20,7 +20,7 @@ def test_it_compiles_without_spills_and_fits(variant, architecture):
     pytest.importorskip("cupy")
     from cupy_backends.cuda.libs import nvrtc
 
-    program = nvrtc.createProgram(kernels.source(variant), variant.file, [], [])
+    program = nvrtc.createProgram(variant.source(), variant.file, [], [])
     # CuPy adds the first two itself.
     options = ["-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v", "--no-cache"]
     try:

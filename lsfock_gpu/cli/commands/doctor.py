@@ -75,10 +75,10 @@ def _uses_gpudirect(found: Finding, folder: Path) -> bool:
     """Judged from reads in this folder, since it depends on the file system."""
     if found.card is None:
         return False
-    from lsfock_gpu.gpu import driver, self_test
+    from lsfock_gpu.gpu import reading, self_test
 
     try:
-        return driver.gpudirect_share(lambda: self_test.compare_with_cpu(found.card, folder)) > 0
+        return reading.gpudirect_share(lambda: self_test.compare_with_cpu(found.card, folder)) > 0
     except (RuntimeError, LsfockError):
         return False
 

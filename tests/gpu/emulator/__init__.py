@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from tests.gpu.emulator import native, standins
 
 _ABSENT = object()
+_ON_THE_DRIVER = "driver reading work made workspace ring resident device self_test"
 
 
 @contextmanager
@@ -23,7 +24,7 @@ def emulated(**settings):
     def forget_product():
         gc.collect()
         choice.find_gpu.cache_clear()
-        for name in ("driver", "workspace", "ring", "resident", "device", "self_test"):
+        for name in _ON_THE_DRIVER.split():
             sys.modules.pop(f"lsfock_gpu.gpu.{name}", None)
             vars(gpu).pop(name, None)
 

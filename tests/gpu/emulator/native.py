@@ -3,12 +3,16 @@
 import ctypes
 import hashlib
 import os
+import re
 import subprocess
 import tempfile
+import threading
 from functools import cache
+from itertools import takewhile
 from pathlib import Path
 
-SHIM = Path(__file__).with_name("shim.hpp")
+HERE = Path(__file__).parent
+_HEADERS = "".join(path.read_text() for path in sorted(HERE.glob("*.hpp")))
 _DRIVER_FUNCTIONS = """Init MemHostAlloc MemFreeHost MemHostRegister MemHostUnregister
 MemcpyHtoDAsync MemcpyDtoHAsync MemcpyAsync MemcpyBatchAsync PointerGetAttribute
 PointerGetAttributes CtxCreate CtxDestroy CtxPushCurrent CtxPopCurrent CtxGetCurrent CtxGetDevice
@@ -18,27 +22,42 @@ EventSynchronize EventCreate EventDestroy EventRecord EventQuery LaunchHostFunc"
 
 
 def _build(source, *flags, name="kernel.so"):
-    key = hashlib.sha256(f"{source}{flags}{SHIM.read_text()}".encode()).hexdigest()[:20]
+    key = hashlib.sha256(f"{source}{flags}{_HEADERS}".encode()).hexdigest()[:20]
     folder = Path(tempfile.gettempdir()) / f"lsfock-emulator-{os.getuid()}" / key
     if not (folder / name).exists():
         folder.mkdir(parents=True, exist_ok=True)
-        partial = folder / f"{os.getpid()}.partial"
-        command = ["g++", "-std=c++17", "-shared", "-fPIC", *flags, "-x", "c++", "-", "-o", partial]
+        partial = folder / f"{os.getpid()}-{threading.get_ident()}.partial"
+        command = ["g++", "-std=c++17", "-shared", "-fPIC", "-x", "c++", "-", "-x", "none"]
+        command += [*flags, f"-I{HERE}", "-o", partial]
         subprocess.run(command, input=source, text=True, check=True)
         partial.replace(folder / name)
     return folder / name
 
 
-@cache
-def kernel_library(source, function):
+def _flags(level):
     sanitized = "libasan" in os.environ.get("LD_PRELOAD", "")
-    flags = ["-O1", "-g", "-fsanitize=address"] if sanitized else ["-O2"]
-    text = f'#include "{SHIM}"\n{source}\nEXPORT_KERNEL({function})\n'
-    library = ctypes.CDLL(
-        _build(text, "-fno-strict-aliasing", "-fno-gnu-unique", "-Wl,-Bsymbolic", *flags)
-    )
-    library.parameters.restype = ctypes.c_char_p
-    return library
+    return [f"-O{min(level, 1)}", "-g1", "-fsanitize=address"] if sanitized else [f"-O{level}"]
+
+
+@cache
+def _scheduler():
+    return str(_build((HERE / "scheduler.cpp").read_text(), *_flags(2), name="scheduler.so"))
+
+
+@cache
+def kernel_library(source):
+    """The classes are many, and each runs briefly, so they are not optimised."""
+    names = re.findall(r"__global__ void(?:\s+__launch_bounds__\(.*?\))?\s+(\w+)", source)
+    text = "\n".join(['#include "shim.hpp"', source, *(f"EXPORT_KERNEL({x})" for x in names)])
+    flags = "-fno-strict-aliasing", "-fno-gnu-unique", "-Wl,-Bsymbolic", _scheduler()
+    return ctypes.CDLL(_build(text, *flags, *_flags(0 if "UNROLLED 1" in source else 2)))
+
+
+def parameters(library, name):
+    """As NumPy names their types."""
+    describe = library[f"parameters_{name}"]
+    describe.restype = ctypes.POINTER(ctypes.c_int)
+    return [f"{chr(code & 255)}{code >> 8}" for code in takewhile(bool, describe())]
 
 
 def driver_stand_in():

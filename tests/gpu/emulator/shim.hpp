@@ -1,85 +1,36 @@
-// Runs an unmodified CUDA kernel on the CPU: one fiber for each thread, in shuffled order.
-//
-// A warp runs until it blocks at __syncthreads, or is put aside at random after a shuffle, so a
-// missing barrier lets one warp overtake another. Shared memory starts as NaNs, and under
-// AddressSanitizer whatever lies past the launch's share of it is poisoned.
-#include <sanitizer/asan_interface.h>
-
-#include <algorithm>
-#include <cmath>
-#include <cstdio>
-#include <cstdlib>
-#include <cstring>
-#include <functional>
-#include <random>
-#include <string>
-#include <utility>
-#include <vector>
+// CUDA's own names, so that an unmodified kernel compiles for the CPU. It includes no standard
+// header, since hundreds of kernels are compiled with it.
+#include "scheduler.hpp"
 
 #define __global__
 #define __device__
 #define __shared__
 #define __grid_constant__
 #define __launch_bounds__(...)
-using std::fabs;
-using std::fmax;
+#define __forceinline__ inline __attribute__((always_inline))
 
-#if defined(__x86_64__)
-// swapcontext makes a system call at every switch, and is fifty times slower.
-typedef void* Context;
-extern "C" void switch_stack(Context* from, Context* to);
-asm(".text\n.hidden switch_stack\n.globl switch_stack\nswitch_stack:\n"
-    "push %rbp; push %rbx; push %r12; push %r13; push %r14; push %r15\n"
-    "mov %rsp, (%rdi); mov (%rsi), %rsp\n"
-    "pop %r15; pop %r14; pop %r13; pop %r12; pop %rbx; pop %rbp; ret\n");
-static void prepare(Context& context, char* stack, size_t size, void (*entry)()) {
-    void** top = reinterpret_cast<void**>(stack + size) - 2;
-    top[0] = reinterpret_cast<void*>(entry);
-    context = top - 6;
-}
-#else
-#include <ucontext.h>
-typedef ucontext_t Context;
-static void switch_stack(Context* from, Context* to) { swapcontext(from, to); }
-static void prepare(Context& context, char* stack, size_t size, void (*entry)()) {
-    getcontext(&context);
-    context.uc_stack.ss_sp = stack, context.uc_stack.ss_size = size;
-    makecontext(&context, entry, 0);
-}
-#endif
-
-struct Index {
-    unsigned x, y, z;
-};
-static Index threadIdx, blockIdx, blockDim, gridDim;
-constexpr size_t SHARED_BYTES = 100 << 10, STACK_BYTES = 32 << 10, MOST_THREADS = 1024;
-alignas(16) double shared[SHARED_BYTES / 8];
-
-enum State { RUNNING, AT_SHUFFLE, AT_BARRIER, DONE };
-struct Fiber {
-    Context context;
-    State state;
-    unsigned long long offered[2];
-    unsigned shuffles;
-};
-static Fiber fibers[MOST_THREADS];
-static Context scheduler;
-static std::function<void()> body;
-static std::minstd_rand order;
-
-static void suspend(State state) {
-    fibers[threadIdx.x].state = state;
-    switch_stack(&fibers[threadIdx.x].context, &scheduler);
-}
-
-static void __syncthreads() { suspend(AT_BARRIER); }
+#define OF_ONE(name)                                                         \
+    __forceinline__ float name(float x) { return __builtin_##name##f(x); } \
+    __forceinline__ double name(double x) { return __builtin_##name(x); }
+#define OF_TWO(T, least, most)                                             \
+    __forceinline__ T least(T x, T y) { return y < x || x != x ? y : x; } \
+    __forceinline__ T most(T x, T y) { return y > x || x != x ? y : x; }
+OF_ONE(fabs) OF_ONE(sqrt) OF_ONE(exp) OF_ONE(rint)
+OF_TWO(float, fmin, fmax) OF_TWO(double, fmin, fmax) OF_TWO(int, min, max) OF_TWO(unsigned, min, max)
+OF_TWO(long long, min, max)
+// A card's is two units off in its last place.
+__forceinline__ float rsqrt(float x) { return (1 + 0x1p-23f) / sqrt(x); }
+__forceinline__ double rsqrt(double x) { return 1 / sqrt(x); }
+__forceinline__ long long llrint(double x) { return __builtin_llrint(x); }
+__forceinline__ int __ffs(unsigned x) { return __builtin_ffs(x); }
+__forceinline__ int __popc(unsigned x) { return __builtin_popcount(x); }
+__forceinline__ int __clzll(long long x) { return x ? __builtin_clzll(x) : 64; }
 
 template <typename T>
 T __shfl_sync(unsigned, T value, unsigned lane) {
-    const unsigned turn = fibers[threadIdx.x].shuffles++ % 2;
-    memcpy(&fibers[threadIdx.x].offered[turn], &value, sizeof value);
-    suspend(AT_SHUFFLE);
-    memcpy(&value, &fibers[threadIdx.x / 32 * 32 + lane % 32].offered[turn], sizeof value);
+    unsigned long long bits = 0;
+    __builtin_memcpy(&bits, &value, sizeof value);
+    __builtin_memcpy(&value, meet_warp(bits) + lane % 32, sizeof value);
     return value;
 }
 template <typename T>
@@ -90,101 +41,61 @@ template <typename T>
 T __shfl_up_sync(unsigned mask, T value, unsigned step) {
     return __shfl_sync(mask, value, threadIdx.x % 32 < step ? threadIdx.x : threadIdx.x - step);
 }
+inline unsigned __ballot_sync(unsigned, bool vote) {
+    const unsigned long long* votes = meet_warp(vote);
+    unsigned bits = 0;
+    for (int lane = 0; lane < 32; lane++) bits |= votes[lane] << lane;
+    return bits;
+}
+inline bool __any_sync(unsigned mask, bool vote) { return __ballot_sync(mask, vote); }
+
 template <typename T>
 T __ldg(const T* address) {
     return *address;
 }
-template <typename T>
-void atomicAdd(T* address, T value) {
-    *address += value;
-}
+#define ATOMIC(name, outcome)            \
+    template <typename T>                \
+    T name(T* address, T value) {        \
+        const T seen = *address;         \
+        return *address = outcome, seen; \
+    }
+ATOMIC(atomicAdd, seen + value) ATOMIC(atomicOr, seen | value) ATOMIC(atomicMax, max(seen, value))
 template <typename T>
 T atomicCAS(T* address, T expected, T value) {
     const T seen = *address;
     if (seen == expected) *address = value;
     return seen;
 }
-static unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x); }
-static float __uint_as_float(unsigned x) { return __builtin_bit_cast(float, x); }
-static unsigned __funnelshift_l(unsigned low, unsigned high, unsigned shift) {
+inline unsigned __float_as_uint(float x) { return __builtin_bit_cast(unsigned, x); }
+inline float __uint_as_float(unsigned x) { return __builtin_bit_cast(float, x); }
+inline unsigned __funnelshift_l(unsigned low, unsigned high, unsigned shift) {
     return ((static_cast<unsigned long long>(high) << 32 | low) << (shift & 31)) >> 32;
 }
 
-static void start_fiber() {
-    body();
-    suspend(DONE);
-}
-
-// Returns false if the threads of a warp or block disagree about where to meet.
-static bool run_block(size_t shared_bytes) {
-    static char* stacks = static_cast<char*>(aligned_alloc(64, STACK_BYTES * MOST_THREADS));
-    ASAN_UNPOISON_MEMORY_REGION(shared, SHARED_BYTES);
-    memset(shared, 0xff, shared_bytes);
-    ASAN_POISON_MEMORY_REGION(reinterpret_cast<char*>(shared) + shared_bytes, SHARED_BYTES - shared_bytes);
-    for (unsigned n = 0; n < blockDim.x; n++) {
-        fibers[n].state = RUNNING, fibers[n].shuffles = 0;
-        char* stack = stacks + n * STACK_BYTES;
-        ASAN_UNPOISON_MEMORY_REGION(stack, STACK_BYTES);
-        prepare(fibers[n].context, stack, STACK_BYTES - n % 61 * 64, start_fiber);
-    }
-    do {
-        std::vector<unsigned> warps;
-        for (unsigned n = 0; n < blockDim.x; n += 32) warps.push_back(n);
-        while (!warps.empty()) {
-            const size_t chosen = order() % warps.size();
-            Fiber* warp = fibers + warps[chosen];
-            do {
-                const unsigned first = order(), stride = order() | 1;
-                for (unsigned n = 0; n < 32; n++) {
-                    threadIdx.x = warps[chosen] + (first + n * stride) % 32;
-                    switch_stack(&scheduler, &fibers[threadIdx.x].context);
-                }
-                for (unsigned n = 1; n < 32; n++)
-                    if (warp[n].state != warp->state) return false;
-            } while (warp->state == AT_SHUFFLE && order() % 64);
-            if (warp->state != AT_SHUFFLE) warps.erase(warps.begin() + chosen);
-        }
-        for (unsigned n = 0; n < blockDim.x; n += 32)
-            if (fibers[n].state != fibers[0].state) return false;
-    } while (fibers[0].state == AT_BARRIER);
-    return true;
-}
-
-// NumPy's name for the type of each parameter. An address travels as a uint64.
+// NumPy's kind of each parameter, and its size. An address travels as a uint64.
 template <typename T>
-std::string type_code() {
-    const char* kind = std::is_class_v<T> ? "V" : std::is_floating_point_v<T> ? "f" : std::is_signed_v<T> ? "i" : "u";
-    return kind + std::to_string(sizeof(T)) + " ";
+constexpr int type_code() {
+    if constexpr (__is_class(T)) return 'V' | sizeof(T) << 8;
+    else if constexpr (__builtin_classify_type(T()) == 5) return 'u' | sizeof(T) << 8;
+    else return (T(0.5) > 0 ? 'f' : T(-1) < 0 ? 'i' : 'u') | sizeof(T) << 8;
 }
 
 template <typename... Args>
-const char* describe(void (*)(Args...)) {
-    static const std::string codes = (type_code<Args>() + ...);
-    return codes.c_str();
-}
-
-template <typename... Args, size_t... N>
-void bind_arguments(void (*kernel)(Args...), void** values, std::index_sequence<N...>) {
-    body = [=] { kernel(*static_cast<Args*>(values[N])...); };
+const int* describe(void (*)(Args...)) {
+    static const int codes[] = {type_code<Args>()..., 0};
+    return codes;
 }
 
 template <typename... Args>
-int run_grid(void (*kernel)(Args...), const unsigned* shape, void** values) {
-    gridDim = {shape[0], shape[1], shape[2]}, blockDim = {shape[3], 1, 1};
-    order.seed(shape[5]);
-    bind_arguments(kernel, values, std::index_sequence_for<Args...>());
-    std::vector<Index> blocks;
-    for (unsigned z = 0; z < gridDim.z; z++)
-        for (unsigned y = 0; y < gridDim.y; y++)
-            for (unsigned x = 0; x < gridDim.x; x++) blocks.push_back({x, y, z});
-    std::shuffle(blocks.begin(), blocks.end(), order);
-    for (const Index& block : blocks) {
-        blockIdx = block;
-        if (!run_block(shape[4])) return 1;
+void call(void (*kernel)(Args...), void** values) {
+    struct Call {  // braces take their arguments in order
+        Call(void (*kernel)(Args...), Args... given) { kernel(given...); }
+    };
+    Call{kernel, *static_cast<Args*>(*values++)...};
+}
+
+#define EXPORT_KERNEL(name)                                                 \
+    extern "C" const int* parameters_##name() { return describe(name); }    \
+    extern "C" int launch_##name(const unsigned* shape, void** values) {    \
+        return run_grid([](void** own) { call(name, own); }, shape, values); \
     }
-    return 0;
-}
-
-#define EXPORT_KERNEL(name)                                                   \
-    extern "C" const char* parameters() { return describe(name); }            \
-    extern "C" int launch(const unsigned* shape, void** values) { return run_grid(name, shape, values); }

@@ -11,7 +11,7 @@ from types import SimpleNamespace
 import numpy as np
 import zstandard
 
-from tests.gpu.emulator.native import kernel_library
+from tests.gpu.emulator.native import kernel_library, parameters
 from tests.gpu.emulator.timeline import Marker, Timeline
 
 GARBAGE = 0xFF  # NaN in any float, and out of range in any index
@@ -73,7 +73,7 @@ def driverGetVersion():
 
 
 def getDeviceProperties(device):
-    return {"name": machine.name, "major": 7, "minor": 5}
+    return {"name": machine.name, "major": 7, "minor": 5, "multiProcessorCount": 1}
 
 
 def memGetInfo():
@@ -94,12 +94,13 @@ def hostUnregister(ptr):
 def memcpyAsync(dst, src, size, kind, stream):
     _on_device()
     assert {type(x) for x in (dst, src, size)} == {int}
-    on_device = {1: dst, 2: src}[kind]
+    on_device = {1: [dst], 2: [src], 3: [dst, src]}[kind]
     # As in CUDA, pageable memory is staged at once, and pinned memory is read when the copy runs.
     staged = _bytes_at(src, size).copy() if kind == 1 and not machine.is_pinned(src) else None
 
     def copy():
-        machine.check_range(on_device, size)
+        for address in on_device:
+            machine.check_range(address, size)
         _bytes_at(dst, size)[:] = _bytes_at(src, size) if staged is None else staged
 
     Stream.by_pointer[stream].queue.append(copy)
@@ -180,7 +181,8 @@ class Stream:
 
 class RawKernel:
     def __init__(self, code, name):
-        self._library, self._name = kernel_library(machine.edit_source(code), name), name
+        self._library, self._name = kernel_library(machine.edit_source(code)), name
+        self._parameters = parameters(self._library, name)
         self.max_dynamic_shared_size_bytes = 48 << 10
 
     def __call__(self, grid, block, args, *, shared_mem=0):
@@ -188,7 +190,7 @@ class RawKernel:
         grid = (*grid, 1, 1)[:3]
         assert all(type(n) is int for n in grid) and min(grid) > 0 and max(grid[1:]) < 1 << 16
         assert shared_mem <= self.max_dynamic_shared_size_bytes <= 64 << 10
-        assert [arg.dtype.str[1:] for arg in args] == self._library.parameters().decode().split()
+        assert [arg.dtype.str[1:] for arg in args] == self._parameters
         shape = np.array(
             [*grid, *block, shared_mem, machine.timeline.random.getrandbits(30)], np.uint32
         )
@@ -197,7 +199,7 @@ class RawKernel:
         def run():
             addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
             machine.launched.append(self._name)
-            assert not self._library.launch(shape.ctypes, addresses), (
+            assert not self._library[f"launch_{self._name}"](shape.ctypes, addresses), (
                 "threads diverged at a barrier"
             )
 
@@ -210,6 +212,47 @@ class RawModule:
 
     def get_function(self, name):
         return RawKernel(self._code, name)
+
+
+class _OnCard:
+    """An array that NumPy cannot take for its own."""
+
+    def __init__(self, values):
+        _on_device()
+        self.values = values
+
+    @property
+    def T(self):
+        return _OnCard(self.values.T)
+
+
+def asarray(a, dtype=None):
+    if np.size(a) * 8 > machine.free():
+        raise MemoryError
+    return _OnCard(np.array(a))
+
+
+def asnumpy(a, stream=None, order="C"):
+    return np.array(a.values, order=order)
+
+
+def matmul(a, b):
+    machine.launched.append("matmul")
+    return _OnCard(a.values @ b.values)
+
+
+def eigh(a, UPLO="L"):
+    machine.launched.append("eigh")
+    return tuple(map(_OnCard, np.linalg.eigh(a.values, UPLO)))
+
+
+class MemoryPool:
+    def free_all_blocks(self, stream=None):
+        pass
+
+
+def get_default_memory_pool():
+    return MemoryPool()
 
 
 def as_arrays(buffer, offsets, sizes, cuda_stream=0):
@@ -247,10 +290,14 @@ cuda = _namespace(
     Device,
     Memory,
     MemoryPointer,
+    MemoryPool,
     Event,
     Stream,
     runtime=runtime,
     driver=_namespace(CUDADriverError),
 )
-cupy = _namespace(ndarray, RawModule, cuda=cuda)
+cupy = _namespace(
+    ndarray, RawModule, asarray, asnumpy, matmul, get_default_memory_pool,
+    cuda=cuda, linalg=_namespace(eigh),
+)  # fmt: skip
 nvcomp = _namespace(as_arrays, Codec, BitstreamKind=SimpleNamespace(RAW="RAW"))
