@@ -29,7 +29,7 @@ __device__ __forceinline__ void digest(const Quartets& block, const Part& part, 
     }
 }
 
-extern "C" __global__ void __launch_bounds__(MOST_THREADS) exchange(const __grid_constant__ Exchange job) {
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2) exchange(const __grid_constant__ Exchange job) {
     const i64 square = i64(job.blocks.pairs.size) * job.blocks.pairs.size;
     for (Turns turns(job.blocks); turns.next();) {
         const Quartets block(job.blocks, job.blocks.items[turns.at]);

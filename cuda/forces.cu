@@ -44,7 +44,7 @@ __device__ __forceinline__ Real felt(const Quartets& block, const Part& part, in
     return total;
 }
 
-extern "C" __global__ void __launch_bounds__(MOST_THREADS) forces(const __grid_constant__ Forces job) {
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2) forces(const __grid_constant__ Forces job) {
     for (Turns turns(job.blocks); turns.next();) {
         const Quartets block(job.blocks, job.blocks.items[turns.at]);
         if (!block.is_filled()) continue;

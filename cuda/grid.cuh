@@ -2,6 +2,8 @@
 // functions, the largest first. A thread block has BLOCK threads.
 #include "warp.cuh"
 
+extern __shared__ double shared[];
+
 constexpr int TILE_ROWS = 16;  // of a matrix, that a thread multiplies at once
 
 struct Grid {
@@ -49,7 +51,6 @@ struct Functions {
 template <typename Source>
 __device__ __forceinline__ void times_matrix(const Functions& functions, const Real* matrix, i64 size, int first,
                                              int count, Source source, Real (&products)[TILE_ROWS]) {
-    extern __shared__ double shared[];
     struct alignas(16) Rows {
         Real values[TILE_ROWS];
     }* tile = reinterpret_cast<Rows*>(shared);  // [BLOCK]

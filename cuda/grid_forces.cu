@@ -14,7 +14,7 @@ struct GridForces {
 // Where the second derivative along two axes lies among a function's derivatives.
 __device__ __forceinline__ int second(int a, int b) { return 4 + a + b + (a && b); }
 
-extern "C" __global__ void __launch_bounds__(BLOCK) grid_forces(const __grid_constant__ GridForces job) {
+extern "C" __global__ void __launch_bounds__(BLOCK, 1) grid_forces(const __grid_constant__ GridForces job) {
     const Functions functions(job.grid);
     const int first = blockIdx.y * TILE_ROWS, count = functions.partners(0), point = threadIdx.x;
     if (first >= count) return;

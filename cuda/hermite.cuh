@@ -8,6 +8,8 @@
 #include "warp.cuh"
 #include "hermite tables"
 
+extern __shared__ double shared[];
+
 // A primitive's 1 / exponent and centre. In single precision, what rounding left of the centre follows.
 struct alignas(16) Centre {
     Real values[32 / sizeof(Real)];
@@ -42,7 +44,6 @@ __device__ __forceinline__ int hermite_count(int order) {
 
 // It starts with `half`.
 __device__ __forceinline__ Column<Real> room_of(const Engine& engine) {
-    extern __shared__ double shared[];
     Real* first = reinterpret_cast<Real*>(shared) + threadIdx.x / WIDTH * engine.room * WIDTH;
     if (!UNROLLED && engine.rooms) first = engine.rooms + i64(own_warp()) * engine.room * WIDTH;
     return {first + own_lane()};

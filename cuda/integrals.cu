@@ -7,7 +7,7 @@ struct Integrals {
     double scale;
 };
 
-extern "C" __global__ void __launch_bounds__(MOST_THREADS) integrals(const __grid_constant__ Integrals job) {
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2) integrals(const __grid_constant__ Integrals job) {
     for (Turns turns(job.blocks); turns.next();) {
         const Quartets block(job.blocks, job.blocks.items[turns.at]);
         const int columns = block.bra.columns, functions = block.bra.rows * columns;

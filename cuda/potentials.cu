@@ -70,7 +70,7 @@ __device__ __forceinline__ bool is_ours(const Potentials& job, const Group& bras
 }
 
 // A task is a group of bras and a matrix, with every `slices`-th group of kets.
-extern "C" __global__ void __launch_bounds__(MOST_THREADS) potentials(const __grid_constant__ Potentials job) {
+extern "C" __global__ void __launch_bounds__(MOST_THREADS, 2) potentials(const __grid_constant__ Potentials job) {
     const Clouds &bras = job.bras, &kets = job.kets;
     const int hermites = hermite_count(bra_order(job.engine)), lane = own_lane();
     const Column<Real> half = room_of(job.engine);

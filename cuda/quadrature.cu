@@ -40,7 +40,6 @@ constexpr int SIDE = 64, STEP = 16, EACH = 4;  // a square of V; points at once;
 extern "C" __global__ void __launch_bounds__(BLOCK) matrices(const __grid_constant__ Quadrature job) {
     const Functions functions(job.grid);
     const int count = functions.partners(0), across = (count + SIDE - 1) / SIDE;
-    extern __shared__ double shared[];
     typedef Real Strip[SIDE + 1];
     Strip *left = reinterpret_cast<Strip*>(shared), *right = left + STEP;
     const double* v = job.on_grid + i64(blockIdx.z) * job.components * job.points + blockIdx.x * BLOCK;

@@ -26,7 +26,7 @@ def _summarise_state(state: ExcitedState) -> dict[str, Any]:
 def summarise(result: Result, seconds: float) -> dict[str, Any]:
     solution, builds, mol = result.solution, result.builds, result.solution.mol
     parts = [part for of_store in result.statistics for part in of_store]
-    states = result.excited_states
+    states, stages = result.excited_states, result.pool.offload.places
     energies, filled = solution.orbitals.energies, solution.orbitals.occupations > 0
     nonzero = sum(part.nonzero for part in parts)
     by_rank = list(zip(*result.statistics, strict=True))
@@ -54,7 +54,8 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "excited_states": None if states is None else list(map(_summarise_state, states)),
         "threshold": result.threshold,
         "anchors": solution.anchors,
-        "device": parts[0].device,
+        "device": parts[0].device if set(stages.values()) <= {"cpu"} else "gpu",
+        "stages": stages,
         "store": {
             "nonzero": nonzero,
             "bytes": sum(part.bytes for part in parts),
@@ -140,6 +141,16 @@ def _time_row(result: dict[str, Any]) -> str:
     return f"{total}: {', '.join(parts)}, start-up and the rest {time_text(rest)}"
 
 
+def _stage_rows(stages: dict[str, str]) -> list[tuple[str, str]]:
+    titles = {"gpu": "On the GPU", "both": "On both", "cpu": "On the CPU"}
+    places = set(stages.values()) if set(stages.values()) != {"cpu"} else set()
+    return [
+        (title, ", ".join(name for name, x in stages.items() if x == place))
+        for place, title in titles.items()
+        if place in places
+    ]
+
+
 def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal) -> None:
     store, ranks = result["store"], result["ranks"]
     kind = "Cartesian" if result["cartesian"] else "spherical"
@@ -190,6 +201,7 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
     rows += [
         ("Store", size + ", reused" * store["reused"]),
         ("Device", f"{result['device'].upper()}, {sum(rank['threads'] for rank in ranks)} threads"),
+        *_stage_rows(result["stages"]),
         ("Time", _time_row(result)),
     ]
     if len(ranks) > 1:

@@ -60,6 +60,9 @@ class Accelerator:
                 self.check(route, level, reporter)
 
     def check(self, route: Route, level: Level, reporter: Reporter) -> None:
+        """The self-test, whatever is remembered."""
+        if self.experience.get("passed", route.stage.name, *level):
+            self.experience.set(0, "passed", route.stage.name, *level)
         compiled = self._compiler.ask(route.programs(*level), False)
         is_slow = not all(x.done() for x in compiled)
         for n, future in enumerate(compiled):

@@ -34,7 +34,7 @@ class Experience:
             write_whole(self._path, json.dumps(self._known, indent=0).encode(), sync=False)
 
     def faster(self, stage: str, threads: int, work: float) -> str | None:
-        """ "cpu", "gpu", or None if it is not known. The more work, the more a GPU gains."""
+        """The device, or None if that is not known. The more work, the more a GPU gains."""
         gpu, cpu = (self.get(stage, threads, x) for x in ("gpu", "cpu"))
         if gpu and work >= gpu:
             return "gpu"
@@ -44,3 +44,7 @@ class Experience:
 
     def learn(self, stage: str, threads: int, work: float, faster: str) -> None:
         self.set(work, stage, threads, faster)
+
+    def winners(self, stage: str, threads: int) -> list[str]:
+        """The devices that have been the faster, the one for less work first."""
+        return [device for device in ("cpu", "gpu") if self.get(stage, threads, device)]

@@ -74,7 +74,8 @@ class Program(NamedTuple):
             f'static_assert(sizeof({name}) == {record(self.file, name).itemsize}, "");'
             for name in set(re.findall(r"(\w+) job\) \{", kernels.pasted(self.file)))
         )
-        head = kernels.prelude(constants), f"typedef {self.real} Real;"
+        unused = "#pragma nv_diag_suppress 177"  # no kernel uses all the tables
+        head = unused, kernels.prelude(constants), f"typedef {self.real} Real;"
         return "\n".join([*head, text, *sorted(sizes)])
 
     def argument(self, job: dict[str, Any]) -> np.ndarray:

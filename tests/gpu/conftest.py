@@ -3,6 +3,7 @@ from importlib.util import find_spec
 import pytest
 
 from lsfock_gpu.fock.choice import find_gpu
+from lsfock_gpu.runtime.offload import Offload
 from tests.gpu.emulator import emulated
 
 
@@ -32,3 +33,9 @@ def card(request):
     if found.card is None:
         pytest.skip(f"no GPU: {found.reason}")
     return None
+
+
+@pytest.fixture
+def only_contraction(monkeypatch):
+    """The CPU makes the store, whose indices are then compressed."""
+    monkeypatch.setattr("lsfock_gpu.fock.choice.Dispatcher", lambda *_: Offload())

@@ -18,7 +18,7 @@ from tests.gpu.test_pipeline import DISK, SMALL
 from tests.support.commands import ROOT, finish, start
 from tests.support.molecules import densities, exact_jk, make
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_contraction")]
 
 MOL = make("O 0 0 0; He 0 0.8 1.6", "cc-pvdz")
 DM = densities(MOL)
@@ -100,12 +100,16 @@ def test_doctor_bench_and_the_benchmark_run_on_a_card(emulator, capsys, monkeypa
     doctor.main(make_parser().parse_args(["doctor", "--json"]), terminal)
     bench.main(make_parser().parse_args(["bench", "water:1", "--repeats", "1", "--json"]), terminal)
     assert results[0]["gpu"]["usable"] and not results[0]["gpu"]["gpudirect"]
+    assert [x["self_test"] for x in results[0]["gpu"]["stages"].values()] == ["passed"] * 16
     assert {"gpu_memory", "gpu_host", "gpu_disk", "gpu_recompute"} < results[1]["rates"].keys()
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    report = import_module("gpu").measure("water:1", Path(), repeats=1)
+    report = import_module("gpu").measure("water:1", ["sto-3g"], Path(), repeats=1)
+    assert not import_module("gpu").has_failed(report), report
+    assert {"exchange", "grid response", "making the store"} < report["stages"].keys()
+    assert choice.find_gpu(0).card.accelerator.experience.get("launch", "block_warps")
     assert report["self_test"] == "passed" and report["agreement"]["largest_difference"] < 1e-8
     assert "kvikio_cu13" in report["versions"] or "kvikio_cu12" in report["versions"]
-    assert report["stages"]["rates"].keys() == results[1]["rates"].keys()
+    assert report["streaming"]["rates"].keys() == results[1]["rates"].keys()
 
 
 @pytest.mark.parametrize("fault", ["no card", "a driver that fails", "no CuPy"])
@@ -131,18 +135,24 @@ from types import SimpleNamespace
 with emulated() as machine:
     sys.modules["lsfock_gpu.gpu.self_test"] = SimpleNamespace(ensure_passed=lambda *_: None)
     machine.edit_source = lambda source: source.replace(*sys.argv[1:])
+    choice.Dispatcher = lambda *given: given[2].offload
     compare(MOL, densities(MOL), threshold=1e-8, **DISK)
 """
 
 
-@pytest.mark.parametrize("edit", [("", ""), ("n < block.size / 8", "n < block.size * 999")])
-def test_under_address_sanitizer(emulator, edit):
-    """The second run shows that it would notice."""
+def sanitized(script, *words):
+    """Whether it fails, and whether AddressSanitizer is the cause; with its last words."""
     libraries = (
         subprocess.check_output(["g++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     )
     environment = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0"}
-    finished = finish(start("-c", SANITIZED, *edit, program=[sys.executable], **environment))
-    outcome = finished.status != 0, "ERROR: AddressSanitizer" in finished.err
-    assert outcome == (bool(edit[0]),) * 2, finished.err[-3000:]
+    finished = finish(start("-c", script, *words, program=[sys.executable], **environment))
+    return (finished.status != 0, "ERROR: AddressSanitizer" in finished.err), finished.err[-3000:]
+
+
+@pytest.mark.parametrize("edit", [("", ""), ("n < block.size / 8", "n < block.size * 999")])
+def test_under_address_sanitizer(emulator, edit):
+    """The second run shows that it would notice."""
+    outcome, said = sanitized(SANITIZED, *edit)
+    assert outcome == (bool(edit[0]),) * 2, said

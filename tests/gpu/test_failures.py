@@ -16,7 +16,7 @@ from tests.gpu.test_pipeline import DISK
 from tests.support import damage
 from tests.support.commands import ROOT
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("only_contraction")]
 
 
 def fail(*_, **__):
@@ -103,7 +103,8 @@ def test_the_gpu_is_kept_if_nvcomp_fails_the_self_test(untested, monkeypatch, ca
     )
     with FockBuilder(MOL, device="gpu", **DISK) as builder:
         assert "nvCOMP" in caplog.text and error_of(builder) < 1e-8
-    assert caplog.text.count("inflated on the CPU") == 1 and not Path("lsfock-gpu").exists()
+    assert caplog.text.count("inflated on the CPU") == 1
+    assert Path("lsfock-gpu").exists() == (fault == "missing")  # only that will be the same again
 
 
 @pytest.mark.parametrize("wrong", [lambda x: b"", lambda x: x[::-1]])
@@ -127,7 +128,7 @@ def test_nvcomp_that_goes_wrong_later(emulator, caplog, wrong):
 def test_cufile_is_only_for_gpudirect(emulator, monkeypatch, name, module, available, mode):
     import kvikio.cufile_driver
 
-    driver, emulator.name = import_module("lsfock_gpu.gpu.driver"), name
+    driver, emulator.name = import_module("lsfock_gpu.gpu.reading"), name
     monkeypatch.delenv("KVIKIO_COMPAT_MODE")
     monkeypatch.setattr(driver, "_NVIDIA_FS", Path("." if module else "absent"))
     monkeypatch.setattr(kvikio.cufile_driver, "get", {"is_gds_available": available}.get)
@@ -138,7 +139,7 @@ def test_cufile_is_only_for_gpudirect(emulator, monkeypatch, name, module, avail
 def test_kvikios_settings_are_made_once_and_never_for_a_script_that_uses_it(
     emulator, monkeypatch, ours
 ):
-    driver, changes = import_module("lsfock_gpu.gpu.driver"), []
+    driver, changes = import_module("lsfock_gpu.gpu.reading"), []
     monkeypatch.setattr(driver, "_KVIKIO_IS_OURS", ours)
     monkeypatch.setattr("kvikio.defaults.set", changes.append)
     monkeypatch.setenv("KVIKIO_NTHREADS", "3")

@@ -46,6 +46,20 @@ def test_no_other_variant_can_be_asked_for():
 def test_the_row_loop_is_lean():
     pytest.importorskip("cupy")
     script = ROOT / "benchmarks/gpu_code.py"
-    found = finish(start(script, "--json", program=[sys.executable])).json
+    found = finish(start(script, "--json", "--only", "^$", program=[sys.executable])).json
     assert 30 < found["instructions_per_row"] <= 110 and found["blocks_per_sm"] >= 3
     assert found["blocking_global_atomics"] == found["spilled_bytes"] == 0
+
+
+@pytest.mark.parametrize(
+    ("pattern", "architectures"),
+    [(r"^[^(]*$|\(1\|2\)", "75,120"), (r"\((0\|0|2\|2|4\|4)\)|forces \((5|7)\|4\)", "89")],
+)
+def test_a_sample_of_the_stages_kernels_compiles_with_few_spills(pattern, architectures):
+    pytest.importorskip("cupy")
+    words = "--json", "--only", pattern, "--architectures", architectures
+    found = finish(start(ROOT / "benchmarks/gpu_code.py", *words, program=[sys.executable])).json
+    assert len(found["classes"]) > 8
+    for kernel in found["classes"]:
+        is_low = kernel["precision"] == "float" and "7" not in kernel["name"]
+        assert kernel["spilled_bytes"] <= (0 if is_low else 512) and not kernel["warnings"], kernel

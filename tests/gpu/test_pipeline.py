@@ -10,6 +10,8 @@ from lsfock_gpu.store.slab import Header
 from tests.support import damage, reader
 from tests.support.molecules import densities, exact_energy, exact_jk, make
 
+pytestmark = pytest.mark.usefixtures("only_contraction")
+
 # Two domains, ragged panels and every width of row, in few enough rows to emulate.
 MOL = make(
     "O 0 0 0; Li 0.2 1.1 1.4; H 3.1 2.2 0.3; Be 4.4 3 3",

@@ -60,6 +60,8 @@ def test_a_stand_in_has_the_real_signature(name, standin, owner):
         assert not hasattr(owner, name)
     elif name in ("RAW", "CUDADriverError", "__enter__", "__exit__"):
         assert hasattr(owner, name)
+    elif name == "matmul":  # a ufunc, which has no signature of its own
+        assert "matmul(x1, x2" in cupy.matmul.__doc__
     elif name == "Codec":  # it takes **kwargs, and lists them in words
         assert all(
             f"{x}:" in owner.Codec.__init__.__doc__ for x in inspect.signature(standin).parameters

@@ -83,6 +83,38 @@ def _uses_gpudirect(found: Finding, folder: Path) -> bool:
         return False
 
 
+def _stages(found: Finding, threads: int, terminal: Terminal) -> dict[str, dict[str, Any]]:
+    """Each one's self-test on s and p shells, and the devices that have won its timings."""
+    if found.card is None:
+        return {}
+    from lsfock_gpu.offload.accelerator import Accelerator
+    from lsfock_gpu.offload.routes import ROUTES, all_levels
+
+    accelerator, stages = Accelerator.of(found.card), dict[str, dict[str, Any]]()
+    for name, route in ROUTES.items():
+        stages[name] = {
+            "self_test": "passed",
+            "faster": accelerator.experience.winners(name, threads),
+        }
+        try:
+            accelerator.check(route, all_levels(name, 1)[0], terminal)
+        except (LsfockError, MemoryError) as error:
+            stages[name] |= {"self_test": "failed", "reason": str(error)}
+    return stages
+
+
+def _place(stage: dict[str, Any]) -> str:
+    if stage["self_test"] == "failed":
+        return f"CPU: {stage['reason']}"
+    places = {
+        (): "passed its self-test, and is not yet timed",
+        ("cpu",): "CPU, which has been the faster",
+        ("gpu",): "GPU, which has been the faster",
+        ("cpu", "gpu"): "GPU for large jobs, and CPU for small ones",
+    }
+    return places[tuple(stage["faster"])]
+
+
 def _remedies(facts: dict[str, Any], found: Finding) -> list[str]:
     scratch = facts["scratch"]
     elsewhere = "Name a folder on a local SSD with --scratch or PYSCF_TMPDIR."
@@ -120,7 +152,8 @@ def _remedies(facts: dict[str, Any], found: Finding) -> list[str]:
 
 
 def main(arguments: Namespace, terminal: Terminal) -> int:
-    folder, found = store_place(options_of(arguments)), find_gpu(0, remembered=False)
+    options = options_of(arguments)
+    folder, found = store_place(options), find_gpu(0, remembered=False)
     facts: dict[str, Any] = {
         "cpu": _cpu(),
         "gpu": {
@@ -131,6 +164,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
             "self_test": found.self_test,
             "without_nvcomp": (found.card and found.card.without_nvcomp) or None,
             "gpudirect": _uses_gpudirect(found, folder),
+            "stages": _stages(found, options.threads or machine.usable_cores(), terminal),
         },
         "scratch": _scratch(folder),
         "packages": {"lsfock-gpu": __version__}
@@ -156,6 +190,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
                     "Self-test",
                     f"CPU against PySCF {cpu['self_test']}; GPU against CPU {gpu['self_test']}",
                 ),
+                *((f"Stage: {name}", _place(x)) for name, x in gpu["stages"].items()),
                 (
                     "Scratch",
                     f"{scratch['path']}: {scratch['file_system']}, "
