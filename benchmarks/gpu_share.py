@@ -5,8 +5,8 @@ gpu_share.py MOLECULE [OPTIONS OF RUN...] [--json]
 The job runs on one thread of the CPU. Imports count, and compiling does not if it has run before.
 """
 
-import io
 import json
+import os
 import sys
 import time
 from collections import Counter
@@ -59,7 +59,7 @@ def main(words: list[str]) -> None:
     _time(SlabFactory, "make", _of_slab)
     _time(Cpu, "contract", lambda *_: (CONTRACTION, True))
     sys.argv = ["lsfock-gpu", "run", *words, "--device", "cpu", "--threads", "1", "--json"]
-    with redirect_stdout(io.StringIO()):
+    with open(os.devnull, "w") as unseen, redirect_stdout(unseen):
         if status := lsfock():
             sys.exit(status)
     whole = time.process_time()

@@ -79,7 +79,7 @@ def races(accelerator: Accelerator, calls: dict[str, tuple[float, tuple]]) -> di
     found: dict[str, Any] = {}
     for name, (work, arguments) in calls.items():
         try:
-            found[name] = {"work": work} | accelerator.race(ROUTES[name], *arguments)[1]
+            found[name] = {"work": float(work)} | accelerator.race(ROUTES[name], *arguments)[1]
         except (LsfockError, MemoryError) as error:
             found[name] = {"error": str(error)}
     return found

@@ -15,7 +15,7 @@ from lsfock_gpu.molecule.detection import format_of
 from lsfock_gpu.molecule.geometry import Geometry, check
 from lsfock_gpu.molecule.mol2 import read_mol2
 from lsfock_gpu.molecule.molfile import read_molfile
-from lsfock_gpu.molecule.programs import blocks
+from lsfock_gpu.molecule.programs import inputs
 from lsfock_gpu.molecule.programs.gaussian import read_gaussian
 from lsfock_gpu.molecule.text import read_lines
 from lsfock_gpu.molecule.xyz import read_xyz
@@ -47,7 +47,7 @@ def _read_file(name: str) -> tuple[str, Geometry]:
 
         return kind, (biomolecules.read_pdb if kind == "pdb" else biomolecules.read_mmcif)(lines)
     readers = {"xyz": read_xyz, "mol": read_molfile, "mol2": read_mol2, "gaussian": read_gaussian}
-    return kind, (readers | blocks.READERS)[kind](lines)
+    return kind, (readers | inputs.READERS)[kind](lines)
 
 
 def read_geometry(name: str, unit: str | None = None) -> Geometry:

@@ -28,7 +28,7 @@ class Experience:
 
     def set(self, value: float, *name: Any) -> None:
         """What other processes have learnt meanwhile is kept too."""
-        self._known = self._known | self._read() | {" ".join(map(str, name)): value}
+        self._known = self._known | self._read() | {" ".join(map(str, name)): float(value)}
         with suppress(OSError):
             self._path.parent.mkdir(parents=True, exist_ok=True)
             write_whole(self._path, json.dumps(self._known, indent=0).encode(), sync=False)

@@ -14,7 +14,8 @@ from lsfock_gpu.gradients.quadrature import basis_forces
 from lsfock_gpu.gradients.repulsion import repulsion_gradient
 from lsfock_gpu.integrals.direct_jk import direct_exchange
 from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM
-from lsfock_gpu.offload import cells, coulomb, direct, grid, making, samples
+from lsfock_gpu.offload import cells, coulomb, direct, making, samples
+from lsfock_gpu.offload import quadrature as grid
 from lsfock_gpu.offload.programs import Program
 from lsfock_gpu.runtime import dense
 from lsfock_gpu.runtime.offload import Stage

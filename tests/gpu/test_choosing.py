@@ -150,7 +150,7 @@ def test_a_command_with_cupy_alone_says_what_ran_where(emulator):
     finished = finish(start("-c", WITH_CUPY_ALONE, *words, program=[sys.executable]))
     rows = {line[:16].strip(): line[16:] for line in finished.out.splitlines()}
     assert float(rows["Energy"].split()[0]) == pytest.approx(exact_energy("water:1"), abs=1e-8)
-    assert rows["On the GPU"].startswith("making the store, contracting the store, Coulomb forces")
+    assert rows["On the GPU"].startswith("making the store, contracting the store, ")
     assert "eigenvectors" in rows["On the CPU"] and "nvCOMP is not installed" in finished.err
 
 

@@ -106,7 +106,7 @@ def test_doctor_bench_and_the_benchmark_run_on_a_card(emulator, capsys, monkeypa
     report = import_module("gpu").measure("water:1", ["sto-3g"], Path(), repeats=1)
     assert not import_module("gpu").has_failed(report), report
     assert {"exchange", "grid response", "making the store"} < report["stages"].keys()
-    assert choice.find_gpu(0).card.accelerator.experience.get("launch", "block_warps")
+    assert choice.find_gpu(0, remembered=False).card.accelerator.experience.get("launch", "block_warps")
     assert report["self_test"] == "passed" and report["agreement"]["largest_difference"] < 1e-8
     assert "kvikio_cu13" in report["versions"] or "kvikio_cu12" in report["versions"]
     assert report["streaming"]["rates"].keys() == results[1]["rates"].keys()

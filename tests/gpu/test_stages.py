@@ -164,16 +164,17 @@ def test_a_store_made_on_the_card_verifies_and_serves_the_cpu(
 
 def test_little_memory_means_smaller_batches(emulator):
     accelerator, counts = Accelerator.of(find_gpu(0).card), []
-    mol = make("water:3", "6-31g*")
+    mol = make("water:5", "6-31g")
     quadrature = samples.Quadrature(MEMBER, mol, 9 * samples._random(3000, 3), np.full(3000, 0.1))
     factory = samples.SlabFactory.with_new_plan(samples.StoreSpecification.of(mol, 1e-7), UNPOOLED)
     dms, source = densities(mol, 1), Source.arrange(mol, 1e-9, 1e-9, UNPOOLED)
+    assert source.batches > 3  # which is the number of their orders
     calls = {
         "grid densities": (UNPOOLED, quadrature, dms, 4, samples.EXACT),
         "exchange": (MEMBER, source, dms, np.ones(1), Weighing(1e-7)),
         "making the store": (factory, list(range(len(factory.plan))), False),
     }
-    for share in (0.25, 1e-4):
+    for share in (0.25, 1e-5):
         import_module("lsfock_gpu.gpu.work")._SHARE_OF_FREE = share
         emulator.launched.clear()
         for name, arguments in calls.items():
