@@ -1,6 +1,7 @@
 """Find out whether a GPU can be used, in an order in which nothing can hang."""
 
 import ctypes
+import math
 import warnings
 from functools import cache
 from importlib import import_module
@@ -11,6 +12,7 @@ from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.fock.failover import Failover
 from lsfock_gpu.offload.dispatch import Dispatcher
 from lsfock_gpu.options import Options
+from lsfock_gpu.runtime.offload import LEAST_WORK
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team
@@ -95,9 +97,14 @@ def find_gpu(local_rank: int, remembered: bool = True) -> Finding:
     return found._replace(reason=f"the {name} passed its self-test", card=card, self_test="passed")
 
 
-def choose_gpu(options: Options, ranks: Ranks, reporter: Reporter) -> Finding | None:
+def choose_gpu(
+    options: Options, ranks: Ranks, reporter: Reporter, work: float = math.inf
+) -> Finding | None:
     """Decided before any work, so that `gpu` fails at once where there is none."""
     if options.device == "cpu":
+        return None
+    if options.device == "auto" and work < LEAST_WORK and _has_driver():
+        reporter.note("Using the CPU: this job would be done before a GPU has started.")
         return None
     found = find_gpu(ranks.local_rank)
     if found.card is not None:
@@ -117,10 +124,28 @@ def offload_stages(team: Team, options: Options, reporter: Reporter) -> None:
         ranks, pool = team.ranks, team.pool
 
         def find_card() -> Any:
-            found = choose_gpu(options, ranks, Reporter())  # a store says which, and why
-            return found and found.card
+            if (
+                found := find_gpu(ranks.local_rank)
+            ).self_test == "failed" or options.device == "gpu":
+                choose_gpu(
+                    options, ranks, pool.offload.reporter
+                )  # which says why, if there is none
+            return found.card
 
         pool.offload = Dispatcher(find_card, options.device == "gpu", pool, reporter)
+
+
+def _is_faster(
+    card: Any, factory: SlabFactory, numbers: list[int], options: Options, sharing: int
+) -> bool:
+    from lsfock_gpu.gpu.device import STORE_SHARE
+    from lsfock_gpu.offload.accelerator import Accelerator
+    from lsfock_gpu.offload.contraction import card_contracts_sooner
+
+    with card.current():
+        room = int(STORE_SHARE * card.free_bytes() / sharing)
+    room = room if options.gpu_cache is None else min(room, options.gpu_cache)
+    return card_contracts_sooner(card, Accelerator.of(card).experience, factory, numbers, room)
 
 
 def open_device(
@@ -140,8 +165,15 @@ def open_device(
 
     sharing = len(range(ranks.local_rank % found.cards, ranks.local_size, found.cards))
     try:
+        if options.device == "auto" and not _is_faster(
+            found.card, factory, numbers, options, sharing
+        ):
+            reporter.note(
+                f"The CPU contracts the store, since it does so sooner than the {found.name}."
+            )
+            return cpu
         gpu = Gpu(found.card, factory, numbers, options.gpu_cache, cpu.most_densities(), sharing)
-    except LsfockError as error:
+    except (LsfockError, MemoryError) as error:
         if options.device == "gpu":
             raise
         reporter.warn(f"Using the CPU: {error}")

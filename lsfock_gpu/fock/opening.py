@@ -56,7 +56,7 @@ def open_store(
                 options.far_field != "off",
             )
             wanted = StoreSpecification.of(mol, threshold, rounded, far_field)
-            gpu = choose_gpu(options, ranks, reporter)
+            gpu = choose_gpu(options, ranks, reporter, int(mol.nao_nr()) ** 4 / 8)
         clear_abandoned(options.scratch or machine.default_scratch())
         kept = None
         if options.store:

@@ -23,7 +23,7 @@ from lsfock_gpu.store.slab import Header, Slab, inflated_checksums
 _UNSOUND = DamageError("its index points outside it, or was inflated wrongly")
 _MOST_DENSITIES = 64
 _LEAST_SLOT_BYTES = 1 << 20
-_STORE_SHARE = 0.7  # of what is left; the other stages need the rest
+STORE_SHARE = 0.7  # of what is left; the other stages need the rest
 _DRIVER_SHARE, _DRIVER_BYTES = 0.2, 1 << 30  # left to nvCOMP and the driver: the lesser of these
 
 
@@ -88,7 +88,7 @@ class Gpu:
                 ) from error
             self.video = Resident(
                 card,
-                int(left * _STORE_SHARE) if cache is None else min(cache, left),
+                int(left * STORE_SHARE) if cache is None else min(cache, left),
                 int(sizes.sum()),
             )
 

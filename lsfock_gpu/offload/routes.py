@@ -13,7 +13,9 @@ from lsfock_gpu.gradients.coulomb import coulomb_gradient
 from lsfock_gpu.gradients.quadrature import basis_forces
 from lsfock_gpu.gradients.repulsion import repulsion_gradient
 from lsfock_gpu.integrals.direct_jk import direct_exchange
-from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM
+from lsfock_gpu.integrals.hermite import ENGINE_MOMENTUM, ORDERS
+from lsfock_gpu.integrals.primitive_coulomb import SPREAD
+from lsfock_gpu.integrals.sites import ranges
 from lsfock_gpu.offload import cells, coulomb, direct, making, samples
 from lsfock_gpu.offload import quadrature as grid
 from lsfock_gpu.offload.programs import Program
@@ -71,6 +73,15 @@ def _last(*arguments: Any) -> float:
     return getattr(arguments[-1], "cutoff", arguments[-1])
 
 
+def _at_normalised_clouds(
+    found: np.ndarray, _: Any, __: Any, clouds: fitting.Clouds, *___: Any
+) -> list[np.ndarray]:
+    """A tight cloud's derivatives are large, and its functions' coefficients small to match."""
+    counts = np.diff(clouds.first)
+    spreads = np.repeat(clouds.records[:, SPREAD], counts).clip(max=1)
+    return [found * spreads ** (ORDERS[ranges(0 * counts, counts)] / 2)]
+
+
 def _contracted(
     slabs: Sequence[Slab | RemoteSlab], factory: SlabFactory, numbers: list[int], _: bool
 ) -> list[np.ndarray]:
@@ -94,7 +105,9 @@ def _transformed(
     work: "Work", _: Any, left: np.ndarray, stack: np.ndarray, right: np.ndarray
 ) -> np.ndarray:
     each = 8 * (max(left.shape) * max(right.shape)) * 3
-    parts = np.array_split(stack, min(-(-len(stack) * each // work.room(1 << 30)), len(stack)))
+    parts = np.array_split(
+        stack, min(-(-len(stack) * each // (work.room(1 << 30) + 1)), len(stack))
+    )
     return np.concatenate([work.stream.product(left, part, right) for part in parts])
 
 
@@ -139,6 +152,7 @@ ROUTES = {
             lambda l, order: coulomb.coulomb_programs(order, 2 * l),
             _of_clouds,
             _last,
+            _at_normalised_clouds,
         ),
         Route(
             fitting.matrix_of_clouds,

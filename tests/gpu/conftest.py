@@ -37,5 +37,7 @@ def card(request):
 
 @pytest.fixture
 def only_contraction(monkeypatch):
-    """The CPU makes the store, whose indices are then compressed."""
+    """The card contracts a store of any size. The CPU makes it, and compresses its indices."""
+    monkeypatch.setattr("lsfock_gpu.fock.choice.LEAST_WORK", 0)
+    monkeypatch.setattr("lsfock_gpu.fock.choice._is_faster", lambda *_: True)
     monkeypatch.setattr("lsfock_gpu.fock.choice.Dispatcher", lambda *_: Offload())

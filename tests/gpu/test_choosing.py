@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from lsfock_gpu import LsfockError, apply
+from lsfock_gpu import FockBuilder, LsfockError, apply
 from lsfock_gpu.fock import choice
 from lsfock_gpu.integrals.direct_jk import Weighing, direct_exchange
 from lsfock_gpu.integrals.source import Source
@@ -70,6 +70,22 @@ def test_the_cpu_works_until_kernels_are_compiled_and_then_the_faster_does(
     accelerator.card.accelerator = None  # as in another process
     new.launched.clear()
     assert exchange() == faster and bool(new.launched) == (faster == "gpu")
+
+
+@pytest.mark.parametrize("faster", ["cpu", "gpu"])
+def test_the_contraction_is_timed_once_too(new, monkeypatch, faster):
+    def device():
+        with FockBuilder(MOL) as builder:
+            assert np.abs(builder.jk(DM) - exact_jk(MOL, DM)).max() < 1e-8
+            return builder._stored.device.name
+
+    monkeypatch.setattr(choice, "Dispatcher", lambda *given: given[2].offload)
+    assert device() == "cpu"  # the job is too small
+    monkeypatch.setattr(choice, "LEAST_WORK", 0)
+    clock = iter([0, 1, 0, 5, 0, 2, 0, 3 if faster == "gpu" else 9])
+    time = SimpleNamespace(perf_counter=clock.__next__)
+    monkeypatch.setattr("lsfock_gpu.offload.contraction.time", time)
+    assert device() == device() == faster and next(clock, None) is None
 
 
 def test_what_is_known_of_other_sizes(tmp_path):

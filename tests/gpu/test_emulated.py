@@ -106,7 +106,9 @@ def test_doctor_bench_and_the_benchmark_run_on_a_card(emulator, capsys, monkeypa
     report = import_module("gpu").measure("water:1", ["sto-3g"], Path(), repeats=1)
     assert not import_module("gpu").has_failed(report), report
     assert {"exchange", "grid response", "making the store"} < report["stages"].keys()
-    assert choice.find_gpu(0, remembered=False).card.accelerator.experience.get("launch", "block_warps")
+    assert choice.find_gpu(0, remembered=False).card.accelerator.experience.get(
+        "launch", "block_warps"
+    )
     assert report["self_test"] == "passed" and report["agreement"]["largest_difference"] < 1e-8
     assert "kvikio_cu13" in report["versions"] or "kvikio_cu12" in report["versions"]
     assert report["streaming"]["rates"].keys() == results[1]["rates"].keys()
@@ -122,8 +124,11 @@ def test_no_usable_gpu_is_one_line_or_one_error(fault, tmp_path):
         environment["PYTHONPATH"] = f"{tmp_path}:{ROOT}"
     auto = finish(start("run", "water:1", "--json", **environment))
     assert auto.json["device"] == "cpu" and auto.err.count("Using the CPU: ") == 1
-    forced = finish(start("run", "water:1", "--device", "gpu", **environment))
-    assert forced.refused("no GPU can be used", "--device cpu", status=1)
+    for method in ("hf", "pbe"):
+        forced = finish(
+            start("run", "water:1", "--method", method, "--device", "gpu", **environment)
+        )
+        assert forced.refused("no GPU can be used", "--device cpu", status=1)
 
 
 SANITIZED = """
