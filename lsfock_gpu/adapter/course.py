@@ -47,12 +47,17 @@ def run_scf(mf: "StoredSCF", pyscfs: Callable[..., Any], dm0: Any, named: dict[s
     mf._lsfock_eri_due, mf._lsfock_solved = True, (mf.mol.atom_coords(), mf.mo_coeff)
 
 
+def _without_rows(coefficients: Any) -> tuple[int, ...]:
+    """The shape that their occupations have."""
+    return np.shape(coefficients)[:-2] + np.shape(coefficients)[-1:]
+
+
 def _starts(mf: "StoredSCF", dm0: Any) -> list[Any]:
     """A scanner forgets its orbitals, and hands over their density. That is no user's guess."""
     if not isinstance(mf, lib.SinglePointScanner) or mf.mo_coeff is not None:
         return _carried_on(mf) if dm0 is None else [dm0]
     last = mf._lsfock_solved and mf._lsfock_solved[1]
-    if last is None or dm0 is None or np.shape(last)[-1] != np.shape(mf.mo_occ)[-1]:
+    if last is None or dm0 is None or _without_rows(last) != np.shape(mf.mo_occ):
         return [dm0]
     if not np.array_equal(dm0, mf.make_rdm1(last, mf.mo_occ)):
         return [dm0]
@@ -84,7 +89,7 @@ def _carried_on(mf: "StoredSCF") -> list[Any]:
 
 
 def _in_pyscfs_loop(mf: "StoredSCF", solve: Callable[[Any], Any], dm0: Any) -> None:
-    integrals, allowed = mf.lsfock_stores(mf.mol), plain.accuracy_of(mf).model_error
+    integrals, allowed = mf.lsfock_stores(mf.mol), plain.accuracy_of(mf).model_error(mf.mol)
     if is_near := plain.is_plain_but_symmetric(mf, dm0):  # PySCF then only adapts the orbitals
         dm0 = plain.solve_plain(mf, dm0, is_heard=False).densities[0]
     stored = integrals.store_for(float(mf.mol.omega or 0), exact_exchange(mf).share)

@@ -17,11 +17,11 @@ from lsfock_gpu.adapter.copying import blank_object, describe_class, redirected
 from lsfock_gpu.adapter.guest import Wanted
 from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.adapter.translation import exact_exchange, quadrature, scf_needs
+from lsfock_gpu.coulomb.attraction import core_hamiltonian
 from lsfock_gpu.fock.accuracy import product_tolerance
 from lsfock_gpu.fock.from_store import JK
 from lsfock_gpu.fock.integrals import Integrals, fingerprint
 from lsfock_gpu.fock.registry import StoreRegistry
-from lsfock_gpu.integrals.attraction import core_hamiltonian
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter

@@ -11,7 +11,9 @@ from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.adapter.translation import prepare, quadrature, spin_of
 from lsfock_gpu.fock.accuracy import Accuracy
 from lsfock_gpu.scf.diis import Diis, has_one_state, is_preconditioned
+from lsfock_gpu.scf.large import usual_stepper
 from lsfock_gpu.scf.loop import solve
+from lsfock_gpu.scf.orbitals import MolecularOrbitals
 from lsfock_gpu.scf.solution import Solution, State
 from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 
@@ -77,7 +79,7 @@ def accuracy_of(mf: Any) -> Accuracy:
 
 def _own_names(hamiltonian: Hamiltonian, state: State, last: State) -> dict[str, Any]:
     """As they are in PySCF's loop."""
-    assert state.orbitals is not None
+    assert isinstance(state.orbitals, MolecularOrbitals)
     core = np.asarray(hamiltonian.terms[0].potential(state.densities).matrix)
     dm, dm_last, fock = (
         x[0] if len(x) == 1 else x for x in (state.densities, last.densities, state.focks)
@@ -105,7 +107,8 @@ def solve_plain(mf: Any, dm0: Any, is_heard: bool = True) -> Solution:
     """If it `is_heard`, the object's log, checkpoint file and callback follow the cycles."""
     hamiltonian, guess = prepare(mf, mf.lsfock_stores(mf.mol), dm0)
     accuracy, log = accuracy_of(mf), logger.new_logger(mf)
-    stepper = Diis(hamiltonian, mf.max_cycle, mf.level_shift, mf.diis_space, not mf.callback)
+    given = hamiltonian, mf.max_cycle, mf.level_shift, mf.diis_space
+    stepper = Diis(*given, may_turn=False) if mf.callback else usual_stepper(*given)
 
     def report(cycle: int, state: State, last: State) -> None:
         if not cycle:
@@ -118,7 +121,7 @@ def solve_plain(mf: Any, dm0: Any, is_heard: bool = True) -> Solution:
             change,
             state.residual,
         )
-        if mf.chkfile and state.orbitals:
+        if mf.chkfile and isinstance(state.orbitals, MolecularOrbitals):
             chkfile.dump_scf(
                 mf.mol,
                 mf.chkfile,
@@ -135,6 +138,7 @@ def solve_plain(mf: Any, dm0: Any, is_heard: bool = True) -> Solution:
                 "mf_diis": None,
             }
             mf.callback(known | _own_names(hamiltonian, state, last))
+            assert isinstance(stepper, Diis)
             stepper.level_shift = mf.level_shift
 
     return solve(hamiltonian, guess, accuracy, stepper, report if is_heard else lambda *_: None)

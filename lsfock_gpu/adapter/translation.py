@@ -11,11 +11,12 @@ from pyscf import gto, lib
 from pyscf.scf import ghf, hf, rohf, uhf
 
 from lsfock_gpu.adapter.patches import is_patched
-from lsfock_gpu.fock.accuracy import slow_if_large
+from lsfock_gpu.fock.accuracy import is_large, slow_if_large
 from lsfock_gpu.fock.budget import ScfNeeds
 from lsfock_gpu.fock.integrals import Integrals
 from lsfock_gpu.methods.dispersion import pairwise_dispersion, pairwise_hessian
 from lsfock_gpu.methods.environment import fast_solvent
+from lsfock_gpu.scf.diis import has_one_state
 from lsfock_gpu.scf.orbitals import MolecularOrbitals
 from lsfock_gpu.scf.solution import Guess, Solution
 from lsfock_gpu.terms.core import Core, Dispersion, NuclearRepulsion, OtherCore
@@ -50,7 +51,8 @@ def scf_needs(mf: Any) -> ScfNeeds:
     spins = 4 if isinstance(mf, ghf.GHF) else 2 if mf.mol.spin or isinstance(mf, uhf.UHF) else 1
     exchange = exact_exchange(mf)
     grid = quadrature().grid_bytes(mf, spins) if isinstance(mf, hf.KohnShamDFT) else 0
-    return ScfNeeds(spins, grid, 1 + bool(exchange.omega), exchange_alone=exchange.share)
+    lean = spins == 1 and is_large(mf.mol) and has_one_state(mf.mol, spin_of(mf))
+    return ScfNeeds(spins, grid, 1 + bool(exchange.omega), exchange_alone=exchange.share, lean=lean)
 
 
 def moved_copy(mf: Any, mol: gto.Mole) -> Any:
@@ -118,19 +120,23 @@ def prepare(mf: Any, integrals: Integrals, dm0: Any) -> tuple[Hamiltonian, Guess
         guess = mf.get_init_guess(mol, mf.init_guess) if dm0 is None else dm0
         return np.asarray(mf.get_hcore(mol)), np.array(guess)
 
+    task = "Making the core Hamiltonian and the guess"
     open_store = partial(integrals.store_for, 0.0, exact_exchange(mf).share)
-    if pool.size == 1 or is_patched(mf, "get_hcore", "get_init_guess") or mf.init_guess == "vsap":
-        _, (core, dm) = open_store(), start()
+    # A large molecule's core keeps all the threads busy itself.
+    is_alone = pool.size == 1 or is_large(mol)
+    if is_alone or is_patched(mf, "get_hcore", "get_init_guess") or mf.init_guess == "vsap":
+        open_store()
+        with slow_if_large(integrals.reporter, mol, task):
+            core, dm = start()
     else:
         with pool.meanwhile(partial(start, spare)) as result:
             open_store()
-            with slow_if_large(
-                integrals.reporter, mol, "Making the core Hamiltonian and the guess"
-            ):
+            with slow_if_large(integrals.reporter, mol, task):
                 core, dm = result()
+    dm = integrals.shelf.keep(dm)
     dms = dm if dm.ndim == 3 else dm[None] if spin_of(mf) is Spin.CLOSED else np.array([dm / 2] * 2)
     is_crude = dm0 is None and isinstance(mf.init_guess, str) and mf.init_guess[:3] != "chk"
-    return hamiltonian_of(mf, integrals, core, dms), Guess(dms, is_crude)
+    return hamiltonian_of(mf, integrals, integrals.shelf.keep(core), dms), Guess(dms, is_crude)
 
 
 def orbitals_of(mf: Any) -> MolecularOrbitals:

@@ -27,7 +27,7 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
     solution, builds, mol = result.solution, result.builds, result.solution.mol
     parts = [part for of_store in result.statistics for part in of_store]
     states, stages = result.excited_states, result.pool.offload.places
-    energies, filled = solution.orbitals.energies, solution.orbitals.occupations > 0
+    homo, lumo = solution.homo_and_lumo
     nonzero = sum(part.nonzero for part in parts)
     by_rank = list(zip(*result.statistics, strict=True))
     return {
@@ -42,8 +42,8 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "charge": mol.charge,
         "multiplicity": mol.spin + 1,
         "cycles": solution.cycles,
-        "homo": float(energies[filled].max()),
-        "lumo": float(energies[~filled].min()) if not filled.all() else None,
+        "homo": homo,
+        "lumo": lumo,
         "spin_squared": solution.spin_squared,
         "dipole": (result.dipole * nist.AU2DEBYE).tolist(),
         "stable": result.stable,

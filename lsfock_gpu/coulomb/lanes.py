@@ -29,7 +29,7 @@ from lsfock_gpu.simd.private import Private, private, private_zeros
 from lsfock_gpu.simd.rows import groups, strips
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, maximum, select, splat
 
-_FACTORS = 2 * np.pi**2.5 * (-1.0) ** ORDERS
+FACTORS = 2 * np.pi**2.5 * (-1.0) ** ORDERS
 ROUNDING_SHARE = 0.03  # rounding errors mostly cancel, and what is left out does not
 
 
@@ -103,6 +103,17 @@ def _meet(
                 place.store(0, total.value)
 
 
+def meet_both_ways(
+    r: Pointer, bra: tuple[Traced, Traced], ket: tuple[Traced, Traced], to_bra: _Way, to_ket: _Way
+) -> None:
+    """Each side has so many Hermite Gaussians with a charge, and so many with a potential."""
+    _meet(r, (0, bra[0]), (0, ket[0]), to_bra, to_ket)
+    if to_bra and to_ket:
+        with when(ket[1] > ket[0]):
+            _meet(r, bra, (0, ket[0]), to_bra, None)
+            _meet(r, (0, bra[0]), ket, None, to_ket)
+
+
 class ChargedBatch(Sweep):
     def __init__(
         self, tables: Traced, work: Traced, batch: Traced, wanted: Traced, room: Traced
@@ -110,7 +121,7 @@ class ChargedBatch(Sweep):
         super().__init__(tables, work, batch, wanted.cutoff)
         self.wanted, self.room, self.matrices = wanted, room, wanted.layout.matrices
         self.charged, self.felt = self._counts(self.bra.order)
-        self.depth, charges, factors = work.bra.depth[0], wanted.charges, Pointer.constant(_FACTORS)
+        self.depth, charges, factors = work.bra.depth[0], wanted.charges, Pointer.constant(FACTORS)
         for p in span(self.depth):
             strength, norm = Cell(0.0), Cell(0.0)
             for lane, side, own, weight in self.layer(p):
@@ -171,11 +182,7 @@ class ChargedBatch(Sweep):
                 to_bra = cloud.charges + n * charged, rows.potentials + row * self.felt
             if cloud.potentials:
                 to_ket = rows.charges + row * self.charged, rows.at_cloud + WIDTH * n * felt
-            _meet(r, (0, self.charged), (0, charged), to_bra, to_ket)
-            if to_bra and to_ket:
-                with when(felt > charged):
-                    _meet(r, (self.charged, self.felt), (0, charged), to_bra, None)
-                    _meet(r, (0, self.charged), (charged, felt), None, to_ket)
+            meet_both_ways(r, (self.charged, self.felt), (charged, felt), to_bra, to_ket)
 
     def _rows(self) -> Iterator[Traced]:
         return span(self.depth * self.matrices * self.felt)
@@ -190,7 +197,7 @@ class ChargedBatch(Sweep):
 
     def flush(self, potentials: Pointer) -> None:
         """Add the lanes' widened potentials to those of all pairs."""
-        own, factors = self.room.double.potentials, Pointer.constant(_FACTORS)
+        own, factors = self.room.double.potentials, Pointer.constant(FACTORS)
         for p in span(self.depth):
             for lane, side, primitive, weight in self.layer(p):
                 continue_if(weight == 0.0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from lsfock_gpu.coulomb.hermite_form import Charges, Layout, add_matrices, charges_of, place_of
 from lsfock_gpu.coulomb.lanes import ChargedBatch, Cloud, Wanted, new_room
+from lsfock_gpu.coulomb.mesh.ewald import mesh_pays, mesh_potentials
 from lsfock_gpu.integrals.bounds import Extents, lane_bounds
 from lsfock_gpu.integrals.direct import cut_into_runs
 from lsfock_gpu.integrals.engine import Side
@@ -93,6 +94,14 @@ def near_potentials(
 
     A term counts if it reaches `cutoff` in J, or `energy` in the energy.
     """
+    if not source.tables.far_bytes and mesh_pays(source, charges.layout.matrices):
+        return mesh_potentials(member, source, charges, raised, cutoff, energy)
+    return potentials_by_pairs(member, source, charges, raised, cutoff, energy)
+
+
+def potentials_by_pairs(
+    member: Member, source: Source, charges: Charges, raised: int, cutoff: float, energy: float
+) -> np.ndarray:
     layout, tables = Layout.of(source, charges.layout.matrices, raised), source.tables
     starts, shared = tables.batch_starts, SharedSums((layout.size,), member.pool.size)
     sizes, tails = np.diff(layout.first[starts]), np.maximum.reduceat(charges.tails, starts[:-1])

@@ -103,6 +103,11 @@ class RealParts:
         wanted[..., 1] &= with_k
         self._planes, self.symmetric = len(pieces), int(wanted[..., 0].sum())
         self._origins = [(_SIGNS[kind], n, plane) for kind, n, plane in np.argwhere(wanted.T)]
+        # Symmetric matrices serve as they are, and their sums become the results in place.
+        self.is_plain = self._planes == 1 and self.symmetric == len(dm) and not peaks[..., 1].any()
+        if self.is_plain:
+            self.matrices = pieces[0]
+            return
         self.matrices = np.empty((len(self._origins), size, size))
         for part, (sign, n, plane) in zip(self.matrices, self._origins, strict=True):
             job = _Mirroring(pieces[plane][n], size, float(sign), 0.5, part, False)
@@ -110,6 +115,10 @@ class RealParts:
 
     def combine(self, halves: list[np.ndarray], factor: float) -> np.ndarray:
         """Results for the original matrices, from unsymmetrised ones for the first parts."""
+        if self.is_plain and len(halves) == 1 and halves[0].flags.c_contiguous:
+            (half,) = halves
+            self._in_strips(partial(_mirror, _Mirroring(half, len(half), 1.0, factor, half, False)))
+            return half[None]
         total, begun = np.zeros((self._planes, *self._shape)), set()
         for half, (sign, n, plane) in zip(halves, self._origins, strict=False):
             job = _Mirroring(

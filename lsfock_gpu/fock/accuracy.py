@@ -13,10 +13,13 @@ from pyscf.scf import hf
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.options import DEFAULT_THRESHOLD
+from lsfock_gpu.runtime.progress import kernels_shown
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.spelling import option
 
 LARGE = 1000  # functions from which dense algebra takes seconds
+_LARGE_ATOMS, _USUAL_ELECTRONS = 250, 600
 SHORTCUTS_FROM = 150  # functions; with fewer, no shortcut repays its set-up
 MARGIN = 2.0  # of a printed estimate over a likely error, which one job in ten would pass
 _USUAL_SIZE = 100  # the sum of D^2 for each electron, at most; it is mostly 1 or 2
@@ -32,14 +35,29 @@ class Accuracy:
     refine: bool = False  # the last energy comes from unrounded integrals
     by_changes: bool = True  # only the change in the density is contracted
 
-    @property
-    def model_error(self) -> float:
-        """What a model of J and K may leave in the energy: about as much as rounding does."""
-        return float(np.clip(30 * self.energy, 1e-11, 3e-8))
+    def model_error(self, mol: gto.Mole) -> float:
+        """What a model of J and K may leave in the energy: about as much as rounding does.
+
+        In a large molecule that is so much for each electron.
+        """
+        size = max(mol.nelectron / _USUAL_ELECTRONS, 1) if is_large(mol) else 1
+        return float(np.clip(30 * self.energy, 1e-11, 3e-8)) * size
+
+
+def is_large(mol: gto.Mole) -> bool:
+    """As a protein is: its store is thin, its J is not fitted, and its steps are lean."""
+    return mol.natm > _LARGE_ATOMS
 
 
 def slow_if_large(reporter: Reporter, mol: gto.Mole, task: str) -> AbstractContextManager[object]:
     return reporter.busy(task) if mol.nao_nr() > LARGE else nullcontext()
+
+
+def shown_if_large(
+    reporter: Reporter, mol: gto.Mole, pool: ThreadPool, task: str
+) -> AbstractContextManager[object]:
+    """Around a step whose time is that of its kernels."""
+    return kernels_shown(pool, reporter, task) if mol.nao_nr() > LARGE else nullcontext()
 
 
 def _smallest_by_lanczos(overlap: np.ndarray) -> float:

@@ -18,7 +18,9 @@ from lsfock_gpu.slabs.streaming import READERS
 _SLAB_BYTES = 20_000_000  # a large one
 _ROW_BYTES = 2500  # for each function: the rows of D and K that a thread keeps beside its lanes
 _BLOCK_BYTES, _BLOCK_FUNCTIONS = 30_000, 1000  # for each function on a block of the grid; how many
-_SCF_MATRICES = 40  # DIIS keeps 16, its preconditioner 4; the rest are LAPACK's and the terms'
+# An SCF's matrices for each spin: all of them, and those that may lie on the shelf. DIIS keeps 16.
+_SCF_MATRICES, _LEAN_MATRICES = (40, 20), (14, 5)
+_PAIR_BYTES = 150_000  # for each function of a large molecule: its pairs' tables, and the meshes
 
 
 class ScfNeeds(NamedTuple):
@@ -32,6 +34,8 @@ class ScfNeeds(NamedTuple):
     exchange_alone: float = 0.0  # K's share, if a coarse store need give no more than a model of K
     response: bool = False  # whether excited states or a Hessian will follow
     looser: float = 1.0  # than usual, for the long steps of a search
+    thin: bool = False  # whether the store keeps only the blocks that a local density's K needs
+    lean: bool = False  # whether a large closed shell's steps are to be expected
 
 
 NO_SCF = ScfNeeds()
@@ -42,6 +46,7 @@ class Budget(NamedTuple):
     needed: int  # memory apart from the cache
     cache: int
     spare: int  # memory for stacks of densities
+    shelved: int = 0  # bytes of the SCF's matrices that go to the disk
 
 
 def _bytes_per_thread(functions: int, slab: int, scf: ScfNeeds) -> int:
@@ -51,21 +56,43 @@ def _bytes_per_thread(functions: int, slab: int, scf: ScfNeeds) -> int:
     return max(3 * slab, rows + slab + stack_buffer_bytes() * (scf.spins != 1), on_grid)
 
 
+def _matrix_bytes(functions: int, scf: ScfNeeds) -> tuple[int, int]:
+    whole, idle = _LEAN_MATRICES if scf.lean else _SCF_MATRICES
+    return whole * (each := 8 * functions**2 * scf.spins), idle * each
+
+
 def memory_needed(functions: int, threads: int, scf: ScfNeeds) -> int:
     builds = max(scf.spins, 1) * bytes_per_density(int(1.2 * functions) + 32)
+    if scf.lean:  # J and K take turns
+        builds = 40 * functions**2 + _PAIR_BYTES * functions
     slab = min(_SLAB_BYTES * slab_rows(threads) // SLAB_ROWS, functions**4)
     buffers = slab * (READERS + 2) + threads * _bytes_per_thread(functions, slab, scf)
     copies = min(2 * SPARE_COPY_BYTES, 24 * functions**2 * (threads - 1))
-    matrices = 8 * functions**2 * _SCF_MATRICES * scf.spins
+    matrices = _matrix_bytes(functions, scf)[0]
     return builds + buffers + copies + matrices + scf.grid_bytes + scf.later_bytes
+
+
+def shelf_place(options: Options) -> Path | None:
+    """None where no disk is to be had."""
+    place = machine.nearest_existing(store_place(options))
+    is_disk = machine.file_system(place) not in machine.MEMORY_FILE_SYSTEMS
+    return place if is_disk and options.disk != 0 else None
+
+
+def shelved_bytes(functions: int, options: Options, scf: ScfNeeds, free: int) -> int:
+    """Once an SCF's matrices would take a third of the memory, the least used go to the disk."""
+    whole, idle = _matrix_bytes(functions, scf)
+    return idle if 3 * whole > free and shelf_place(options) else 0
 
 
 def memory_budget(
     functions: int, options: Options, ranks: Ranks, reporter: Reporter, scf: ScfNeeds = NO_SCF
 ) -> Budget:
     wanted, free = options.threads or ranks.cores(), machine.free_memory()
+    scf = NO_SCF if ranks.rank else scf
+    shelved = shelved_bytes(functions, options, scf, free)
     for threads in range(wanted, 0, -1):
-        needed = memory_needed(functions, threads, NO_SCF if ranks.rank else scf)
+        needed = memory_needed(functions, threads, scf) - shelved
         others = (ranks.local_size - 1) * memory_needed(functions, threads, NO_SCF)
         if needed + others <= free:
             break
@@ -77,12 +104,13 @@ def memory_budget(
         )
     if threads < wanted:
         reporter.note(f"Using {threads} of {wanted} threads, since no more memory is free.")
-    left = int(0.9 * (free - needed - others)) // ranks.local_size
+    # What is on the shelf is better left in the system's cache than slabs are kept in ours.
+    left = int(0.9 * max(free - needed - others - shelved, 0)) // ranks.local_size
     cache = min(free // 2 // ranks.local_size, left) if options.cache is None else options.cache
     if cache > left:
         reporter.note(f"The cache is held to {size_text(left)}, since no more memory is free.")
         cache = left
-    return Budget(threads, needed, cache, needed + (left - cache) // 4)
+    return Budget(threads, needed, cache, needed + (left - cache) // 4, shelved)
 
 
 def store_place(options: Options) -> Path:
@@ -93,7 +121,9 @@ def disk_budget(options: Options, budget: Budget, used: int = 0, sharing: int = 
     """Bytes that may still be written, where `used` are there and `sharing` ranks write."""
     place = store_place(options)
     free = machine.free_disk(place)
-    free -= min(free // 20, 2 << 30)
+    free = max(
+        free - min(free // 20, 2 << 30) - 2 * budget.shelved, 0
+    )  # and the files to resume from
     if machine.file_system(place) in machine.MEMORY_FILE_SYSTEMS:
         free = min(free, max(machine.free_memory() - budget.needed - budget.cache, 0) // 2)
     room = free // sharing

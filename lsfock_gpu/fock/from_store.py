@@ -154,7 +154,10 @@ class StoredIntegrals(Ledger):
     def unscaled(self, matrices: np.ndarray) -> np.ndarray:
         """Over the functions' weights: a density on its way in, or J or K on the way out."""
         weights = self.factory.weights
-        return matrices if weights is None else matrices / np.outer(weights, weights)
+        if weights is None:
+            return matrices
+        found = matrices / weights
+        return np.divide(found, weights[:, None], out=found)
 
     def serve(self, order: ContractionOrder) -> None:
         """Take part in the pass that rank 0 has just announced."""
@@ -173,6 +176,7 @@ class StoredIntegrals(Ledger):
             outcome = Outcome(
                 nothing[: densities.coulomb_count], nothing[: densities.exchange_count], 0, 0
             )
+        densities = densities._replace(double=np.zeros(0), single=np.zeros(0))  # frees them
         sums = unblock(factory.blocking, densities, factory.step, pool, *outcome[:2])
         needed = self.tiers.body_bytes(densities.classes)
         return sums, (outcome.bytes_read, outcome.integrals_used, needed)

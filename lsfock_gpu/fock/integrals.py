@@ -22,6 +22,7 @@ from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.slabs.specification import identify, snapshot
 from lsfock_gpu.store.folder import ATTENUATED_PREFIX
+from lsfock_gpu.store.shelf import Shelf
 
 _REFINED = 1e-2  # how much finer than the threshold the unrounded integrals are screened
 
@@ -40,10 +41,17 @@ class Integrals:
     """
 
     def __init__(
-        self, mol: gto.Mole, plan: StorePlan, team: Team, opener: Opener, reporter: Reporter
+        self,
+        mol: gto.Mole,
+        plan: StorePlan,
+        team: Team,
+        opener: Opener,
+        reporter: Reporter,
+        shelf: Shelf | None = None,
     ) -> None:
         self.mol, self.plan, self.team, self.reporter = snapshot(mol), plan, team, reporter
         self._open, self._fingerprint = opener, fingerprint(mol)
+        self.shelf = shelf or Shelf()
         self._opening = threading.RLock()  # copies of a solver may run in threads
         self.stores: dict[float, StoredIntegrals] = {}
         self._direct: dict[tuple[float, bool], DirectIntegrals] = {}
@@ -63,7 +71,7 @@ class Integrals:
 
     @cached_property
     def overlap(self) -> np.ndarray:
-        return self.mol.intor_symmetric("int1e_ovlp")
+        return self.shelf.keep(self.mol.intor_symmetric("int1e_ovlp").T)
 
     def _with_operator(self, omega: float) -> gto.Mole:
         mol = snapshot(self.mol)
@@ -124,7 +132,9 @@ class Integrals:
         if not stored:
             return CheapModel(*sources, False, cutoff)
         if not is_damped(self.mol, stored.threshold, plan.smallest):
-            return CheapModel(*sources, True)
+            return CheapModel(
+                *sources, not plan.needs.thin, exchange=exchange if plan.needs.thin else 1.0
+            )
         floor = floor_for(stored.threshold, exchange or 1.0, stored.functions, plan.smallest)
         if floor > plan.smallest and floor not in self._dampings:
             self._dampings[floor] = Damping.below(floor, self.overlap)
@@ -156,7 +166,9 @@ class Integrals:
         anchor: AnchorPrecision | None,
     ) -> JK:
         start = time.perf_counter()
-        with accuracy.slow_if_large(self.reporter, self.mol, "Making J and K without the store"):
+        with accuracy.shown_if_large(
+            self.reporter, self.mol, self.team.pool, "Making exact J and K"
+        ):
             jk = direct.jk(wanted._replace(matrices=direct.checked(wanted.matrices)), hermi, anchor)
         (ledger or direct).record(start)
         return jk

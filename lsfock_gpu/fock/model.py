@@ -14,9 +14,8 @@ import scipy.linalg
 from pyscf import gto
 
 from lsfock_gpu.densities.layout import SHARE_OF_TOLERANCE, Pass
-from lsfock_gpu.fock.accuracy import SHORTCUTS_FROM, rounding_error, squared_size
+from lsfock_gpu.fock.accuracy import SHORTCUTS_FROM, is_large, rounding_error, squared_size
 from lsfock_gpu.fock.from_store import JK, StoredIntegrals
-from lsfock_gpu.fock.store_plan import MOST_FITTED_ATOMS
 from lsfock_gpu.fock.without_store import DirectIntegrals
 from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.runtime.dense import product
@@ -25,7 +24,10 @@ from lsfock_gpu.slabs.emphasis import USUAL_EXCHANGE
 # Before any anchor has measured them: the errors in the energy of a change X, over
 # |X|^2 = tr(X S X S), of a fit, and of K's screening in thresholds; of damping, over |X - QXQ|^2.
 _FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 2e3, 0.25
+_THINNING_BIAS = 100.0  # likewise, in a thin store
+_PROBES = 8
 _INCOHERENT = 3e5  # integrals for each function, up to which what a store leaves out averages out
+_COULOMB_CUTOFF = 0.1  # in thresholds, at which the J beside a thin store errs as its K does
 _LARGEST_SIZE = 20.0  # the sum of D^2 for each electron that a damped store is trusted with
 
 
@@ -40,7 +42,7 @@ def floor_for(threshold: float, exchange: float, functions: int, smallest: float
 
 def fit_cutoff(mol: gto.Mole, smallest: float) -> float:
     """Its noise stays below the fit's own error, and below any gap. 0 where no fit would pay."""
-    pays = mol.nao >= SHORTCUTS_FROM and mol.natm <= MOST_FITTED_ATOMS and is_within_engine(mol)
+    pays = mol.nao >= SHORTCUTS_FROM and not is_large(mol) and is_within_engine(mol)
     return min(3e-7, 1e-3 * smallest) * pays
 
 
@@ -80,6 +82,10 @@ class CheapModel:
         """Whether its solution lies so far from the true one that a first anchor cannot last."""
         return bool(self.fit_cutoff) or self.damping is not None
 
+    @property
+    def is_thin(self) -> bool:
+        return self.stored is not None and self.stored.factory.thin
+
     def damped(self, matrices: np.ndarray) -> np.ndarray:
         return self.damping.of(matrices) if self.damping else matrices
 
@@ -93,6 +99,11 @@ class CheapModel:
         )
 
     def _size(self, changes: np.ndarray) -> float:
+        if is_large(self.direct.mol):  # a few random vectors tell it to some percent
+            probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.overlap), _PROBES))
+            felt = self.overlap @ probes
+            own = (np.vdot(x @ felt, self.overlap @ (x @ probes)) for x in changes)
+            return min(len(changes), 2) * float(abs(sum(own))) / _PROBES
         mixed = (product(self.direct.pool, x, self.overlap) for x in changes)
         return min(len(changes), 2) * float(abs(sum(np.einsum("ij,ji", x, x) for x in mixed)))
 
@@ -104,21 +115,29 @@ class CheapModel:
         lost = self._size(changes - self.damped(changes))
         return _DAMPING_BIAS * lost * first_order * self.exchange
 
+    def rounding(self, dms: np.ndarray, changes: np.ndarray) -> float:
+        """The store's part of `error`."""
+        stored = self.stored
+        assert stored
+        functions, weight = len(self.overlap), self.exchange / 2  # K's rounding and its screening
+        if self.stores_coulomb:  # what it leaves out of J shares a sign, and so adds up
+            nonzero = sum(rank.nonzero for rank in stored.statistics)
+            weight = max(nonzero / functions / _INCOHERENT, 1.0)
+        size = squared_size(stored.unscaled(self.damped(changes)), functions)
+        return rounding_error(dms, functions, size, stored.threshold * weight)
+
     def error(self, dms: np.ndarray, changes: np.ndarray, with_j: bool, with_k: bool) -> float:
         """Expected in the energy of the `changes` that led to `dms`."""
-        error, stored, functions = 0.0, self.stored, len(self.overlap)
-        if stored and (with_k or self.stores_coulomb):
-            size = squared_size(stored.unscaled(self.damped(changes)), functions)
-            if self.stores_coulomb:  # what it leaves out of J shares a sign, and so adds up
-                nonzero = sum(rank.nonzero for rank in stored.statistics)
-                weight = max(nonzero / functions / _INCOHERENT, 1.0)
-            else:  # a quarter for K's rounding, and as much for its screening
-                weight = self.exchange / 2
-            error += rounding_error(dms, functions, size, stored.threshold * weight)
+        stored = self.stored
+        error = self.rounding(dms, changes) if stored and (with_k or self.stores_coulomb) else 0.0
         if not self.stores_coulomb:
             bias = _FIT_BIAS * (with_j and bool(self.fit_cutoff))
             if stored and with_k:
-                bias += _SCREENING_BIAS * stored.threshold * self.exchange
+                bias += (
+                    (_THINNING_BIAS if self.is_thin else _SCREENING_BIAS)
+                    * stored.threshold
+                    * self.exchange
+                )
             error += bias * self._size(changes) + (self.hidden_error(changes) if with_k else 0)
         return error
 
@@ -135,7 +154,7 @@ class CheapModel:
     def _from_store(self, dms: np.ndarray, hermi: int, with_j: bool, wanted: Pass) -> JK:
         """Screened so that it errs as much as its rounding does. J's errors share a sign."""
         assert self.stored
-        largest = np.abs(dms).max()
+        largest = max(dms.max(), -dms.min()) if dms.dtype == float else np.abs(dms).max()
         if self.headroom > 1:  # nothing damps the elements that nearly dependent functions inflate
             largest = min(largest, self._size(dms) ** 0.5)
         screening = (0.3 if with_j else 3.0) * self.stored.threshold * largest
@@ -155,6 +174,10 @@ class CheapModel:
             if not (with_j and self._is_too_long(dms, allowed)):
                 return self._from_store(dms, hermi, with_j, wanted)
             coulomb = Pass(dms, 1, False, False, ledger.threshold / 100 / SHARE_OF_TOLERANCE)
+        elif self.is_thin:
+            coulomb = Pass(
+                dms, 1, False, False, _COULOMB_CUTOFF * ledger.threshold / SHARE_OF_TOLERANCE
+            )
         if wanted.with_k:
             k = self._from_store(self.damped(dms), hermi, False, wanted)[1]
         start = time.perf_counter()

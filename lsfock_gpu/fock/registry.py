@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 from pyscf import gto
 
 from lsfock_gpu.errors import LsfockError
-from lsfock_gpu.fock.budget import ScfNeeds, memory_budget
+from lsfock_gpu.fock.budget import ScfNeeds, memory_budget, shelf_place
 from lsfock_gpu.fock.choice import offload_stages
 from lsfock_gpu.fock.from_store import ContractionOrder, StoredIntegrals
 from lsfock_gpu.fock.integrals import Integrals
@@ -21,6 +21,7 @@ from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team, WorkOrder
 from lsfock_gpu.slabs.specification import check_molecule, identify
 from lsfock_gpu.store.manifest import read_manifest
+from lsfock_gpu.store.shelf import Shelf
 
 T = TypeVar("T")
 
@@ -76,18 +77,22 @@ class StoreRegistry:
             for known in self._geometries:
                 if known.matches(mol) and known.plan.needs.looser == needs.looser:
                     return known
-            memory_budget(mol.nao_nr(), self.options, self.ranks, Reporter(), needs)
+            budget = memory_budget(mol.nao_nr(), self.options, self.ranks, Reporter(), needs)
             plan = choose_plan(mol, self.options, self.anchor, needs, reporter)
             options = plan.options
-            if options.store and self._kept_for not in (None, identify(mol, plan.threshold).digest):
+            if options.store and self._kept_for not in (
+                None,
+                replace(identify(mol, plan.threshold), thin=plan.needs.thin).digest,
+            ):
                 in_use = any(known.plan.options.store for known in self._geometries)
                 if in_use or not (self._kept_is_ours or options.overwrite):
                     reporter.note(f"The molecule has changed, so {options.store} is left as it is.")
                     options = replace(options, store=None)
                 else:
                     options = replace(options, overwrite=True)
+            shelf = Shelf(shelf_place(for_rank(options, 0)) if budget.shelved else None)
             integrals = Integrals(
-                mol, replace(plan, options=options), self.team, self._open, reporter
+                mol, replace(plan, options=options), self.team, self._open, reporter, shelf
             )
             self._geometries.add(integrals)
             return integrals
@@ -101,7 +106,7 @@ class StoreRegistry:
             self._alive[stored.key] = stored
             if options.store and not mol.omega:
                 self._kept_is_ours |= not stored.reused
-                self._kept_for = identify(mol, stored.threshold).digest
+                self._kept_for = replace(identify(mol, stored.threshold), thin=scf.thin).digest
             return stored
 
     def gather_statistics(self, stored: StoredIntegrals) -> None:

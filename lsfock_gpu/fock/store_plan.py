@@ -18,10 +18,9 @@ from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.specification import StoreSpecification, identify
 from lsfock_gpu.spelling import option
-from lsfock_gpu.store.manifest import read_manifest
+from lsfock_gpu.store.manifest import Identity, read_manifest
 
 COARSE = 1e-6  # the threshold at which a smaller store and dearer anchors balance
-MOST_FITTED_ATOMS = 250  # beyond which the metric of a fitted J costs more than it saves
 _MOST_ELECTRONS = 5e-8  # times the threshold: beyond it, a fine store's rounding passes 1e-7 Eh
 _FASTER_ANCHORED = 1.5e9  # bytes of a fine store from which a CPU is done sooner with anchors
 _MOST_OVERESTIMATE = 8  # of a plan's size
@@ -56,7 +55,9 @@ class StorePlan:
     @property
     def serves_response(self) -> bool:
         is_fine_enough = self.threshold <= self.coarsest_response
-        return not self.anchored or (is_fine_enough and not self.needs.exchange_alone)
+        return not self.anchored or (
+            is_fine_enough and not (self.needs.exchange_alone or self.needs.thin)
+        )
 
     def settled(self, threshold: float) -> "StorePlan":
         """Once `plan_slabs` has taken one of the two thresholds."""
@@ -70,7 +71,7 @@ class StorePlan:
     def for_response(self) -> "StorePlan":
         """In place of a settled one that is too coarse for it."""
         threshold = min(self.threshold, self.coarsest_response)
-        needs = self.needs._replace(exchange_alone=0.0, response=True)
+        needs = self.needs._replace(exchange_alone=0.0, response=True, thin=False)
         return replace(self, options=replace(self.options, threshold=threshold), needs=needs)
 
 
@@ -85,17 +86,17 @@ def anchor_setting(anchor: str, algorithm: str) -> str:
 
 def is_damped(mol: gto.Mole, threshold: float, smallest: float) -> bool:
     """Without a fit, damping takes an exact J in every cycle, and that is worth some risk."""
-    bolder = 5 if mol.natm > MOST_FITTED_ATOMS else 1
+    bolder = 5 if accuracy.is_large(mol) else 1
     return threshold > bolder * accuracy.undamped_threshold(smallest)
 
 
 def coarse_threshold(mol: gto.Mole, smallest: float) -> float:
     """Where there is no fit, a somewhat finer store is cheaper than damping."""
-    finer = (3e-7, 1e-7, 3e-8) if mol.natm > MOST_FITTED_ATOMS else ()
+    finer = (3e-7, 1e-7, 3e-8) if accuracy.is_large(mol) else ()
     return next((x for x in (COARSE, *finer) if not is_damped(mol, x, smallest)), COARSE)
 
 
-def _kept_threshold(mol: gto.Mole, options: Options) -> float | None:
+def kept_identity(mol: gto.Mole, options: Options) -> Identity | None:
     """That of the kept store, if it holds this molecule's integrals."""
     if not (folder := for_rank(options, 0).store):
         return None
@@ -103,8 +104,18 @@ def _kept_threshold(mol: gto.Mole, options: Options) -> float | None:
         found = read_manifest(folder).identity
     except LsfockError:
         return None
-    wanted = replace(identify(mol, found.threshold), far_field=options.far_field != "off")
-    return None if found.differences(wanted) else found.threshold
+    wanted = replace(
+        identify(mol, found.threshold), far_field=options.far_field != "off", thin=found.thin
+    )
+    return None if found.differences(wanted) else found
+
+
+def without_thin_store(mol: gto.Mole, options: Options, reporter: Reporter) -> Options:
+    """For work that needs all the integrals."""
+    if options.overwrite or not ((kept := kept_identity(mol, options)) and kept.thin):
+        return options
+    reporter.note(f"{options.store} has only the integrals of a plain SCF, and is left as it is.")
+    return replace(options, store=None)
 
 
 def _fine_threshold(given: Options, smallest: float, anchor: str, reporter: Reporter) -> float:
@@ -153,17 +164,24 @@ def choose_plan(
         screening = fine / 10
 
     threshold, anchored, coarse = given.threshold or fine, anchor == "on" or too_large, 0.0
-    if not is_chosen and (kept := _kept_threshold(mol, given)) and kept <= COARSE:
-        threshold = kept
-        anchored = anchor == "on" or kept > fine or (too_large and kept > fine / 10)
-    elif not is_chosen and (anchor == "on" or not given.store):
+    may_thin = accuracy.is_large(mol) and is_within_engine(mol) and given.far_field != "off"
+    thin = bool(
+        may_thin and anchored and needs.exchange_alone and not (is_chosen or needs.response)
+    )
+    given = given if thin else without_thin_store(mol, given, reporter)
+    kept = kept_identity(mol, given)
+    if not is_chosen and kept and kept.threshold <= COARSE and (thin or not kept.thin):
+        threshold, thin = kept.threshold, kept.thin
+        anchored = anchor == "on" or threshold > fine or (too_large and threshold > fine / 10)
+    elif not is_chosen and (anchor == "on" or thin or not given.store):
         coarse = coarse_threshold(mol, smallest)
         coarse = min(coarse, for_response) if needs.response else coarse
         threshold = coarse if anchored else threshold
-    models_exchange = coarse and not given.store and is_damped(mol, coarse, smallest)
+    models_exchange = coarse and not given.store and (thin or is_damped(mol, coarse, smallest))
     needs = needs._replace(
         coarser=coarse * (not anchored),
         exchange_alone=needs.exchange_alone * bool(models_exchange and not needs.response),
+        thin=thin,
     )
     # Options that speak of a store ask for one.
     asked = bool(given.store or given.threshold or anchor == "on")

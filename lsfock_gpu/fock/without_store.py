@@ -12,6 +12,7 @@ from lsfock_gpu.coulomb.fitting import (
     matrix_of_clouds,
     potentials_at_clouds,
 )
+from lsfock_gpu.coulomb.mesh.ewald import mesh_pays
 from lsfock_gpu.cpu.device import bytes_per_density
 from lsfock_gpu.densities.layout import Pass
 from lsfock_gpu.farfield.field import UnstoredBlocks, cutoffs_for
@@ -51,6 +52,7 @@ def increment_error(change: np.ndarray, threshold: float) -> float:
 
 def _arranged(mol: gto.Mole, threshold: float, far_field: bool, team: Team) -> tuple:
     source = Source.arrange(mol, _PAIR_CUTOFF * threshold, _PAIR_TOLERANCE * threshold, team.pool)
+    far_field = far_field and (team.pool.offload.has_card or not mesh_pays(source))
     return source, find_far(source, threshold, team.pool) if far_field else None, threshold
 
 
@@ -79,7 +81,7 @@ class DirectIntegrals(Ledger):
 
     def __init__(self, mol: gto.Mole, threshold: float, far_field: bool, team: Team) -> None:
         super().__init__(int(mol.nao_nr()))
-        self.threshold, self._team, self._mol = threshold, team, mol
+        self.threshold, self._team, self.mol = threshold, team, mol
         self._blocks = team.keep(_blocks, *_arranged(mol, threshold, far_field, team))
         self.key, self.pool = self._blocks.key, team.pool
         self.stack_limit = max(2, _STACK_BYTES // bytes_per_density(self.functions))
@@ -110,7 +112,7 @@ class DirectIntegrals(Ledger):
 
     @cached_property
     def _auxiliary(self) -> Auxiliary:
-        return Auxiliary(auxiliary_molecule(self._mol))
+        return Auxiliary(auxiliary_molecule(self.mol))
 
     def fitted_j(self, dms: np.ndarray, hermi: int, cutoff: float) -> np.ndarray | None:
         """A model of J. `cutoff` is for a density whose largest element is 1."""

@@ -38,8 +38,11 @@ def lane_primitives(work: Traced, p: Traced) -> Pointer:
 
 
 def set_lane_primitive(work: Traced, p: Traced, lane: Traced, record: Pointer) -> None:
-    rows = lane_primitives(work, p) + lane
-    split = (lane_primitives(work, p) + 4 * WIDTH).view(np.float32) + lane
+    set_lane(lane_primitives(work, p), lane, record)
+
+
+def set_lane(lanes: Pointer, lane: Traced, record: Pointer) -> None:
+    rows, split = lanes + lane, (lanes + 4 * WIDTH).view(np.float32) + lane
     for n in range(4):
         rows[WIDTH * n] = split[WIDTH * n] = record[n]
         split[WIDTH * (4 + n)] = record[n] - record[n].to(np.float32)

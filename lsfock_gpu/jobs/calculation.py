@@ -18,7 +18,8 @@ from lsfock_gpu.jobs import frequencies
 from lsfock_gpu.jobs.job import Cycle, Job, Result
 from lsfock_gpu.jobs.journal import Journal
 from lsfock_gpu.jobs.method import Method
-from lsfock_gpu.jobs.orbitals import LastDensity, read_guess
+from lsfock_gpu.jobs.orbitals import read_guess
+from lsfock_gpu.jobs.unfinished import UnfinishedScf
 from lsfock_gpu.properties import hessian
 from lsfock_gpu.properties.excitations import excite
 from lsfock_gpu.properties.forces import gradient
@@ -48,7 +49,7 @@ class _Cycles:
     """Reports each cycle, and keeps the density for a run to resume from."""
 
     def __init__(
-        self, hamiltonian: Hamiltonian, report: Callable[[Cycle], None], last: LastDensity | None
+        self, hamiltonian: Hamiltonian, report: Callable[[Cycle], None], last: UnfinishedScf | None
     ) -> None:
         self._hamiltonian, self._report, self._last = hamiltonian, report, last
         self._seen: dict[str, int] = {}
@@ -71,7 +72,7 @@ class _Cycles:
                 Cycle(self._count, state.energy, state.energy - last.energy, builds, whole, xc)
             )
             if self._last:
-                self._last.write(state.densities)
+                self._last.keep(state, self._hamiltonian.integrals.plan.fine)
 
 
 class Calculation:
@@ -173,16 +174,20 @@ class Calculation:
         self._is_checked = False
         return [carried.densities(spin, mol)] * (self._moves and not self._has_one_state) + [None]
 
-    def _prepared(self, dms: np.ndarray | None) -> tuple[Hamiltonian, Guess, LastDensity | None]:
+    def _prepared(self, dms: np.ndarray | None) -> tuple[Hamiltonian, Guess, UnfinishedScf | None]:
         """Open the store. Also returns where to keep the densities of the cycles."""
-        folder, last = for_rank(self._registry.options, 0).store, None
+        folder, last, resumes = for_rank(self._registry.options, 0).store, None, False
         if folder and self._carried is None and not self._registry.has_other_geometry:
             problem = f"{self.method.name} {self._job.grid}"
-            last = LastDensity(folder, self._mol, self.method.spin, problem, self._reporter)
-            dms = last.read() if dms is None and not self._job.guess else dms
+            last = UnfinishedScf(folder, self._mol, self.method.spin, problem, self._reporter)
+            if dms is None and not self._job.guess:
+                resumes = (dms := last.densities()) is not None
         if self._moves and folder and not os.path.lexists(folder):
             self.journal.keep("store", {}, only=True)
         hamiltonian, guess = self.method.prepare(self._mol, self._registry, dms, self._looser)
+        if last and resumes and (anchor := last.anchor(hamiltonian.integrals.plan.fine)):
+            dms, j, k = map(hamiltonian.integrals.shelf.keep, anchor[:3])
+            guess = guess._replace(anchor=anchor._replace(densities=dms, coulomb=j, exchange=k))
         stored = hamiltonian.integrals.stores.get(0.0)
         if stored and any(rank.reused for rank in stored.statistics):
             self._reporter.note(f"Reusing the store in {self._registry.options.store}.")

@@ -1,10 +1,8 @@
-"""Orbitals and densities in files: guesses, output, and the density of an unfinished SCF."""
+"""Orbitals in files: guesses and output."""
 
-import hashlib
 import json
 import os
 import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +10,10 @@ import h5py
 import numpy as np
 from pyscf import gto, scf
 
-from lsfock_gpu.errors import DamageError, InputError, LsfockError
+from lsfock_gpu.errors import InputError, LsfockError
 from lsfock_gpu.options import nearest
-from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.scf.solution import Solution
 from lsfock_gpu.spelling import option
-from lsfock_gpu.store import arrays
 from lsfock_gpu.store.files import check_writable, replacing
 from lsfock_gpu.terms.hamiltonian import Spin
 
@@ -117,49 +113,3 @@ def write_output(path: Path, solution: Solution, modes: str = "") -> None:
         raise LsfockError(
             f"cannot write {path}: {error}. Free some space, or name another."
         ) from error
-
-
-class LastDensity:
-    """Kept in the store while an SCF is unfinished, for a run that solves the very same problem."""
-
-    def __init__(
-        self, folder: Path, mol: gto.Mole, spin: Spin, method: str, reporter: Reporter
-    ) -> None:
-        self._reporter = reporter
-        problem = (
-            method,
-            mol.charge,
-            mol.spin,
-            mol.atom_charges().tolist(),
-            sorted(mol._ecp.items()),
-        )
-        self._problem = hashlib.sha256(repr(problem).encode()).hexdigest()[:16]
-        self.path = folder / f"lsfock-density-{self._problem}.arrays"
-        self._shape = (2, mol.nao, mol.nao)[spin is Spin.CLOSED :]
-
-    def read(self) -> np.ndarray | None:
-        if not os.path.exists(self.path):
-            return None
-        try:
-            dm = arrays.read_arrays(self.path).get(self._problem)
-            if (
-                dm is None
-                or (dm.shape, dm.dtype) != (self._shape, float)
-                or not np.isfinite(dm).all()
-            ):
-                raise DamageError(f"{self.path.name} is for another calculation")
-        except DamageError as error:
-            self._reporter.warn(f"the kept density is damaged ({error}). Starting from the guess.")
-            return None
-        self._reporter.note("Resuming from the last density of an unfinished SCF in the store.")
-        return dm.reshape(-1, *dm.shape[-2:])
-
-    def write(self, dm: np.ndarray) -> None:
-        with suppress(OSError), replacing(self.path) as partial:
-            partial.write_bytes(
-                arrays.to_bytes({self._problem: dm.reshape(self._shape)}, compress=False)
-            )
-
-    def remove(self) -> None:
-        with suppress(OSError):
-            self.path.unlink()

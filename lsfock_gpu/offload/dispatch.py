@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from lsfock_gpu.errors import DeviceError, StageError
 from lsfock_gpu.runtime.offload import LEAST_WORK, Offload, Stage
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool, is_within_task
 from lsfock_gpu.spelling import option
 
@@ -15,6 +16,11 @@ if TYPE_CHECKING:
     from lsfock_gpu.offload.routes import Route
 
 R = TypeVar("R")
+
+
+def _is_shared(arguments: tuple) -> bool:
+    """The CPU and the card cut a stage into other parts, so all ranks must take the same."""
+    return isinstance(arguments[0], Member) and arguments[0].size > 1
 
 
 class Dispatcher(Offload):
@@ -45,6 +51,8 @@ class Dispatcher(Offload):
         """Its route and whether it is to be timed, or None for the CPU."""
         if self._is_broken or stage.name in self._failed or is_within_task():
             return None
+        if self.may_fall_back and _is_shared(arguments):
+            return None
         work = stage.work(*arguments)
         is_small = work < LEAST_WORK and (self.may_fall_back or stage.is_dense)
         if is_small or (accelerator := self._accelerator) is None:
@@ -73,6 +81,8 @@ class Dispatcher(Offload):
             if choice := self._choice(stage, arguments):
                 return self._on_card(*choice, arguments)
         except (DeviceError, MemoryError) as error:
+            if isinstance(error, MemoryError) and _is_shared(arguments):
+                error = DeviceError(f'the GPU has too little memory for "{stage.name}"')
             self._give_up(stage, error)
         return super().run(stage, *arguments)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lsfock_gpu.fock.accuracy import shown_if_large
 from lsfock_gpu.gradients.electronic import FirstOrder, from_rows
 from lsfock_gpu.scf.solution import Solution
 from lsfock_gpu.terms.hamiltonian import Hamiltonian
@@ -13,4 +14,5 @@ def gradient(hamiltonian: Hamiltonian, solution: Solution) -> np.ndarray:
     # A step that is long enough for looser integrals also has strong forces, but less so.
     at = FirstOrder(integrals.team, mol, solution.densities, integrals.plan.needs.looser**0.7)
     orthogonality = from_rows(mol, mol.intor("int1e_ipovlp"), solution.energy_weighted)
-    return sum((term.gradient(at) for term in hamiltonian.terms), orthogonality)
+    with shown_if_large(integrals.reporter, mol, hamiltonian.pool, "Making the forces"):
+        return sum((term.gradient(at) for term in hamiltonian.terms), orthogonality)

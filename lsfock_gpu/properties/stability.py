@@ -19,7 +19,7 @@ from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 from lsfock_gpu.terms.term import Trial
 
 _METALS = {*range(21, 31), *range(39, 49), *range(57, 81), *range(89, 113)}
-_FRONTIER, _SMALL_GAP, _ON_SITE = 4, 0.04, 0.55  # orbitals on each side; hartree
+_SMALL_GAP, _ON_SITE = 0.04, 0.55  # hartree
 _NEIGHBOURS = 0.2  # the repulsion of orbitals within about 5 bohr
 _SLOW_CYCLES = 30
 _MOST_DESCENTS = 10
@@ -33,13 +33,11 @@ def _has_small_gap(hamiltonian: Hamiltonian, solution: Solution) -> bool:
 
     Exact exchange widens the gap by their repulsion, which is taken off by Ohno's formula.
     """
-    (energies, orbitals, _), mol = solution.orbitals.as_in_pyscf(), solution.mol
-    filled, exchange = hamiltonian.electrons[0], float(np.mean(hamiltonian.exchange[:2]))
-    first = max(filled - _FRONTIER, 0)
-    gaps = energies[filled : filled + _FRONTIER] - energies[first:filled, None]
+    (filled, empty, frontier), mol = solution.frontier, solution.mol
+    gaps, exchange = empty - filled[:, None], float(np.mean(hamiltonian.exchange[:2]))
     if gaps.min(initial=np.inf) - exchange * _ON_SITE > _SMALL_GAP:
         return False
-    frontier, positions = orbitals[:, first : filled + _FRONTIER], mol.atom_coords()
+    positions = mol.atom_coords()
     shares = frontier * (hamiltonian.overlap @ frontier)
     on_atoms = np.abs([shares[start:end].sum(0) for *_, start, end in mol.aoslice_by_atom()])
     holes, electrons = np.split(on_atoms / on_atoms.sum(0), [len(gaps)], axis=1)

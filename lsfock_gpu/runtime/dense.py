@@ -13,6 +13,7 @@ from lsfock_gpu.runtime.threads import ThreadPool
 
 _LEAST_WORK = 3e7  # multiplications in a task; fewer do not repay waking a thread
 _TRIANGULAR_FROM = 1000  # rows, from which triangular products take a third as long
+_BLAS_SCALES_TO = 8  # threads
 _PIECE = 1 << 17  # elements
 
 
@@ -25,7 +26,9 @@ def product(pool: ThreadPool, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """a @ b. Each thread makes a block that is about square, which reads the least of both."""
     (rows, inner), columns = a.shape, b.shape[1]
     tasks = int(min(pool.size, rows * inner * columns / _LEAST_WORK))
-    if tasks < 2:
+    # Of a matrix with its own transpose, BLAS computes only half.
+    is_square = a.ctypes.data == b.ctypes.data and a.strides == b.strides[::-1] and rows == columns
+    if tasks < 2 or (is_square and rows > _TRIANGULAR_FROM and pool.size <= _BLAS_SCALES_TO):
         return a @ b
     down = int(np.clip(round(math.sqrt(tasks * rows / columns)), 1, tasks))
     out = np.empty((rows, columns), np.result_type(a, b))
@@ -66,11 +69,12 @@ def eigensystem(
 
 
 def weighted_sum(
-    pool: ThreadPool, weights: Sequence[Any], arrays: Sequence[np.ndarray]
+    pool: ThreadPool, weights: Sequence[Any], arrays: Sequence[np.ndarray], spend: bool = False
 ) -> np.ndarray:
-    """Of arrays of one shape, in pieces that stay in the cache."""
+    """Of arrays of one shape, in pieces that stay in the cache. It may `spend` the first."""
     flat = [np.asarray(x).reshape(-1) for x in arrays]
-    out = np.empty(len(flat[0]), np.result_type(*flat, *weights))
+    dtype = np.result_type(*flat, *weights)
+    out = flat[0] if spend and flat[0].dtype == dtype else np.empty(len(flat[0]), dtype)
 
     def add_up(piece: slice) -> None:
         own = np.multiply(flat[0][piece], weights[0], out=out[piece])

@@ -134,6 +134,7 @@ class ThreadPool:
     """
 
     timed = False  # for benchmarks/scaling.py
+    launched: tuple[int | np.ndarray, Tasks] | None = None  # the last, with its costs
 
     def __init__(self, size: int) -> None:
         self.size, self._process, self.offload = size, 0, Offload()
@@ -188,6 +189,7 @@ class ThreadPool:
             stops[1:] = [tasks.stop]
             tasks.stop[0] |= stops[0][0]
         self._hire(count)
+        self.launched = costs, tasks
         if once:
             tasks, count = tasks._replace(crew=Crew(self.board, count - 1)), 1
         with self._launching if once else single_blas_thread():

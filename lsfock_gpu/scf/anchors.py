@@ -8,28 +8,44 @@ waiting would not make the anchor last any better.
 import numpy as np
 
 from lsfock_gpu.fock.accuracy import Accuracy
-from lsfock_gpu.scf.solution import Stepper
+from lsfock_gpu.scf.solution import Guess, Stepper
 from lsfock_gpu.terms.hamiltonian import Hamiltonian
-from lsfock_gpu.terms.repulsion import Anchored
+from lsfock_gpu.terms.repulsion import Anchor, Anchored
 from lsfock_gpu.terms.term import Model, Stage
 
 # An anchor moves the solution, and the model errs on that move too: by so many hartree after the
 # first anchor of a fit or a damped store, and by so much of the mended error after any later one.
 _FIRST_MOVE, _LATER_MOVE = 1e-6, 0.01
+_THIN_MOVE = 0.25  # of the allowed error, after the first anchor of a thin store
 _NEGLIGIBLE = 0.05  # of the allowed error: what may be left to go at an anchor that is to last
 _SLOWEST = 0.25  # the most of its error that a model may keep from one anchor to the next
 
 
 class Anchors:
     def __init__(
-        self, hamiltonian: Hamiltonian, models: list[Model], accuracy: Accuracy, guess: np.ndarray
+        self, hamiltonian: Hamiltonian, models: list[Model], accuracy: Accuracy, guess: Guess
     ) -> None:
         self._models = [x for x in models if isinstance(x, Anchored)]  # the cheapest to mend first
-        self._allowed, self._electrons = accuracy.model_error, sum(hamiltonian.electrons)
-        self._reporter, self._last, self._last_step = hamiltonian.integrals.reporter, guess, 0.0
+        self._allowed, self._electrons = (
+            accuracy.model_error(hamiltonian.mol),
+            sum(hamiltonian.electrons),
+        )
+        self._reporter, self._last, self._last_step = (
+            hamiltonian.integrals.reporter,
+            guess.densities,
+            0.0,
+        )
         self._anchor: np.ndarray | None = None  # the last that all the models share
         self._mended, self._has_failed, self._was_unbearable = np.inf, False, False
         self.count = 0
+        if guess.anchor and len(self._models) == 1:
+            self._models[0].take(guess.anchor)
+            self._anchor, self.count = self._models[0].densities, 1
+
+    @property
+    def last(self) -> Anchor | None:
+        """Where one model has all of J and K."""
+        return self._models[0].last_anchor if len(self._models) == 1 else None
 
     def are_good(self, dms: np.ndarray) -> bool:
         return sum(model.error(dms) for model in self._models) <= self._allowed
@@ -50,13 +66,19 @@ class Anchors:
         # Where damping hides much, no first anchor could last, and so it need only be rough.
         is_first = not self.count and self._anchor is None
         cheap = due[-1].cheap
-        is_rough = is_first and cheap.hidden_error(dms - cheap.damped(dms)) > _FIRST_MOVE
+        is_rough = (
+            is_first
+            and bool(cheap.damping)
+            and cheap.hidden_error(dms - cheap.damped(dms)) > _FIRST_MOVE
+        )
         if not is_rough:
             self._reporter.note("Anchoring on an exact build.")
             self.count += 1
         if len(due) == len(self._models):
             self._judge_progress(dms)
         mended = [x for model in due if (x := model.anchor(dms, is_rough, stepper.remembers))]
+        if self._anchor is dms and not is_rough:
+            self._anchor = self._models[0].densities  # which may be on the shelf
         matrices = sum((x.matrix for x in mended), np.zeros_like(dms))
         stepper.correct(np.asarray(matrices) if mended else None, dms)
         return sum(sum(x.energies.values()) for x in mended)
@@ -75,6 +97,7 @@ class Anchors:
         else:
             is_biased = self._anchor is None and self._models[0].cheap.is_biased
             move = _FIRST_MOVE * is_biased
+            move += _THIN_MOVE * self._allowed * self._models[0].cheap.is_thin
         if sum(errors) <= self._allowed or left > max(_NEGLIGIBLE * self._allowed, move):
             return []
         # The dearer ones wait, if they leave room for what the others will still err.

@@ -5,7 +5,7 @@ differential overlap among Löwdin's functions, and so multiplies element by ele
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -59,7 +59,7 @@ def _spreads(mol: gto.Mole, shell: int) -> np.ndarray:
     return moments.sum(0) / norms.sum(0)
 
 
-def _exchange_kernel(mol: gto.Mole, exchange: ExactExchange) -> np.ndarray:
+def exchange_kernel(mol: gto.Mole, exchange: ExactExchange, dtype: Any) -> np.ndarray:
     """The repulsion of each two functions' charges, times exact exchange's share that far apart."""
     sizes = np.diff(mol.ao_loc)
     spreads = [_spreads(mol, shell) for shell in range(mol.nbas)]
@@ -68,9 +68,23 @@ def _exchange_kernel(mol: gto.Mole, exchange: ExactExchange) -> np.ndarray:
     )
     width = _LEAST_WIDTH + _WIDTH_PER_SPREAD * spread
     centres = mol.atom_coords()[np.repeat(mol._bas[:, gto.ATOM_OF], sizes)]
-    apart = np.sqrt(cdist(centres, centres, "sqeuclidean") + width[:, None] + width)
-    far = (exchange.far - exchange.near) * erf(abs(exchange.omega) * apart) if exchange.omega else 0
-    return (exchange.near + far) / apart
+    (near, far, omega), kernel = exchange, np.empty((len(width),) * 2, dtype)
+    for rows in np.array_split(np.arange(len(width)), len(width) // 256 + 1):
+        apart = np.sqrt(cdist(centres[rows], centres, "sqeuclidean") + width[rows, None] + width)
+        kernel[rows] = (near + ((far - near) * erf(abs(omega) * apart) if omega else 0)) / apart
+    return kernel
+
+
+def precision(hamiltonian: Hamiltonian) -> Any:
+    return np.float32 if hamiltonian.integrals.plan.smallest > _SINGLE_FROM else np.float64
+
+
+def coulomb_cutoff(hamiltonian: Hamiltonian) -> float:
+    return min(_CUTOFF, _CUTOFF_RATIO * hamiltonian.integrals.plan.smallest)
+
+
+def relative_error(exchange: ExactExchange) -> float:
+    return _ERROR + _EXCHANGE_ERROR * abs(exchange.near)
 
 
 class Coupling:
@@ -78,16 +92,16 @@ class Coupling:
 
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         mol, overlap, pool = hamiltonian.mol, hamiltonian.overlap, hamiltonian.pool
-        smallest, exchange = hamiltonian.integrals.plan.smallest, hamiltonian.exchange
-        self.dtype = np.float32 if smallest > _SINGLE_FROM else np.float64
+        exchange = hamiltonian.exchange
+        self.dtype = precision(hamiltonian)
         self._member, self._times = Member(0, 1, pool), partial(product, pool)
-        self._cutoff = cutoff = min(_CUTOFF, _CUTOFF_RATIO * smallest)
+        self._cutoff = cutoff = coulomb_cutoff(hamiltonian)
         self._source = Source.arrange(mol, 10 * cutoff, cutoff / 10, pool)
         self._auxiliary = Auxiliary(_fitting_molecule(mol))
-        self.error = _ERROR + _EXCHANGE_ERROR * abs(exchange.near)
+        self.error = relative_error(exchange)
         self._has_exchange = bool(exchange.near or exchange.far)
         if self._has_exchange:
-            self._kernel = _exchange_kernel(mol, exchange).astype(self.dtype)
+            self._kernel = exchange_kernel(mol, exchange, self.dtype)
             values, vectors = scipy.linalg.eigh(overlap.astype(self.dtype), driver="evd")
             self._root = self._times(vectors * np.sqrt(values.clip(0)), vectors.T)
 

@@ -37,6 +37,15 @@ def is_preconditioned(mol: gto.Mole, spin: Spin, level_shift: float, max_cycles:
     return pays and is_usual and spin is not Spin.RESTRICTED_OPEN and is_within_engine(mol)
 
 
+def least_error_weights(overlaps: np.ndarray) -> np.ndarray:
+    """Of error vectors with these overlaps. They add up to 1."""
+    sizes = np.sqrt(overlaps.diagonal()).clip(1e-100)
+    # Scaled to length 1, small errors do not pass for linearly dependent ones.
+    alike = overlaps / np.outer(sizes, sizes) + 1e-10 * np.eye(len(sizes))
+    weights = np.linalg.solve(alike, 1 / sizes) / sizes
+    return weights / weights.sum()
+
+
 class Diis(Stepper):
     """Without `may_turn`, every cycle's orbitals are eigenvectors."""
 
@@ -66,7 +75,7 @@ class Diis(Stepper):
         return self._may_precondition and self._is_decided and not self.level_shift
 
     def step(self, state: State) -> MolecularOrbitals:
-        hamiltonian, last = self._hamiltonian, state.orbitals
+        hamiltonian, last = self._hamiltonian, state.whole_orbitals(self._hamiltonian.pool)
         focks = fock_of_each_set(hamiltonian, state.focks, state.densities)
         if last is not None:
             weights = self._remember(focks, last)
@@ -106,24 +115,25 @@ class Diis(Stepper):
 
     def _remember(self, focks: np.ndarray, orbitals: MolecularOrbitals) -> list[float]:
         """Returns the weights whose sum of errors is the least."""
+        keep = self._hamiltonian.integrals.shelf.keep
         if (mended := self._mended) is not None:
             shift, self._mended = self._error(mended, orbitals), None
             for n in range(len(self._focks)):
-                self._focks[n], self._errors[n] = self._focks[n] + mended, self._errors[n] + shift
+                self._focks[n], self._errors[n] = (
+                    keep(self._focks[n] + mended),
+                    keep(self._errors[n] + shift),
+                )
             self._overlaps = np.array([[np.vdot(x, y) for x in self._errors] for y in self._errors])
-        self._focks.append(focks)
-        self._errors.append(error := self._error(focks, orbitals))
+        self._focks.append(keep(focks))
+        self._errors.append(keep(error := self._error(focks, orbitals)))
         count = len(self._errors)
         overlaps = np.empty((count, count))
         overlaps[:-1, :-1] = self._overlaps[
             len(self._overlaps) + 1 - count :, len(self._overlaps) + 1 - count :
         ]
         overlaps[-1] = overlaps[:, -1] = [np.vdot(x, error) for x in self._errors]
-        self._overlaps, sizes = overlaps, np.sqrt(overlaps.diagonal()).clip(1e-100)
-        # Scaled to length 1, small errors do not pass for linearly dependent ones.
-        alike = overlaps / np.outer(sizes, sizes) + 1e-10 * np.eye(count)
-        weights = np.linalg.solve(alike, 1 / sizes) / sizes
-        return list(weights / weights.sum())
+        self._overlaps = overlaps
+        return list(least_error_weights(overlaps))
 
     def leave_rough_cycles(self) -> None:
         """Preconditioned steps learn little from old cycles, and would be misled by rough ones."""

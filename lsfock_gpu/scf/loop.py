@@ -10,8 +10,8 @@ import numpy as np
 
 from lsfock_gpu.fock.accuracy import Accuracy
 from lsfock_gpu.scf.anchors import Anchors
-from lsfock_gpu.scf.orbitals import MolecularOrbitals
-from lsfock_gpu.scf.solution import Guess, Solution, State, Stepper
+from lsfock_gpu.scf.occupied_space import OccupiedSpace
+from lsfock_gpu.scf.solution import AnyOrbitals, Guess, Solution, State, Stepper
 from lsfock_gpu.terms.hamiltonian import Hamiltonian
 from lsfock_gpu.terms.term import Model, Potential, Stage
 
@@ -29,17 +29,19 @@ def solve(
     report: Report = lambda *_: None,
 ) -> Solution:
     models = [model for term in hamiltonian.terms for model in term.models(accuracy)]
-    anchors = Anchors(hamiltonian, models, accuracy, guess.densities)
+    anchors = Anchors(hamiltonian, models, accuracy, guess)
     has_time = accuracy.max_cycles > 2 * MOST_ROUGH_CYCLES
     stage = Stage.ROUGH if guess.is_crude and has_time else Stage.FAR
     state = _state(
         hamiltonian, guess.densities, None, [x.at(guess.densities, stage) for x in models]
     )
     report(0, state, state)
+    del guess
     is_settled = converged = False
 
     for cycle in range(1, accuracy.max_cycles + 1):
         orbitals = stepper.step(state)
+        state = state._replace(focks=np.zeros(0), orbitals=None)  # a protein's fill the memory
         dms = orbitals.densities(hamiltonian.spin, hamiltonian.pool)
 
         if state.residual < _NEAR * sum(hamiltonian.electrons) ** 0.5:
@@ -51,8 +53,9 @@ def solve(
         mended = anchors.renew(dms, stage, stepper, insist=is_settled)
 
         last, state = state, _state(hamiltonian, dms, orbitals, [x.at(dms, stage) for x in models])
-        report(cycle, state, last)
+        report(cycle, state._replace(anchor=anchors.last), last)
         change = abs(state.energy - last.energy - mended)
+        del last
         is_settled = change < accuracy.energy and state.residual < accuracy.residual
         if converged := is_settled and _is_accurate(models, anchors, dms):
             break
@@ -66,7 +69,9 @@ def solve(
     return Solution(
         mol=hamiltonian.mol,
         spin=hamiltonian.spin,
-        orbitals=orbitals.canonical(state.focks, hamiltonian.pool),
+        found=orbitals
+        if isinstance(orbitals, OccupiedSpace)
+        else orbitals.canonical(state.focks, hamiltonian.pool),
         densities=state.densities,
         focks=state.focks,
         energies=energies,
@@ -80,7 +85,7 @@ def solve(
 def _state(
     hamiltonian: Hamiltonian,
     dms: np.ndarray,
-    orbitals: MolecularOrbitals | None,
+    orbitals: AnyOrbitals | None,
     potentials: list[Potential],
 ) -> State:
     focks, energies = np.zeros_like(dms), dict[str, float]()

@@ -4,9 +4,8 @@ import numpy as np
 
 from lsfock_gpu.fock.accuracy import Accuracy
 from lsfock_gpu.scf.curvature import OrbitalHessian
-from lsfock_gpu.scf.diis import Diis
-from lsfock_gpu.scf.orbitals import MolecularOrbitals
-from lsfock_gpu.scf.solution import State, Stepper
+from lsfock_gpu.scf.large import usual_stepper
+from lsfock_gpu.scf.solution import AnyOrbitals, State, Stepper
 from lsfock_gpu.solvers.trust_region import TrustRegion
 from lsfock_gpu.terms.hamiltonian import Hamiltonian
 from lsfock_gpu.terms.term import Trial
@@ -18,13 +17,13 @@ _WINDOW = 12  # cycles in which DIIS must halve the residual: half as many again
 class Newton(Stepper):
     """Goes down from `start`, whose occupations stay. A step that leads up is taken back."""
 
-    def __init__(self, hamiltonian: Hamiltonian, start: MolecularOrbitals) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, start: AnyOrbitals) -> None:
         self._hamiltonian, self._radius = hamiltonian, _RADIUS
-        self._start: MolecularOrbitals | None = start
+        self._start: AnyOrbitals | None = start
         self._base: tuple[State, OrbitalHessian, TrustRegion] | None = None
         self._promise = self._length = 0.0  # of the last step
 
-    def step(self, state: State) -> MolecularOrbitals:
+    def step(self, state: State) -> AnyOrbitals:
         if self._start is not None:
             start, self._start = self._start, None
             return start
@@ -63,9 +62,9 @@ class DiisThenNewton(Stepper):
 
     def __init__(self, hamiltonian: Hamiltonian, accuracy: Accuracy, level_shift: float) -> None:
         self._hamiltonian, self._accuracy, self._is_shifted = hamiltonian, accuracy, level_shift > 0
-        self._current: Stepper = Diis(hamiltonian, accuracy.max_cycles, level_shift)
+        self._current = usual_stepper(hamiltonian, accuracy.max_cycles, level_shift)
         self._residuals: list[float] = []
-        self._lowest: tuple[float, MolecularOrbitals] | None = None
+        self._lowest: tuple[float, AnyOrbitals] | None = None
 
     @property
     def has_stalled(self) -> bool:
@@ -82,7 +81,7 @@ class DiisThenNewton(Stepper):
         too_slow = 2 * done >= allowed and at_this_rate > self._accuracy.residual
         return too_slow or (stuck and not self._is_shifted)
 
-    def step(self, state: State) -> MolecularOrbitals:
+    def step(self, state: State) -> AnyOrbitals:
         if state.orbitals is not None and not self.has_stalled:
             self._residuals.append(state.residual)
             if self._lowest is None or state.energy < self._lowest[0]:

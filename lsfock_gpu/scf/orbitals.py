@@ -1,9 +1,10 @@
 """Orbitals, the densities that they make, and the ways to get them from a Fock matrix."""
 
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.linalg
 from pyscf.scf import hf
 
 from lsfock_gpu.errors import InputError
@@ -11,6 +12,14 @@ from lsfock_gpu.fock.accuracy import slow_if_large
 from lsfock_gpu.runtime.dense import eigensystem, product
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
+
+
+class Frontier(NamedTuple):
+    """A closed shell's highest filled and lowest empty levels."""
+
+    filled: np.ndarray
+    empty: np.ndarray
+    coefficients: np.ndarray  # of both, in that order
 
 
 class MolecularOrbitals(NamedTuple):
@@ -46,6 +55,13 @@ class MolecularOrbitals(NamedTuple):
                 blocks[0][np.ix_(n == 0, n > 0)] += part
         return float(np.sqrt(sum(np.vdot(x, x) for x in blocks)))
 
+    def frontier(self, count: int) -> Frontier:
+        """Of canonical ones."""
+        (energies,), (coefficients,), (numbers,) = self
+        filled = np.count_nonzero(numbers)
+        first, end = max(filled - count, 0), filled + count
+        return Frontier(energies[first:filled], energies[filled:end], coefficients[:, first:end])
+
     def canonical(self, focks: np.ndarray, pool: ThreadPool) -> "MolecularOrbitals":
         """Diagonal among those of equal occupation, so that the densities stay as they are."""
         times = partial(product, pool)
@@ -64,6 +80,17 @@ def eigenvectors(hamiltonian: Hamiltonian, fock: np.ndarray) -> tuple[np.ndarray
     """The energies and the coefficients."""
     with slow_if_large(hamiltonian.integrals.reporter, hamiltonian.mol, "Diagonalising"):
         return eigensystem(hamiltonian.pool, fock, hamiltonian.orthonormal, hamiltonian.overlap)
+
+
+def rough_eigenvectors(
+    hamiltonian: Hamiltonian, fock: np.ndarray, dtype: Any
+) -> tuple[np.ndarray, ...]:
+    """Likewise, in this precision, of a basis that is independent."""
+    if hamiltonian.pool.offload.has_card:
+        return tuple(x.astype(dtype) for x in eigenvectors(hamiltonian, fock))
+    with slow_if_large(hamiltonian.integrals.reporter, hamiltonian.mol, "Diagonalising"):
+        given = (x.astype(dtype).T for x in (fock, hamiltonian.overlap))
+        return scipy.linalg.eigh(*given, driver="gvd", overwrite_a=True, overwrite_b=True)
 
 
 def fock_of_each_set(hamiltonian: Hamiltonian, focks: np.ndarray, dms: np.ndarray) -> np.ndarray:

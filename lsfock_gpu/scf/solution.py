@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -9,13 +10,20 @@ from pyscf import gto
 
 from lsfock_gpu.hessians.orbitals import Orbitals
 from lsfock_gpu.runtime.reporting import Reporter
-from lsfock_gpu.scf.orbitals import MolecularOrbitals
+from lsfock_gpu.runtime.threads import UNPOOLED, ThreadPool
+from lsfock_gpu.scf.occupied_space import OccupiedSpace
+from lsfock_gpu.scf.orbitals import Frontier, MolecularOrbitals
 from lsfock_gpu.terms.hamiltonian import Spin
+from lsfock_gpu.terms.repulsion import Anchor
+
+AnyOrbitals = MolecularOrbitals | OccupiedSpace
+_FRONTIER = 4  # levels on each side of the gap
 
 
 class Guess(NamedTuple):
     densities: np.ndarray
     is_crude: bool = False  # as from free atoms, so that the first cycles may be rough
+    anchor: Anchor | None = None  # of an SCF that is resumed
 
 
 class State(NamedTuple):
@@ -24,18 +32,23 @@ class State(NamedTuple):
     densities: np.ndarray
     focks: np.ndarray
     energies: dict[str, float]  # each term's
-    orbitals: MolecularOrbitals | None = None
+    orbitals: AnyOrbitals | None = None
     residual: float = np.inf  # the norm of the orbital gradient
+    anchor: Anchor | None = None  # the last
 
     @property
     def energy(self) -> float:
         return math.fsum(self.energies.values())
 
+    def whole_orbitals(self, pool: ThreadPool) -> MolecularOrbitals | None:
+        own = self.orbitals
+        return own.canonical(self.focks, pool) if isinstance(own, OccupiedSpace) else own
+
 
 class Stepper:
     """The step from Fock matrices to the next orbitals."""
 
-    def step(self, state: State) -> MolecularOrbitals:
+    def step(self, state: State) -> AnyOrbitals:
         raise NotImplementedError
 
     def leave_rough_cycles(self) -> None:
@@ -56,7 +69,7 @@ class Solution:
 
     mol: gto.Mole
     spin: Spin
-    orbitals: MolecularOrbitals  # canonical
+    found: AnyOrbitals  # canonical, if they are whole
     densities: np.ndarray
     focks: np.ndarray
     energies: dict[str, float]  # each term's
@@ -68,6 +81,28 @@ class Solution:
     @property
     def energy(self) -> float:
         return math.fsum(self.energies.values())
+
+    @cached_property
+    def orbitals(self) -> MolecularOrbitals:
+        """Canonical. A large molecule's are made only when they are asked for."""
+        own = self.found
+        return own.canonical(self.focks, UNPOOLED) if isinstance(own, OccupiedSpace) else own
+
+    @cached_property
+    def frontier(self) -> Frontier:
+        """Of a closed shell."""
+        if isinstance(self.found, OccupiedSpace) and "orbitals" not in vars(self):
+            return self.found.frontier(self.focks, _FRONTIER)
+        return self.orbitals.frontier(_FRONTIER)
+
+    @property
+    def homo_and_lumo(self) -> tuple[float, float | None]:
+        if self.spin is Spin.CLOSED:
+            filled, empty, _ = self.frontier
+        else:
+            energies, _, numbers = self.orbitals
+            filled, empty = energies[numbers > 0], energies[numbers == 0]
+        return float(filled.max()), float(empty.min()) if len(empty) else None
 
     @property
     def error_estimate(self) -> float:

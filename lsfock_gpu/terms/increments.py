@@ -58,11 +58,11 @@ class Increments:
             totals = [x.sum(0) if len(x) > 1 else x[0] for x in stacks]
             share, gap = _restore_symmetry(*totals)
             weights = 1, 1, share / len(j.reshape(shape))
-            j = self._sum(weights, (j, dj, np.broadcast_to(totals[1], j.shape)))
+            j = self._sum(weights, (dj, j, np.broadcast_to(totals[1], j.shape)), True)
             self._drift += gap
         if k is not None and dk is not None:
             share, gap = _restore_symmetry(last, k, change, dk)
-            k = self._sum((1, 1, share), (k, dk, k))
+            k = self._sum((1, 1, share), (dk, k, k), True)
             self._drift += gap
         return j, k
 

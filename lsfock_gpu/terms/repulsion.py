@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfock_gpu.densities.layout import SHARE_OF_TOLERANCE, Pass
-from lsfock_gpu.fock.accuracy import MARGIN, SHORTCUTS_FROM, Accuracy
+from lsfock_gpu.fock.accuracy import MARGIN, SHORTCUTS_FROM, Accuracy, is_large
 from lsfock_gpu.fock.from_store import JK
 from lsfock_gpu.fock.integrals import Integrals
 from lsfock_gpu.fock.model import CheapModel
@@ -70,6 +70,7 @@ class Repulsion(Term):
     ) -> JK:
         """J of all spins together, and each spin's exchange matrix with its sign and share."""
         j = k = None
+        self.integrals.shelf.rest()
         for omega, coulomb, share in self.stored_operators:
             own = dms if share or len(dms) == 1 else dms.sum(0, keepdims=True)
             wanted = Pass(own, bool(coulomb), bool(share), is_change, tolerance)
@@ -78,7 +79,7 @@ class Repulsion(Term):
                 j = own_j if len(own_j) == 1 else own_j.sum(0, keepdims=True)
             if own_k is not None:
                 own_k *= -share * len(dms) / 2
-                k = own_k if k is None else k + own_k
+                k = own_k if k is None else np.add(k, own_k, out=k)
         return j, k
 
     def of(self, dms: np.ndarray, jk: JK) -> Potential:
@@ -155,6 +156,16 @@ class FromChanges(Model):
         return term.of(dms, jk)
 
 
+class Anchor(NamedTuple):
+    """An exact build, for an SCF to resume from."""
+
+    densities: np.ndarray
+    coulomb: np.ndarray
+    exchange: np.ndarray
+    noise: float  # in the energy
+    calibration: float  # of the model's error
+
+
 class Anchored(Model):
     """G[D] = G_exact[D0] + G_model[D - D0], where D0 is the anchor: at first, nothing."""
 
@@ -164,14 +175,20 @@ class Anchored(Model):
         self, term: Repulsion, models: dict[float, CheapModel], accuracy: Accuracy
     ) -> None:
         super().__init__(term)
-        self._models, self._allowed, integrals = models, accuracy.model_error, term.integrals
+        self._models, self._allowed, integrals = (
+            models,
+            accuracy.model_error(term.integrals.mol),
+            term.integrals,
+        )
         self.cheap = models[term.stored_operators[0].omega]
         self.parts = term.with_coulomb, term.with_exchange and bool(term.exchange.share)
         self._running, self._anchor = (Increments(integrals.team.pool) for _ in range(2))
         self._calibration, self._noise = 1.0, 0.0
+        self.last_anchor: Anchor | None = None
         # Nearly dependent functions need precise matrices, but the energy no finer than ever.
         self._usual = direct_error(integrals.mol, integrals.plan.fine)
         may_loosen = integrals.mol.nao >= SHORTCUTS_FROM and not integrals.plan.is_chosen
+        may_loosen = may_loosen and not is_large(integrals.mol)
         self._looser = max(0.8 * self._allowed / self._usual, 1.0) if may_loosen else 1.0
 
     def _modelled(self, wanted: Pass, hermi: int, omega: float, _: float) -> JK:
@@ -179,6 +196,21 @@ class Anchored(Model):
 
     def at(self, dms: np.ndarray, stage: Stage = Stage.NEAR) -> Potential:
         return self.term.of(dms, self._running.advance(dms, partial(self.term.jk, self._modelled)))
+
+    @property
+    def densities(self) -> np.ndarray | None:
+        """Of the anchor."""
+        return self._anchor.dms
+
+    def take(self, anchor: Anchor) -> None:
+        dms, j, k, self._noise, self._calibration = anchor
+        self._running.restart(*self._shelved(dms, j, k))
+
+    def _shelved(self, *matrices: np.ndarray) -> tuple[np.ndarray, JK]:
+        """The anchor's densities, J and K, which are seldom used."""
+        dms, j, k = map(self.term.integrals.shelf.keep, matrices)
+        self.last_anchor = Anchor(dms, j, k, self._noise, self._calibration)
+        return dms, self._anchor.restart(dms, (j, k))
 
     def error_between(self, dms: np.ndarray, other: np.ndarray | None) -> float:
         """Expected in the energy, if the model bridges them."""
@@ -216,12 +248,28 @@ class Anchored(Model):
             if not is_rough:
                 self._anchor.restart(dms, jk)
         exact = self.term.of(dms, self._running.restart(dms, jk))
-        if modelled is None:
-            return None
+        mended = self._compared(dms, last, exact, modelled, expected, noise) if modelled else None
+        if not is_rough and jk[0] is not None and jk[1] is not None:
+            self._shelved(dms, jk[0], jk[1])
+        return mended
+
+    def _compared(
+        self,
+        dms: np.ndarray,
+        last: np.ndarray | None,
+        exact: Potential,
+        modelled: Potential,
+        expected: float,
+        noise: float,
+    ) -> Potential:
+        """How far off the model was, which also tells how far off it will be."""
         energies = {name: x - modelled.energies[name] for name, x in exact.energies.items()}
         mended = np.subtract(exact.matrix, modelled.matrix)
         if last is not None and expected:
             measured = abs(trace(mended, dms - last)) / 2 - noise
             # Twice what was seen. Errors may cancel by chance, so the guess is never given up.
             self._calibration = max(self._calibration * 2 * measured / expected, 0.5)
+        elif self.cheap.is_thin:  # a density that reaches far shows in the first anchor already
+            usual = self.cheap.rounding(dms, dms)
+            self._calibration = max(abs(energies["exchange"]) / usual, 1.0) ** 2
         return Potential(energies, mended)

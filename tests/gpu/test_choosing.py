@@ -176,3 +176,15 @@ def test_the_share_that_a_gpu_can_take():
     taken = {name for name, x in found["stages"].items() if x["on_device"]}
     assert 0 < found["share"] < 1 and "small dense algebra" in found["stages"].keys() - taken
     assert {"making the store", "contracting the store", "grid forces"} < taken
+
+
+def test_ranks_never_mix_the_two_devices_parts_of_a_stage(new):
+    compiled().experience.learn("exchange", 1, 1.0, "gpu")
+    source, half = Source.arrange(MOL, 1e-13, 1e-13, Team(threads=1).pool), 0
+    for rank, device in enumerate(("auto", "cpu")):
+        choice.offload_stages(team := Team(threads=1), Options(device=device), Reporter())
+        new.launched.clear()
+        given = source, DM[None], np.ones(1), Weighing(1e-11)
+        half += direct_exchange(Member(rank, 2, team.pool), *given)[0]
+        assert not new.launched
+    assert np.abs(half + half.T - exact_jk(MOL, DM)[1]).max() < 1e-8

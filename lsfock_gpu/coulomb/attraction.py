@@ -5,6 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import gto
 
+from lsfock_gpu.coulomb.hermite_form import add_matrices
+from lsfock_gpu.coulomb.mesh.ewald import mesh_pays, potentials_of_nuclei
+from lsfock_gpu.densities.parts import plus_transpose
 from lsfock_gpu.integrals.hermite import MAX_ORDER, hermite_count
 from lsfock_gpu.integrals.nuclei import NUCLEUS_FIELDS, nuclei_of
 from lsfock_gpu.integrals.primitive_coulomb import COUNTS, hermite_coulomb, lane_primitives
@@ -80,6 +83,10 @@ def _fill_batch(
 
 def nuclear_attraction(mol: gto.Mole, pool: ThreadPool) -> np.ndarray:
     source, size = Source.arrange(mol, _CUTOFF, _CUTOFF, pool), int(mol.nao_nr())
+    if mesh_pays(source):
+        half = np.zeros((1, size, size))
+        add_matrices(source, potentials_of_nuclei(pool, source, _CUTOFF), pool, half)
+        return plus_transpose(half, 2.0, pool)[0]
     out = _Matrix(
         np.zeros((size, size)), size, starts_of(source.sites.size), source.sites.functions
     )
@@ -94,5 +101,6 @@ def nuclear_attraction(mol: gto.Mole, pool: ThreadPool) -> np.ndarray:
 
 
 def core_hamiltonian(mol: gto.Mole, pool: ThreadPool) -> np.ndarray:
-    core = mol.intor_symmetric("int1e_kin") + nuclear_attraction(mol, pool)
+    core = nuclear_attraction(mol, pool)
+    core += mol.intor_symmetric("int1e_kin")
     return core + mol.intor_symmetric("ECPscalar") if mol.has_ecp() else core
