@@ -165,17 +165,16 @@ extern "C" __global__ void list_placed(const __grid_constant__ Placing job) {
     for (int task = own_warp(); task < job.visit_count; task += all_warps()) {
         const Visit visit = job.visits[task];
         const Bra bra = load_bra(screen, visit.batch);
-        const float cutoff = screen.cutoff * visit.looser;
         u32* place = job.places + visit.first_place;
         for (int n = screen.tile_starts[visit.tile]; n < screen.tile_starts[visit.tile + 1]; n++, place++) {
             const int number = screen.tile_pairs[n];
             const Pair& ket = screen.pairs.pairs[number];
             const int orders = max(bra.pair.order, ket.order) + 1;
             const bool matters = is_swept(screen, bra, ket.batch, false) &&
-                __any_sync(EVERY_LANE, bound(screen, bra, screen.of_pairs, number, orders) >= cutoff);
+                __any_sync(EVERY_LANE, bound(screen, bra, screen.of_pairs, number, orders) >= screen.cutoff);
             if (own_lane()) continue;
             *place = matters ? u32(atomicAdd(job.rows, u64(visit.panels * ket.rows * ket.columns))) : NOWHERE;
-            if (matters) list_block(screen, bra, number, job.tolerance * visit.looser, *place);
+            if (matters) list_block(screen, bra, number, job.tolerance, *place);
         }
     }
 }

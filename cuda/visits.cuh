@@ -5,7 +5,6 @@ struct Visit {
     int first_place;    // its pairs' blocks start at these rows
     int first_panel;    // in the plan's lanes
     int first_segment;  // its segments are one for each panel
-    float looser;       // its cutoff, in thresholds
 };
 
 constexpr u32 NOWHERE = 0xffffffffu;

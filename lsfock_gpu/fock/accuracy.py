@@ -45,7 +45,7 @@ class Accuracy:
 
 
 def is_large(mol: gto.Mole) -> bool:
-    """As a protein is: its store is thin, its J is not fitted, and its steps are lean."""
+    """As a protein is: its store gives only K, its J is not fitted, and its steps are lean."""
     return mol.natm > _LARGE_ATOMS
 
 

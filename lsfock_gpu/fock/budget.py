@@ -34,7 +34,6 @@ class ScfNeeds(NamedTuple):
     exchange_alone: float = 0.0  # K's share, if a coarse store need give no more than a model of K
     response: bool = False  # whether excited states or a Hessian will follow
     looser: float = 1.0  # than usual, for the long steps of a search
-    thin: bool = False  # whether the store keeps only the blocks that a local density's K needs
     lean: bool = False  # whether a large closed shell's steps are to be expected
 
 

@@ -6,7 +6,7 @@ from pyscf import gto
 
 from lsfock_gpu.fock.choice import offload_stages
 from lsfock_gpu.fock.from_store import StoredIntegrals
-from lsfock_gpu.fock.store_plan import without_thin_store
+from lsfock_gpu.fock.store_plan import without_coarse_store
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import ranks_of
 from lsfock_gpu.runtime.reporting import Reporter
@@ -24,9 +24,7 @@ class FockBuilder:
     def __init__(self, mol: gto.Mole, *, comm: Any = None, **options: Any) -> None:
         ranks = ranks_of(comm)
         mol, parsed = ranks.broadcast(mol), Options.parse(**options)
-        parsed = (
-            ranks.broadcast(without_thin_store(mol, parsed, Reporter())) if parsed.store else parsed
-        )
+        parsed = parsed if ranks.size > 1 else without_coarse_store(mol, parsed, Reporter())
         self._team = Team(ranks, parsed.threads)
         offload_stages(self._team, parsed, Reporter())
         with self._team.governing():

@@ -33,7 +33,7 @@ def forecast(factory: SlabFactory, time_build: bool = False, rough: bool = False
         np.searchsorted(plan.most_bytes.cumsum(), draws), return_counts=True
     )
     aim, samples = min(share * total / count, _SAMPLE_BYTES), []
-    found = survey(source, np.unique(plan.batch[numbers]), factory.packer.cutoffs, factory.pool)
+    found = survey(source, np.unique(plan.batch[numbers]), factory.threshold, factory.pool)
     tiles, sizes, costs = found.tile, found.size, found.cost
     for number, repeat in zip(numbers, repeats, strict=True):
         own = np.arange(*np.searchsorted(found.batch, plan.batch[number] + np.arange(2)))
@@ -71,7 +71,7 @@ def _seconds_per_integral(factory: SlabFactory) -> float:
     numbers = order[np.searchsorted(plan.most_bytes[order].cumsum(), draws)]
     densities = prepare(
         factory.blocking,
-        Pass(np.ones((1, functions, functions)), int(not factory.thin), True, False),
+        Pass(np.ones((1, functions, functions)), 1, True, False),
         0,
         factory.step,
         factory.pool,

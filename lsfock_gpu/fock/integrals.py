@@ -17,6 +17,7 @@ from lsfock_gpu.fock.ledger import Build, Ledger
 from lsfock_gpu.fock.model import CheapModel, Damping, fit_cutoff, floor_for
 from lsfock_gpu.fock.store_plan import COARSE, StorePlan, is_damped
 from lsfock_gpu.fock.without_store import AnchorPrecision, DirectIntegrals, direct_error
+from lsfock_gpu.integrals.source import is_within_engine
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team
@@ -132,9 +133,9 @@ class Integrals:
         if not stored:
             return CheapModel(*sources, False, cutoff)
         if not is_damped(self.mol, stored.threshold, plan.smallest):
-            return CheapModel(
-                *sources, not plan.needs.thin, exchange=exchange if plan.needs.thin else 1.0
-            )
+            if accuracy.is_large(self.mol) and is_within_engine(self.mol):
+                return CheapModel(*sources, False, exchange=exchange or 1.0)
+            return CheapModel(*sources, True)
         floor = floor_for(stored.threshold, exchange or 1.0, stored.functions, plan.smallest)
         if floor > plan.smallest and floor not in self._dampings:
             self._dampings[floor] = Damping.below(floor, self.overlap)

@@ -24,10 +24,10 @@ from lsfock_gpu.slabs.emphasis import USUAL_EXCHANGE
 # Before any anchor has measured them: the errors in the energy of a change X, over
 # |X|^2 = tr(X S X S), of a fit, and of K's screening in thresholds; of damping, over |X - QXQ|^2.
 _FIT_BIAS, _SCREENING_BIAS, _DAMPING_BIAS = 0.01, 2e3, 0.25
-_THINNING_BIAS = 100.0  # likewise, in a thin store
+_UNDAMPED_BIAS = 20.0  # likewise, of the screening in a store that needs no damping
 _PROBES = 8
 _INCOHERENT = 3e5  # integrals for each function, up to which what a store leaves out averages out
-_COULOMB_CUTOFF = 0.1  # in thresholds, at which the J beside a thin store errs as its K does
+_COULOMB_CUTOFF = 0.1  # in thresholds, at which a rough J errs as the store's K does
 _LARGEST_SIZE = 20.0  # the sum of D^2 for each electron that a damped store is trusted with
 
 
@@ -83,8 +83,9 @@ class CheapModel:
         return bool(self.fit_cutoff) or self.damping is not None
 
     @property
-    def is_thin(self) -> bool:
-        return self.stored is not None and self.stored.factory.thin
+    def has_rough_coulomb(self) -> bool:
+        """Whether J comes from a rough pass of the engine, as a large molecule's does."""
+        return not (self.stores_coulomb or self.fit_cutoff) and is_large(self.direct.mol)
 
     def damped(self, matrices: np.ndarray) -> np.ndarray:
         return self.damping.of(matrices) if self.damping else matrices
@@ -133,8 +134,9 @@ class CheapModel:
         if not self.stores_coulomb:
             bias = _FIT_BIAS * (with_j and bool(self.fit_cutoff))
             if stored and with_k:
+                is_fine = self.has_rough_coulomb and not self.damping
                 bias += (
-                    (_THINNING_BIAS if self.is_thin else _SCREENING_BIAS)
+                    (_UNDAMPED_BIAS if is_fine else _SCREENING_BIAS)
                     * stored.threshold
                     * self.exchange
                 )
@@ -174,7 +176,7 @@ class CheapModel:
             if not (with_j and self._is_too_long(dms, allowed)):
                 return self._from_store(dms, hermi, with_j, wanted)
             coulomb = Pass(dms, 1, False, False, ledger.threshold / 100 / SHARE_OF_TOLERANCE)
-        elif self.is_thin:
+        elif self.has_rough_coulomb:
             coulomb = Pass(
                 dms, 1, False, False, _COULOMB_CUTOFF * ledger.threshold / SHARE_OF_TOLERANCE
             )

@@ -2,7 +2,6 @@
 
 import socket
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ from lsfock_gpu.runtime.units import size_text
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.kept import KeptFolder
 from lsfock_gpu.slabs.plan import Plan
-from lsfock_gpu.slabs.specification import StoreSpecification, check_molecule
+from lsfock_gpu.slabs.specification import StoreSpecification, check_molecule, identify
 from lsfock_gpu.slabs.tiers import DiskTier, SlabTiers, cannot_write
 from lsfock_gpu.spelling import option
 from lsfock_gpu.store.files import SlabFiles
@@ -57,7 +56,6 @@ def open_store(
                 options.far_field != "off",
             )
             wanted = StoreSpecification.of(mol, threshold, rounded, far_field)
-            wanted = wanted.thinned() if scf.thin else wanted
             gpu = choose_gpu(options, ranks, reporter, int(mol.nao_nr()) ** 4 / 8)
         clear_abandoned(options.scratch or machine.default_scratch())
         kept = None
@@ -79,8 +77,9 @@ def open_store(
         # Each slab goes to a rank that has it already, if there is one.
         with ranks.together():
             folder = _slab_folder(options, reporter, resources)
-            identity = replace(wanted.identity, threshold=factory.threshold)
-            files = folder and SlabFiles(folder, identity.digest, plan.digest)
+            files = folder and SlabFiles(
+                folder, identify(mol, factory.threshold).digest, plan.digest
+            )
             found, damage = kept.scan(files, factory) if files and kept else ({}, [])
         drive = socket.gethostname(), machine.nearest_existing(store_place(options)).stat().st_dev
         reachable, drives = zip(*ranks.gather((set(found), drive)), strict=True)

@@ -82,7 +82,7 @@ class StoreRegistry:
             options = plan.options
             if options.store and self._kept_for not in (
                 None,
-                replace(identify(mol, plan.threshold), thin=plan.needs.thin).digest,
+                identify(mol, plan.threshold).digest,
             ):
                 in_use = any(known.plan.options.store for known in self._geometries)
                 if in_use or not (self._kept_is_ours or options.overwrite):
@@ -106,7 +106,7 @@ class StoreRegistry:
             self._alive[stored.key] = stored
             if options.store and not mol.omega:
                 self._kept_is_ours |= not stored.reused
-                self._kept_for = replace(identify(mol, stored.threshold), thin=scf.thin).digest
+                self._kept_for = identify(mol, stored.threshold).digest
             return stored
 
     def gather_statistics(self, stored: StoredIntegrals) -> None:

@@ -18,7 +18,7 @@ from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.specification import StoreSpecification, identify
 from lsfock_gpu.spelling import option
-from lsfock_gpu.store.manifest import Identity, read_manifest
+from lsfock_gpu.store.manifest import read_manifest
 
 COARSE = 1e-6  # the threshold at which a smaller store and dearer anchors balance
 _MOST_ELECTRONS = 5e-8  # times the threshold: beyond it, a fine store's rounding passes 1e-7 Eh
@@ -55,9 +55,7 @@ class StorePlan:
     @property
     def serves_response(self) -> bool:
         is_fine_enough = self.threshold <= self.coarsest_response
-        return not self.anchored or (
-            is_fine_enough and not (self.needs.exchange_alone or self.needs.thin)
-        )
+        return not self.anchored or (is_fine_enough and not self.needs.exchange_alone)
 
     def settled(self, threshold: float) -> "StorePlan":
         """Once `plan_slabs` has taken one of the two thresholds."""
@@ -71,7 +69,7 @@ class StorePlan:
     def for_response(self) -> "StorePlan":
         """In place of a settled one that is too coarse for it."""
         threshold = min(self.threshold, self.coarsest_response)
-        needs = self.needs._replace(exchange_alone=0.0, response=True, thin=False)
+        needs = self.needs._replace(exchange_alone=0.0, response=True)
         return replace(self, options=replace(self.options, threshold=threshold), needs=needs)
 
 
@@ -96,7 +94,7 @@ def coarse_threshold(mol: gto.Mole, smallest: float) -> float:
     return next((x for x in (COARSE, *finer) if not is_damped(mol, x, smallest)), COARSE)
 
 
-def kept_identity(mol: gto.Mole, options: Options) -> Identity | None:
+def _kept_threshold(mol: gto.Mole, options: Options) -> float | None:
     """That of the kept store, if it holds this molecule's integrals."""
     if not (folder := for_rank(options, 0).store):
         return None
@@ -104,17 +102,16 @@ def kept_identity(mol: gto.Mole, options: Options) -> Identity | None:
         found = read_manifest(folder).identity
     except LsfockError:
         return None
-    wanted = replace(
-        identify(mol, found.threshold), far_field=options.far_field != "off", thin=found.thin
-    )
-    return None if found.differences(wanted) else found
+    wanted = replace(identify(mol, found.threshold), far_field=options.far_field != "off")
+    return None if found.differences(wanted) else found.threshold
 
 
-def without_thin_store(mol: gto.Mole, options: Options, reporter: Reporter) -> Options:
-    """For work that needs all the integrals."""
-    if options.overwrite or not ((kept := kept_identity(mol, options)) and kept.thin):
+def without_coarse_store(mol: gto.Mole, options: Options, reporter: Reporter) -> Options:
+    """For work that takes no anchors. A large molecule's SCF keeps a coarse store unasked."""
+    kept = accuracy.is_large(mol) and not options.overwrite and _kept_threshold(mol, options)
+    if options.threshold or not kept or kept <= DEFAULT_THRESHOLD:
         return options
-    reporter.note(f"{options.store} has only the integrals of a plain SCF, and is left as it is.")
+    reporter.note(f"{options.store} is too coarse without anchors, and is left as it is.")
     return replace(options, store=None)
 
 
@@ -151,6 +148,7 @@ def choose_plan(
         reporter.note(
             f"The basis is linearly dependent: {dropped} combination(s) are left out, as in PySCF."
         )
+    given = without_coarse_store(mol, given, reporter) if anchor == "off" else given
     fine = _fine_threshold(given, smallest, anchor, reporter)
     for_response = accuracy.response_threshold(smallest)
     is_chosen = anchor == "off" or given.threshold is not None
@@ -163,25 +161,19 @@ def choose_plan(
         fine = _loosened(fine, needs.looser, smallest)
         screening = fine / 10
 
+    is_large = accuracy.is_large(mol) and is_within_engine(mol)
     threshold, anchored, coarse = given.threshold or fine, anchor == "on" or too_large, 0.0
-    may_thin = accuracy.is_large(mol) and is_within_engine(mol) and given.far_field != "off"
-    thin = bool(
-        may_thin and anchored and needs.exchange_alone and not (is_chosen or needs.response)
-    )
-    given = given if thin else without_thin_store(mol, given, reporter)
-    kept = kept_identity(mol, given)
-    if not is_chosen and kept and kept.threshold <= COARSE and (thin or not kept.thin):
-        threshold, thin = kept.threshold, kept.thin
-        anchored = anchor == "on" or threshold > fine or (too_large and threshold > fine / 10)
-    elif not is_chosen and (anchor == "on" or thin or not given.store):
+    if not is_chosen and (kept := _kept_threshold(mol, given)) and kept <= COARSE:
+        threshold = kept
+        anchored = anchor == "on" or kept > fine or (too_large and kept > fine / 10)
+    elif not is_chosen and (anchor == "on" or not given.store or (too_large and is_large)):
         coarse = coarse_threshold(mol, smallest)
         coarse = min(coarse, for_response) if needs.response else coarse
         threshold = coarse if anchored else threshold
-    models_exchange = coarse and not given.store and (thin or is_damped(mol, coarse, smallest))
+    models_exchange = coarse and not given.store and (is_large or is_damped(mol, coarse, smallest))
     needs = needs._replace(
         coarser=coarse * (not anchored),
         exchange_alone=needs.exchange_alone * bool(models_exchange and not needs.response),
-        thin=thin,
     )
     # Options that speak of a store ask for one.
     asked = bool(given.store or given.threshold or anchor == "on")

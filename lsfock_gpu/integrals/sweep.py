@@ -97,12 +97,9 @@ class Sweep:
         continue_if(bound < self.cutoff)
         return bound
 
-    def tiles(
-        self, numbers: Pointer, count: Traced, cutoffs: Pointer | None = None
-    ) -> Iterator[tuple[Traced, Traced]]:
-        """The place in `numbers` and the number of each tile that may reach its cutoff."""
+    def tiles(self, numbers: Pointer, count: Traced) -> Iterator[tuple[Traced, Traced]]:
+        """The place in `numbers` and the number of each tile that may reach the cutoff."""
         for place in span(count):
-            self.cutoff = cutoffs[place] if cutoffs else self.cutoff
             self._bound(self.tables.tile_extents, numbers[place], self.tables.orders)
             yield place, numbers[place]
 

@@ -78,7 +78,6 @@ class _Making:
         room = work.room(_ROWS_BYTES) if len(numbers) > 1 else np.inf
         if 2 * ITEM_BYTES * places[-1] > room:
             return {}
-        cutoffs = [factory.packer.cutoffs.of(factory.plan.batch[n], x) for n, x in tiles.items()]
         visits = records(
             "visits.cuh",
             "Visit",
@@ -89,7 +88,6 @@ class _Making:
             first_place=places[:-1],
             first_panel=first[slab],
             first_segment=segments[:-1],
-            looser=np.concatenate(cutoffs) / factory.threshold,
         )
         shared = {"visits": work.upload(visits), "places": work.empty(places[-1], np.uint32)}
         lists, given = Lists(work, self._source, kets.sum(0), 0), work.zeros(1, np.uint64)

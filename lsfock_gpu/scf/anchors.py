@@ -16,7 +16,7 @@ from lsfock_gpu.terms.term import Model, Stage
 # An anchor moves the solution, and the model errs on that move too: by so many hartree after the
 # first anchor of a fit or a damped store, and by so much of the mended error after any later one.
 _FIRST_MOVE, _LATER_MOVE = 1e-6, 0.01
-_THIN_MOVE = 0.25  # of the allowed error, after the first anchor of a thin store
+_NOISY_MOVE = 0.25  # of the allowed error, by which rounding moves a large molecule's solution
 _NEGLIGIBLE = 0.05  # of the allowed error: what may be left to go at an anchor that is to last
 _SLOWEST = 0.25  # the most of its error that a model may keep from one anchor to the next
 
@@ -97,7 +97,7 @@ class Anchors:
         else:
             is_biased = self._anchor is None and self._models[0].cheap.is_biased
             move = _FIRST_MOVE * is_biased
-            move += _THIN_MOVE * self._allowed * self._models[0].cheap.is_thin
+            move += _NOISY_MOVE * self._allowed * self._models[0].cheap.has_rough_coulomb
         if sum(errors) <= self._allowed or left > max(_NEGLIGIBLE * self._allowed, move):
             return []
         # The dearer ones wait, if they leave room for what the others will still err.

@@ -18,7 +18,6 @@ from lsfock_gpu.simd.values import WIDTH
 from lsfock_gpu.slabs.making import TOLERANCE, IntegralPacker
 from lsfock_gpu.slabs.plan import Panels, Plan, cut_into_slabs, make_plan
 from lsfock_gpu.slabs.specification import StoreSpecification
-from lsfock_gpu.slabs.thinning import Cutoffs
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.memory import Allocator, page_aligned
 from lsfock_gpu.store.slab import RemoteSlab, Slab
@@ -31,7 +30,7 @@ class SlabFactory:
         """`source` is the one that the plan was made from, if that is still at hand."""
         self.mol, self.sites, self.plan, self.pool = wanted.mol, wanted.sites, plan, pool
         self.threshold, self.step, self.weights = wanted.threshold, wanted.step, wanted.weights
-        self.thin, self._source, self._lock = wanted.thin, source, threading.Lock()
+        self._source, self._lock = source, threading.Lock()
         self._packer: IntegralPacker | None = None
 
     @classmethod
@@ -48,7 +47,7 @@ class SlabFactory:
         sharing = ranks if len(set(ranks.gather(digest))) == 1 else Ranks()
         with ranks.together():
             batches = range(sharing.rank, source.batches, sharing.size)
-            slabs = cut_into_slabs(source, Cutoffs(source, threshold, wanted.thin), pool, batches)
+            slabs = cut_into_slabs(source, threshold, pool, batches)
         plan = make_plan(source, list(chain(*sharing.gather(slabs))), far)
         if len(set(ranks.gather(plan.digest))) > 1:
             return cls(wanted, ranks.broadcast(plan), pool)
@@ -72,9 +71,7 @@ class SlabFactory:
                     self.mol, self.plan.arrangement, tolerance, self.pool
                 )
                 source = source.only(self.plan.far)
-                self._packer = IntegralPacker(
-                    source, Cutoffs(source, self.threshold, self.thin), self.step
-                )
+                self._packer = IntegralPacker(source, self.threshold, self.step)
             return self._packer
 
     def tiles(self, number: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.slabs.factory import SlabFactory
 from lsfock_gpu.slabs.plan import Plan
-from lsfock_gpu.slabs.specification import StoreSpecification
+from lsfock_gpu.slabs.specification import StoreSpecification, identify
 from lsfock_gpu.store import arrays
 from lsfock_gpu.store.files import SlabFiles, slab_numbers
 from lsfock_gpu.store.folder import PLAN, KeptStore, folder_bytes
@@ -30,7 +30,7 @@ class KeptFolder:
         ranks: Ranks,
         reporter: Reporter,
     ) -> None:
-        self._identity = wanted.identity
+        self._identity = replace(identify(wanted.mol, wanted.threshold), far_field=wanted.far_field)
         with ranks.together():
             self.store = KeptStore(path, self._identity, reporter)
         try:

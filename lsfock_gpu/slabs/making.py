@@ -11,8 +11,7 @@ from lsfock_gpu.integrals.sweep import Sweep
 from lsfock_gpu.runtime.threads import check_stop, stop_flag
 from lsfock_gpu.simd.control import break_if, continue_if, either, span
 from lsfock_gpu.simd.jit import kernel
-from lsfock_gpu.simd.values import WIDTH, Traced, maximum, select
-from lsfock_gpu.slabs.thinning import Cutoffs
+from lsfock_gpu.simd.values import WIDTH, Traced, select
 from lsfock_gpu.store import format as fmt
 from lsfock_gpu.store.memory import Allocator, page_aligned
 from lsfock_gpu.store.packing import Packer, new_staging
@@ -28,8 +27,8 @@ class _Job(NamedTuple):
     tile_count: int
     tile_domains: np.ndarray
     lanes: np.ndarray  # [panel, lane]: where in the engine's output each lane is
-    cutoffs: np.ndarray  # of each tile
-    least_cutoff: float  # of any block
+    cutoff: float
+    tolerance: float
     step: float
     stop: np.ndarray
 
@@ -37,12 +36,11 @@ class _Job(NamedTuple):
 @kernel
 def fill(tables: Traced, work: Traced, staging: Traced, job: Traced) -> Traced:
     """Pack round(integral / step) for one batch and some tiles."""
-    sweep = Sweep(tables, work, job.batch, 0.0)
+    sweep = Sweep(tables, work, job.batch, job.cutoff)
     sweep.load_coefficients(1 / job.step)
     panels = sweep.bra.functions
     packer = Packer(staging, panels)
-    for place, tile in sweep.tiles(job.tiles, job.tile_count, job.cutoffs):
-        sweep.cutoff = maximum(sweep.cutoff, job.least_cutoff)
+    for _, tile in sweep.tiles(job.tiles, job.tile_count):
         for ket, bound in sweep.kets(tile):
             break_if(job.stop.reread(0) != 0)
             first_c, first_d = tables.site_slot[ket.a], tables.site_slot[ket.b]
@@ -50,7 +48,7 @@ def fill(tables: Traced, work: Traced, staging: Traced, job: Traced) -> Traced:
             # Quartets within the batch appear twice. Round first and weigh afterwards: the
             # other way round makes the error several times larger.
             twice = (ket.pair >= sweep.first).to(np.int64)
-            for out in sweep.evaluate(ket, TOLERANCE * job.cutoffs[place]):
+            for out in sweep.evaluate(ket, job.tolerance):
                 sweep.add_up_copies(out, panels * ket.functions)
                 for row in span(tables.site_size[ket.a]):
                     for column in span(columns):
@@ -71,8 +69,8 @@ def fill(tables: Traced, work: Traced, staging: Traced, job: Traced) -> Traced:
 class IntegralPacker:
     """Makes slabs on any number of threads, each with its own room."""
 
-    def __init__(self, source: Source, cutoffs: Cutoffs, step: float) -> None:
-        self.source, self.cutoffs, self._step = source, cutoffs, step
+    def __init__(self, source: Source, threshold: float, step: float) -> None:
+        self.source, self._threshold, self._step = source, threshold, step
         self._own = threading.local()
 
     def free_rooms(self) -> None:
@@ -97,8 +95,8 @@ class IntegralPacker:
             tile_count=len(tiles),
             tile_domains=source.tile_domains,
             lanes=lanes,
-            cutoffs=self.cutoffs.of(batch, tiles),
-            least_cutoff=float(cutoff),
+            cutoff=max(cutoff, self._threshold),
+            tolerance=TOLERANCE * self._threshold,
             step=self._step,
             stop=stop_flag(),
         )

@@ -17,7 +17,6 @@ from lsfock_gpu.simd.control import Cell
 from lsfock_gpu.simd.jit import kernel
 from lsfock_gpu.simd.sharing import taken
 from lsfock_gpu.simd.values import WIDTH, Pointer, Traced, bit_length, minimum
-from lsfock_gpu.slabs.thinning import Cutoffs
 
 SLAB_ROWS = 1 << 18  # about ten megabytes
 _TILE_ROWS = 8  # what a tile's own records weigh, in rows
@@ -34,8 +33,7 @@ class _Surveying(NamedTuple):
     batches: np.ndarray
     starts: np.ndarray  # of each one's tiles
     tiles: np.ndarray
-    cutoffs: np.ndarray  # of each of those
-    threshold: float
+    cutoff: float
     totals: np.ndarray  # [tile, field]
 
 
@@ -43,19 +41,20 @@ class _Surveying(NamedTuple):
 def _survey(tables: Traced, work: Traced, tasks: Traced, job: Traced) -> None:
     """Three totals for each batch and tile, from the bounds alone, by which slabs are cut."""
     for task in taken(tasks):
-        _survey_batch(Sweep(tables, work, job.batches[task], job.threshold), job, task)
+        sweep, first = Sweep(tables, work, job.batches[task], job.cutoff), job.starts[task]
+        _survey_batch(
+            sweep, job.tiles + first, job.starts[task + 1] - first, job.totals + 3 * first
+        )
 
 
-def _survey_batch(sweep: Sweep, job: Traced, task: Traced) -> None:
-    first, count = job.starts[task], job.starts[task + 1] - job.starts[task]
-    out = job.totals + 3 * first
+def _survey_batch(sweep: Sweep, tiles: Pointer, count: Traced, out: Pointer) -> None:
     counts = Pointer.constant(np.array([hermite_count(n) for n in range(4 * MAX_MOMENTUM + 1)]))
-    bra, depth = sweep.bra, sweep.work.bra.depth[0]
-    for place, tile in sweep.tiles(job.tiles + first, count, job.cutoffs + first):
+    bra, depth, cutoff = sweep.bra, sweep.work.bra.depth[0], sweep.cutoff
+    for place, tile in sweep.tiles(tiles, count):
         rows, bits, cost = Cell(0), Cell(0), Cell(0.0)
         for ket, bound in sweep.kets(tile):
             block = bra.functions * ket.functions
-            width = bit_length((bound / job.threshold).to(np.int64)) + 1
+            width = bit_length((bound / cutoff).to(np.int64)) + 1
             primitive = 40 + 2 * counts[bra.order + ket.order] + counts[bra.order] * ket.terms
             arithmetic = depth * (ket.depth * primitive + ket.functions * bra.terms)
             rows.value += block
@@ -179,11 +178,9 @@ class Survey(NamedTuple):
     cost: np.ndarray  # roughly
 
 
-def survey(source: Source, batches: np.ndarray, cutoffs: Cutoffs, pool: ThreadPool) -> Survey:
-    tiles, counts = source.tiles_near_each(batches, cutoffs.threshold)
-    starts, totals = starts_of(counts), np.zeros((len(tiles), 3))
-    own = np.concatenate([*map(cutoffs.of, batches, np.split(tiles, starts[1:-1]))])
-    job = _Surveying(batches, starts, tiles, own, cutoffs.threshold, totals)
+def survey(source: Source, batches: np.ndarray, cutoff: float, pool: ThreadPool) -> Survey:
+    tiles, counts = source.tiles_near_each(batches, cutoff)
+    job = _Surveying(batches, starts_of(counts), tiles, cutoff, np.zeros((len(tiles), 3)))
     pool.launch(
         counts * (batches + 1), lambda tasks: _survey(source.tables, source.work, tasks, job)
     )
@@ -214,12 +211,12 @@ def _slabs_of(source: Source, found: Survey, most_rows: int) -> list[tuple]:
 
 
 def cut_into_slabs(
-    source: Source, cutoffs: Cutoffs, pool: ThreadPool, batches: range
+    source: Source, threshold: float, pool: ThreadPool, batches: range
 ) -> list[tuple]:
     """Each slab's batch, first and end tile, most bytes and cost."""
     slabs, step = [], max(_SURVEYED // len(source.tile_domains), pool.size)
     for first in range(0, len(batches), step):
-        found = survey(source, np.array(batches[first : first + step]), cutoffs, pool)
+        found = survey(source, np.array(batches[first : first + step]), threshold, pool)
         slabs += _slabs_of(source, found, slab_rows(pool.size))
     return slabs
 

@@ -73,7 +73,6 @@ class StoreSpecification:
     step: float  # integrals are stored as whole multiples of this
     far_field: bool  # whether far blocks may be left out
     weights: np.ndarray | None = None  # by which `mol`'s functions are scaled
-    thin: bool = False  # it serves only as a model of K
 
     @classmethod
     def of(
@@ -91,13 +90,6 @@ class StoreSpecification:
                 "more."
             )
         return cls(mol, sites, threshold, step, far_field)
-
-    def thinned(self) -> "StoreSpecification":
-        return replace(self, thin=True, far_field=False)
-
-    @property
-    def identity(self) -> Identity:
-        return replace(identify(self.mol, self.threshold), far_field=self.far_field, thin=self.thin)
 
     def for_exchange_model(self, exchange: float) -> "StoreSpecification":
         """`exchange` is K's share in the functional."""

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-VERSION = 3  # the newest; a store is written in the oldest that can describe it
+VERSION = 2  # of a store whose plan leaves far blocks out; any other is written as version 1
 SLAB_VERSION = 1
 MAGIC = b"LSFOCKSL"
 PAGE = 4096  # unbuffered reads and GPUDirect Storage need this alignment

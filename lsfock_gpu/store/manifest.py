@@ -31,12 +31,10 @@ class Identity:
     formula: str
     basis_name: str
     far_field: bool = False  # far blocks are left out, or for a wanted store may be
-    thin: bool = False  # it has only what a model of K needs
 
     @property
     def digest(self) -> str:
-        parts = [self.geometry, self.basis, self.cartesian, self.omega, self.threshold]
-        return _digest(parts + ["thin"] * self.thin)
+        return _digest([self.geometry, self.basis, self.cartesian, self.omega, self.threshold])
 
     def differences(self, wanted: "Identity") -> list[str]:
         def versus(here: Any, there: Any, otherwise: str = "") -> str:
@@ -49,9 +47,8 @@ class Identity:
             "cartesian": versus(*kinds),
             "omega": versus(self.omega, wanted.omega),
             "threshold": versus(self.threshold, wanted.threshold),
-            "thin": versus(*("thin" if item.thin else "whole" for item in (self, wanted))),
         }
-        names = {"cartesian": "kind of basis functions", "omega": "range separation", "thin": "use"}
+        names = {"cartesian": "kind of basis functions", "omega": "range separation"}
         left_out = self.far_field and not wanted.far_field
         return ["far field (left out of the store, off here)"] * left_out + [
             f"{names.get(name, name)} ({text})"
@@ -73,12 +70,12 @@ class Manifest:
 
     @property
     def version(self) -> int:
-        return 3 if self.identity.thin else 2 if self.identity.far_field else 1
+        return fmt.VERSION if self.identity.far_field else 1
 
     def to_bytes(self) -> bytes:
         content: dict[str, Any] = {"format": _FORMAT, "version": self.version, **asdict(self)}
-        for name in ("far_field", "thin")[self.version - 1 :]:  # which that version lacks
-            del content["identity"][name]
+        if self.version == 1:
+            del content["identity"]["far_field"]
         return json.dumps(content | {"checksum": _digest(content)}, indent=1).encode() + b"\n"
 
 

@@ -269,7 +269,4 @@ class Anchored(Model):
             measured = abs(trace(mended, dms - last)) / 2 - noise
             # Twice what was seen. Errors may cancel by chance, so the guess is never given up.
             self._calibration = max(self._calibration * 2 * measured / expected, 0.5)
-        elif self.cheap.is_thin:  # a density that reaches far shows in the first anchor already
-            usual = self.cheap.rounding(dms, dms)
-            self._calibration = max(abs(energies["exchange"]) / usual, 1.0) ** 2
         return Potential(energies, mended)
