@@ -29,6 +29,8 @@ def cutoffs_for(
         return np.maximum(screening, _SHARE * threshold * peaks).clip(_LEAST)
     # Unlike rounding, a cutoff is not the same from one density to the next, so it stays fine.
     relative = _SHARE * min(threshold, DEFAULT_THRESHOLD) * peaks
+    if contraction.tolerance:  # a tight solver needs less noise than rounding would leave
+        relative = np.minimum(relative, screening * peaks)
     return np.maximum(screening * np.minimum(peaks, 1), relative).clip(_LEAST)
 
 

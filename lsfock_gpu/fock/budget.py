@@ -46,6 +46,7 @@ class Budget(NamedTuple):
     cache: int
     spare: int  # memory for stacks of densities
     shelved: int = 0  # bytes of the SCF's matrices that go to the disk
+    missing: int = 0  # memory that even one thread lacks
 
 
 def _bytes_per_thread(functions: int, slab: int, scf: ScfNeeds) -> int:
@@ -87,6 +88,21 @@ def shelved_bytes(functions: int, options: Options, scf: ScfNeeds, free: int) ->
 def memory_budget(
     functions: int, options: Options, ranks: Ranks, reporter: Reporter, scf: ScfNeeds = NO_SCF
 ) -> Budget:
+    """A job that would not fit is refused."""
+    budget = share_memory(functions, options, ranks, reporter, scf)
+    if budget.missing:
+        free = machine.free_memory()
+        raise LsfockError(
+            f"the matrices{' and the grid' * bool(scf.grid_bytes)} for {functions:,} basis "
+            f"functions need about {size_text(free + budget.missing)} of memory, and "
+            f"{size_text(free)} is free. Use a smaller basis or a machine with more memory."
+        )
+    return budget
+
+
+def share_memory(
+    functions: int, options: Options, ranks: Ranks, reporter: Reporter, scf: ScfNeeds
+) -> Budget:
     wanted, free = options.threads or ranks.cores(), machine.free_memory()
     scf = NO_SCF if ranks.rank else scf
     shelved = shelved_bytes(functions, options, scf, free)
@@ -96,11 +112,7 @@ def memory_budget(
         if needed + others <= free:
             break
     else:
-        raise LsfockError(
-            f"the matrices{' and the grid' * bool(scf.grid_bytes)} for {functions:,} basis "
-            f"functions need about {size_text(needed + others)} of memory, and {size_text(free)} "
-            "is free. Use a smaller basis or a machine with more memory."
-        )
+        return Budget(wanted, needed, 0, needed, shelved, needed + others - free)
     if threads < wanted:
         reporter.note(f"Using {threads} of {wanted} threads, since no more memory is free.")
     # What is on the shelf is better left in the system's cache than slabs are kept in ours.
@@ -120,9 +132,8 @@ def disk_budget(options: Options, budget: Budget, used: int = 0, sharing: int = 
     """Bytes that may still be written, where `used` are there and `sharing` ranks write."""
     place = store_place(options)
     free = machine.free_disk(place)
-    free = max(
-        free - min(free // 20, 2 << 30) - 2 * budget.shelved, 0
-    )  # and the files to resume from
+    reserved = min(free // 20, 2 << 30) + 2 * budget.shelved  # with the files to resume from
+    free = max(free - reserved, 0)
     if machine.file_system(place) in machine.MEMORY_FILE_SYSTEMS:
         free = min(free, max(machine.free_memory() - budget.needed - budget.cache, 0) // 2)
     room = free // sharing

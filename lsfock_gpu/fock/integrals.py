@@ -174,10 +174,18 @@ class Integrals:
         (ledger or direct).record(start)
         return jk
 
+    @property
+    def _refines_directly(self) -> bool:
+        """Only the direct pass weighs by the density, which saves a protein hours."""
+        return self.plan.anchored and accuracy.is_large(self.mol)
+
     def unrounded(self, wanted: Pass, hermi: int, omega: float, exchange: float) -> JK:
         """From integrals that are made for this one build."""
         if not self.store_for(omega, exchange or wanted.with_k):
             return self._without_store(self.direct(omega, True), None, wanted, hermi, None)
+        if self._refines_directly:
+            given = wanted, hermi, AnchorPrecision(exchange or 1.0)
+            return self._without_store(self.direct(omega, True), self.stored(omega), *given)
         plan = self.plan
         fine = plan.fine if plan.anchored else plan.threshold
         options = replace(
@@ -216,7 +224,7 @@ class Integrals:
         """Of an exact build. A density that has collapsed is refused."""
         plan, finer = self.plan, _REFINED if refined else 1.0
         size = accuracy.squared_size(dms, functions := int(self.mol.nao))
-        if not self.stores or (plan.anchored and not refined):
+        if not self.stores or (plan.anchored and not refined) or self._refines_directly:
             error = direct_error(self.mol, plan.fine * finer)
         else:
             precision = max(

@@ -108,7 +108,8 @@ def _kept_threshold(mol: gto.Mole, options: Options) -> float | None:
 
 def without_coarse_store(mol: gto.Mole, options: Options, reporter: Reporter) -> Options:
     """For work that takes no anchors. A large molecule's SCF keeps a coarse store unasked."""
-    kept = accuracy.is_large(mol) and not options.overwrite and _kept_threshold(mol, options)
+    is_kept = options.store and not options.overwrite
+    kept = is_kept and accuracy.is_large(mol) and _kept_threshold(mol, options)
     if options.threshold or not kept or kept <= DEFAULT_THRESHOLD:
         return options
     reporter.note(f"{options.store} is too coarse without anchors, and is left as it is.")
