@@ -83,8 +83,11 @@ def anchor_setting(anchor: str, algorithm: str) -> str:
 
 
 def is_damped(mol: gto.Mole, threshold: float, smallest: float) -> bool:
-    """Without a fit, damping takes an exact J in every cycle, and that is worth some risk."""
-    bolder = 5 if accuracy.is_large(mol) else 1
+    """A large molecule's store gives only K, whose hole is under half as deep as that of J and K.
+
+    Damping would also cost it a second anchor, so it takes a twentieth of what is bearable.
+    """
+    bolder = 10 if accuracy.is_large(mol) else 1
     return threshold > bolder * accuracy.undamped_threshold(smallest)
 
 
