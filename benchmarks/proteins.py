@@ -1,6 +1,7 @@
-"""Large molecules in 6-31G: whole runs, growth with and without the far field, and ergo.
+"""Large molecules in 6-31G: whole runs, their growth by stage, and ergo.
 
-Runs are long, so each is kept in results/, and the table and plot show all that are there.
+Name built-in helices, or the PDB files of folded proteins. Runs are long, so each is kept in
+results/, and the table and plots show all that are there.
 """
 
 import argparse
@@ -28,8 +29,9 @@ run "HF"
 """
 
 
-def measure(name: str, far_field: str, method: str, gradient: bool) -> None:
-    job = name, "--anchor", "on", "--far-field", far_field, "--method", method
+def measure(name: str, far_field: str, method: str, gradient: bool, store: str | None) -> None:
+    job = [name, "--anchor", "on", "--far-field", far_field, "--method", method]
+    job += ["--store", store] if store else []
     predicted = command("estimate", *job)
     result = command("run", *job, *["--gradient"] * gradient, quiet=False)
     _RUNS.mkdir(parents=True, exist_ok=True)
@@ -69,7 +71,46 @@ def report() -> None:
         "estimate": lambda x: f"{x['error_estimate']:.1e}",
     }
     table("Anchored", list(columns), ([cell(run) for cell in columns.values()] for run in runs))
-    draw([run for run in runs if run["name"].startswith("ala:") and run["method"] == "RHF"])
+    plain = [run for run in runs if run["method"] == "RHF"]
+    draw([run for run in plain if run["name"].startswith("ala:")])
+    draw_stages([run for run in plain if run["far_field"] == "auto"])
+
+
+def stages(run: dict) -> dict[str, float]:
+    found = {
+        "making the store": run["seconds"]["store"],
+        "J and K of the cycles": sum(_builds(run, True)),
+        "anchors": sum(_builds(run, False)),
+    }
+    rest = run["wall"] - sum(found.values())
+    return {"whole command": run["wall"]} | found | {"steps and set-up": rest}
+
+
+def draw_stages(runs: list[dict]) -> None:
+    import numpy as np
+
+    from lsfock_gpu.cli import plots
+
+    kinds = {
+        "Folded proteins": [run for run in runs if ":" not in run["name"]],
+        "Polyalanine helices": [run for run in runs if run["name"].startswith("ala:")],
+    }
+    figure = plots.new_figure(10, 4.6)
+    for axes, (title, own) in zip(figure.subplots(1, 2, sharey=True), kinds.items(), strict=True):
+        sizes = [run["basis_functions"] for run in own]
+        for stage in stages(own[0]) if len(own) > 1 else ():
+            times = [stages(run)[stage] for run in own]
+            growth = np.polyfit(np.log(sizes), np.log(times), 1)[0]
+            style = {"color": "black"} if stage == "whole command" else {"linewidth": 1}
+            axes.loglog(sizes, times, "o-", label=f"{stage}:  $N^{{{growth:.1f}}}$", **style)
+            axes.legend(fontsize="small")
+        axes.set_xticks(sizes, [f"{x['name']}\n{x['basis_functions']:,}" for x in own])
+        axes.set_xticks([], minor=True)
+        axes.set(title=title, xlabel="basis functions $N$")
+        axes.grid(alpha=0.3)
+    figure.axes[0].set_ylabel("seconds")
+    figure.suptitle("RHF/6-31G, stage by stage")
+    plots.save(figure, RESULTS / "stages.png")
 
 
 def draw(helices: list[dict]) -> None:
@@ -121,6 +162,7 @@ if __name__ == "__main__":
     parser.add_argument("--parts", default="auto,off,report,ergo")
     parser.add_argument("--method", default="hf")
     parser.add_argument("--gradient", action="store_true")
+    parser.add_argument("--store", help="keeps one molecule's store, so that its run can resume")
     arguments = parser.parse_args()
     for part in arguments.parts.split(","):
         if part == "ergo":
@@ -129,4 +171,4 @@ if __name__ == "__main__":
             report()
         else:
             for each in arguments.molecules:
-                measure(each, part, arguments.method, arguments.gradient)
+                measure(each, part, arguments.method, arguments.gradient, arguments.store)

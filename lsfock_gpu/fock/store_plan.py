@@ -144,10 +144,16 @@ def _loosened(fine: float, looser: float, smallest: float) -> float:
 
 
 def choose_plan(
-    mol: gto.Mole, given: Options, anchor: str, needs: ScfNeeds, reporter: Reporter
+    mol: gto.Mole,
+    given: Options,
+    anchor: str,
+    needs: ScfNeeds,
+    reporter: Reporter,
+    part: gto.Mole | None = None,
 ) -> StorePlan:
+    """The basis's conditioning may be taken from a `part` of the molecule."""
     with accuracy.slow_if_large(reporter, mol, "Checking the overlap matrix"):
-        smallest, dropped = accuracy.smallest_overlap_eigenvalue(mol)
+        smallest, dropped = accuracy.smallest_overlap_eigenvalue(part or mol)
     if dropped:
         reporter.note(
             f"The basis is linearly dependent: {dropped} combination(s) are left out, as in PySCF."

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import gto
 
-from lsfock_gpu.fock.budget import disk_budget, memory_budget, store_place
+from lsfock_gpu.fock.accuracy import is_large
+from lsfock_gpu.fock.budget import disk_budget, share_memory, store_place
 from lsfock_gpu.fock.forecast import forecast
+from lsfock_gpu.fock.stages import timed
 from lsfock_gpu.fock.store_plan import COARSE, anchor_setting, choose_plan, is_damped, plan_slabs
 from lsfock_gpu.jobs.frequencies import PRODUCTS
 from lsfock_gpu.jobs.job import Job
@@ -40,6 +42,11 @@ _PRECONDITIONED_GRID_COST = 0.6  # half of those cycles have the coarse grid
 _PRODUCTS = 8  # for each excited state in the Tamm-Dancoff approximation; twice that without it
 _SPARE_STATES = 3  # that the solver carries along
 _PRODUCT_COST = 0.45  # of J and K for a trial vector, over one density's
+# Of a large molecule, from Trp-cage and ubiquitin. A build outgrows the store by its far K.
+_LARGE_BUILDS, _LARGE_BUILD_COST, _LARGE_BUILD_GROWTH, _USUAL_FUNCTIONS = 10, 0.1, 0.45, 1700
+_LARGE_MAKING = 1.3  # times the samples' own time, with the plan and the first touch of memory
+_LEAN_STEP, _LEAN_SET_UP = (12, 0.045), (40, 0.15)  # flops for each N^3, and over the making
+_MOST_FUNCTIONS = 12_000  # of an overlap matrix that is factorised within seconds
 
 
 class Seconds(NamedTuple):
@@ -49,6 +56,8 @@ class Seconds(NamedTuple):
     gradient: float
     excited_states: float
     hessian: float
+    anchors: float
+    dense: float  # the steps, and the set-up of a large molecule
     total: float
 
 
@@ -66,6 +75,7 @@ class Estimate:
     place: Path
     disk_room: int
     memory_bytes: int
+    fits: bool  # in the memory; what the disk cannot hold is recomputed
     threads: int
     builds: int
     seconds: Seconds
@@ -88,6 +98,25 @@ def _dense_seconds(functions: int) -> float:
     return 3 * (time.perf_counter() - start) * (functions / size) ** 2.7
 
 
+def _lean_seconds(functions: int, cycles: int, making: float) -> float:
+    """A large closed shell's set-up and steps, by the rate of a single-precision product."""
+    matrix = np.ones((size := 1500,) * 2, np.float32)
+    seconds = min(timed(lambda: matrix @ matrix) for _ in range(3))
+    flops, passes = np.add(_LEAN_SET_UP, np.multiply(cycles, _LEAN_STEP))
+    return float(flops * seconds / 2 * (functions / size) ** 3 + passes * making)
+
+
+def _central_part(mol: gto.Mole, functions: int) -> gto.Mole:
+    """Near dependence is local, so a part tells it for a molecule whose matrices are too large."""
+    if mol.nao <= functions:
+        return mol
+    positions = mol.atom_coords()
+    distances = np.linalg.norm(positions - positions.mean(0), axis=1)[mol._bas[:, gto.ATOM_OF]]
+    order, part = np.argsort(distances, kind="stable"), mol.copy()
+    part._bas = mol._bas[np.sort(order[np.diff(mol.ao_loc)[order].cumsum() <= functions // 2])]
+    return part
+
+
 def _products(job: Job) -> int:
     """How many trial vectors the excited states take."""
     states = job.excited_states + _SPARE_STATES if job.excited_states else 0
@@ -96,13 +125,11 @@ def _products(job: Job) -> int:
 
 def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> Estimate:
     method = Method(job, mol, reporter)
-    spins, budget = (
-        method.needs.spins,
-        memory_budget(mol.nao, options, Ranks(), reporter, method.needs),
-    )
-    plan = choose_plan(
-        mol, options, anchor_setting(job.anchor, job.algorithm), method.needs, reporter
-    )
+    spins, large = method.needs.spins, is_large(mol)
+    budget = share_memory(mol.nao, options, Ranks(), reporter, method.needs)
+    part = _central_part(mol, min(_MOST_FUNCTIONS, int((machine.free_memory() / 24) ** 0.5)))
+    anchor = anchor_setting(job.anchor, job.algorithm)
+    plan = choose_plan(mol, options, anchor, method.needs, reporter, part)
     # With no store, a coarse one is the measure of the engine's work.
     pure, needs = not (method.exchange.share or plan.stores_coulomb), plan.needs
     wanted = StoreSpecification.of(
@@ -115,7 +142,8 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     anchored = (plan if pure else plan.settled(factory.threshold)).anchored
     kind = 2 if pure else int(anchored)
     fitted = pure or (anchored and is_damped(mol, factory.threshold, plan.smallest))
-    predicted = forecast(factory, time_build=not pure)
+    is_timed = not (pure or large or budget.missing)  # a timed build takes whole matrices
+    predicted = forecast(factory, time_build=is_timed)
 
     stores, place = needs.stores, store_place(options)  # of about the same size
     size, room = stores * predicted.store_bytes * (not pure), disk_budget(options, budget)
@@ -124,13 +152,16 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     recomputed = (size - cached - streamed) / max(size, 1)
     reading = streamed / read_rate(machine.nearest_existing(place)) if streamed else 0.0
     gain = speed_up(min(budget.threads, machine.usable_cores()))
-    making = stores * predicted.store_seconds / gain
+    making = stores * predicted.store_seconds / gain * (_LARGE_MAKING if large else 1)
     whole = making  # what the direct passes go by
     if factory.weights is not None:
         unscaled = StoreSpecification.of(mol, factory.threshold, far_field=wanted.far_field)
         whole = forecast(SlabFactory.with_new_plan(unscaled, pool), rough=True).store_seconds
-        whole *= stores / gain
-    build = max(stores * spins * predicted.build_seconds / gain, reading) + recomputed * making
+        whole *= stores / gain * (_LARGE_MAKING if large else 1)
+    build = stores * predicted.build_seconds / gain
+    if not (is_timed or pure):
+        build = _LARGE_BUILD_COST * making * (mol.nao / _USUAL_FUNCTIONS) ** _LARGE_BUILD_GROWTH
+    build = max(spins * build, reading) + recomputed * making
     build += fitted * _FITTED_COST * whole
     grid, products = method.seconds_on_grid(pool), _products(job)
     gradient = job.needs_forces * (_GRADIENT_COST[kind] * whole + _GRID_GRADIENT_COST * grid)
@@ -139,14 +170,18 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
     hessian = displacements * (PRODUCTS * product + _GRID_HESSIAN_COST * grid)
     hessian += job.frequencies * _DERIVATIVES_COST[kind] * making
     store = making * (1 - recomputed) * (not pure)
-    anchors = _ANCHORS_COST[kind] * whole * (1 if fitted else _WHOLE_MODEL_ANCHORS)
+    anchors = _ANCHORS_COST[kind] * whole * (1 if fitted or large else _WHOLE_MODEL_ANCHORS)
     preconditioned = has_one_state(mol, method.spin) and is_preconditioned(
         mol, method.spin, job.level_shift, job.max_cycles
     )
-    builds = (_PRECONDITIONED_BUILDS if preconditioned else _BUILDS) + anchored
-    dense = spins * _dense_seconds(mol.nao) * (_PRECONDITIONER_COST if preconditioned else 1)
+    if needs.lean and preconditioned:
+        builds, dense = _LARGE_BUILDS, _lean_seconds(mol.nao, _LARGE_BUILDS - 1, whole / stores)
+    else:
+        builds = (_PRECONDITIONED_BUILDS if preconditioned else _BUILDS) + anchored
+        dense = builds * spins * _dense_seconds(mol.nao)
+        dense *= _PRECONDITIONER_COST if preconditioned else 1
     xc = builds * grid * (_PRECONDITIONED_GRID_COST if preconditioned else 1)
-    cycles = builds * (build + dense) + xc
+    cycles = builds * build + dense + xc
     total = _START_UP_SECONDS + store + anchors + cycles + gradient + excited + hessian
     # The solver keeps each trial vector and its product.
     subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
@@ -161,7 +196,8 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
         place=place,
         disk_room=room,
         memory_bytes=int(_START_UP_BYTES + budget.needed + cached + subspace),
+        fits=not budget.missing,
         threads=budget.threads,
         builds=builds,
-        seconds=Seconds(store, build, xc, gradient, excited, hessian, total),
+        seconds=Seconds(store, build, xc, gradient, excited, hessian, anchors, dense, total),
     )

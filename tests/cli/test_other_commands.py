@@ -2,6 +2,10 @@ from pathlib import Path
 
 import pytest
 
+from lsfock_gpu.jobs.estimate import estimate
+from lsfock_gpu.jobs.job import Job
+from lsfock_gpu.options import Options
+from lsfock_gpu.runtime.reporting import Reporter
 from tests.integrals.test_bounds_and_counts import brute
 from tests.support.commands import python, run
 from tests.support.molecules import make
@@ -26,6 +30,24 @@ def test_the_estimate_is_within_a_fifth(job):
 def test_the_estimate_in_words_respects_the_budgets():
     text = run("estimate", "ala:1", "--cache", 0, "--disk", 0).out
     assert all(words in text for words in ("100% recomputed", "Memory", "Time"))
+
+
+def test_the_estimate_of_a_job_that_would_not_fit(monkeypatch):
+    mol, log = make("water:12", "cc-pvdz"), Reporter()
+    usual = estimate(Job(), mol, Options(1e-9), log)
+    assert usual.fits and usual.seconds.total > usual.seconds.store + usual.seconds.dense > 0
+    monkeypatch.setattr("lsfock_gpu.runtime.machine.free_memory", lambda: 1_000_000)
+    found = estimate(Job(), mol, Options(1e-9), log)
+    assert not found.fits and found.memory_bytes > 1e8 and not found.cached
+    assert found.store_bytes == pytest.approx(usual.store_bytes, rel=0.05)
+
+
+def test_the_estimate_itemises_a_large_molecule():
+    found = run("estimate", "water:84", "--basis", "sto-3g", "--json").json
+    seconds = found["seconds"]
+    assert found["fits"] and found["threshold"] == 1e-6
+    assert seconds["total"] > sum(seconds[x] for x in ("store", "anchors", "dense"))
+    assert min(seconds[x] for x in ("store", "fock_build", "anchors", "dense")) > 0
 
 
 def test_store_info_and_verify():

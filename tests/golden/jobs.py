@@ -52,6 +52,7 @@ ENERGIES = {
     "damping": Job("ala:1", "aug-cc-pvdz", "b3lyp"),
     "anchoring": Job("water:52", "sto-3g"),
     "far field and rotation": Job("ala-strand:7", "6-31g"),
+    "large molecule": Job("water:84", "sto-3g"),
     "open shell": Job(FORMAMIDE, "aug-cc-pvdz", "b3lyp", 1, 1, gradient=True),
     "range separation": Job(FORMAMIDE, "aug-cc-pvdz", "wb97x", gradient=True),
     "solvent": Job(FORMAMIDE, "aug-cc-pvdz", "pbe0", solvent=78.4, gradient=True),

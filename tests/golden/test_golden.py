@@ -59,6 +59,7 @@ PATHS = {
     "scaled store": lambda x: x["anchors"] and x["store"]["nonzero"] < 5e8,  # of 9e8
     "damping": lambda x: integrals_of_each_build(x).count(0) > x["anchors"],  # a rough anchor
     "anchoring": lambda x: x["anchors"] and x["threshold"] == 1e-6,
+    "large molecule": lambda x: len(x["geometry"]) > 250 and x["anchors"] == 1,
     "far field and rotation": lambda x: (
         x["basis_functions"] >= 400 and x["store"]["nonzero"] < 4.5e8
     ),

@@ -16,7 +16,8 @@ def _time_row(found: Estimate) -> str:
         f"{time_text(seconds.store)}, then {found.builds} builds of {time_text(seconds.fock_build)}"
     )
     text += f" and {time_text(seconds.xc / found.builds)} on the DFT grid" * bool(seconds.xc)
-    later = {"gradient": seconds.gradient, "excited states": seconds.excited_states}
+    later = {"anchors": seconds.anchors, "dense algebra": seconds.dense}
+    later |= {"gradient": seconds.gradient, "excited states": seconds.excited_states}
     later["Hessian"] = seconds.hessian
     return text + "".join(f"; {name} {time_text(x)}" for name, x in later.items() if x)
 
@@ -25,7 +26,7 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
     options, mol = options_of(arguments), molecule_of(arguments, terminal)
     found = estimate(job_of(arguments), mol, options, terminal)
     if arguments.json:
-        keys = "threshold", "nonzero", "store_bytes", "memory_bytes", "recomputed_fraction"
+        keys = "threshold", "nonzero", "store_bytes", "memory_bytes", "recomputed_fraction", "fits"
         result = {"basis_functions": int(mol.nao)} | {key: getattr(found, key) for key in keys}
         terminal.report(result | {"seconds": found.seconds._asdict()})
         return 0
@@ -41,6 +42,8 @@ def main(arguments: Namespace, terminal: Terminal) -> int:
         f"about {size_text(found.memory_bytes)}, the cache included; "
         f"{size_text(machine.free_memory())} is free"
     )
+    if not found.fits:
+        memory += ". It WOULD NOT FIT: use a smaller basis or a machine with more memory"
     terminal.facts(
         [
             ("Job", f"{found.method} on {describe_molecule(mol)}"),
