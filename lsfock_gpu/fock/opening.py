@@ -151,7 +151,7 @@ def _note_if_short(tiers: SlabTiers, reporter: Reporter) -> None:
     room = tiers.cache_room + tiers.disk_room * tiers.writable + video
     most = plan.most_bytes[tiers.missing()].sum()
     if 0 < room < most:
-        size = forecast(tiers.factory).store_bytes * most / plan.most_bytes.sum()
+        size = forecast(tiers.factory).store_bytes * (most / plan.most_bytes.sum())
         if size > room:
             reporter.note(
                 f"The integrals still to be made take about {size_text(size)}, and there is "
