@@ -22,6 +22,7 @@ LARGE = 1000  # functions from which dense algebra takes seconds
 _LARGE_ATOMS, _USUAL_ELECTRONS = 250, 600
 SHORTCUTS_FROM = 150  # functions; with fewer, no shortcut repays its set-up
 MARGIN = 2.0  # of a printed estimate over a likely error, which one job in ten would pass
+LEAST_MODEL_ERROR = 1e-11  # hartree; below it, an anchor's own noise is as large
 _USUAL_SIZE = 100  # the sum of D^2 for each electron, at most; it is mostly 1 or 2
 
 
@@ -41,7 +42,7 @@ class Accuracy:
         In a large molecule that is so much for each electron.
         """
         size = max(mol.nelectron / _USUAL_ELECTRONS, 1) if is_large(mol) else 1
-        return float(np.clip(30 * self.energy, 1e-11, 3e-8)) * size
+        return float(np.clip(30 * self.energy, LEAST_MODEL_ERROR, 3e-8)) * size
 
 
 def is_large(mol: gto.Mole) -> bool:

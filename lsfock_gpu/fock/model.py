@@ -99,7 +99,8 @@ class CheapModel:
             <= _LARGEST_SIZE * electrons * self.headroom**2
         )
 
-    def _size(self, changes: np.ndarray) -> float:
+    def size(self, changes: np.ndarray) -> float:
+        """|X|^2 = tr(X S X S)."""
         if is_large(self.direct.mol):  # a few random vectors tell it to some percent
             probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(self.overlap), _PROBES))
             felt = self.overlap @ probes
@@ -113,7 +114,7 @@ class CheapModel:
         if not self.damping:
             return 0.0
         first_order = max(self.exchange / USUAL_EXCHANGE, 1)  # in which levels feel its share
-        lost = self._size(changes - self.damped(changes))
+        lost = self.size(changes - self.damped(changes))
         return _DAMPING_BIAS * lost * first_order * self.exchange
 
     def rounding(self, dms: np.ndarray, changes: np.ndarray) -> float:
@@ -140,7 +141,7 @@ class CheapModel:
                     * stored.threshold
                     * self.exchange
                 )
-            error += bias * self._size(changes) + (self.hidden_error(changes) if with_k else 0)
+            error += bias * self.size(changes) + (self.hidden_error(changes) if with_k else 0)
         return error
 
     def _is_too_long(self, changes: np.ndarray, allowed: float) -> bool:
@@ -158,7 +159,7 @@ class CheapModel:
         assert self.stored
         largest = max(dms.max(), -dms.min()) if dms.dtype == float else np.abs(dms).max()
         if self.headroom > 1:  # nothing damps the elements that nearly dependent functions inflate
-            largest = min(largest, self._size(dms) ** 0.5)
+            largest = min(largest, self.size(dms) ** 0.5)
         screening = (0.3 if with_j else 3.0) * self.stored.threshold * largest
         tolerance = max(wanted.tolerance, screening / SHARE_OF_TOLERANCE)
         return self.stored.jk(dms, hermi, with_j, wanted.with_k, wanted.is_change, tolerance)

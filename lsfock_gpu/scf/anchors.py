@@ -7,7 +7,7 @@ waiting would not make the anchor last any better.
 
 import numpy as np
 
-from lsfock_gpu.fock.accuracy import Accuracy
+from lsfock_gpu.fock.accuracy import LEAST_MODEL_ERROR, MARGIN, Accuracy
 from lsfock_gpu.scf.solution import Guess, Stepper
 from lsfock_gpu.terms.hamiltonian import Hamiltonian
 from lsfock_gpu.terms.repulsion import Anchor, Anchored
@@ -26,15 +26,9 @@ class Anchors:
         self, hamiltonian: Hamiltonian, models: list[Model], accuracy: Accuracy, guess: Guess
     ) -> None:
         self._models = [x for x in models if isinstance(x, Anchored)]  # the cheapest to mend first
-        self._allowed, self._electrons = (
-            accuracy.model_error(hamiltonian.mol),
-            sum(hamiltonian.electrons),
-        )
-        self._reporter, self._last, self._last_step = (
-            hamiltonian.integrals.reporter,
-            guess.densities,
-            0.0,
-        )
+        self._allowed, self._residual = accuracy.model_error(hamiltonian.mol), accuracy.residual
+        self._electrons, self._reporter = sum(hamiltonian.electrons), hamiltonian.integrals.reporter
+        self._last, self._last_step = guess.densities, 0.0
         self._anchor: np.ndarray | None = None  # the last that all the models share
         self._mended, self._has_failed, self._was_unbearable = np.inf, False, False
         self.count = 0
@@ -48,7 +42,15 @@ class Anchors:
         return self._models[0].last_anchor if len(self._models) == 1 else None
 
     def are_good(self, dms: np.ndarray) -> bool:
-        return sum(model.error(dms) for model in self._models) <= self._allowed
+        return sum(self._weighed(x, dms, x.error(dms)) for x in self._models) <= self._allowed
+
+    def _weighed(self, model: Anchored, dms: np.ndarray, error: float) -> float:
+        """An error counts for more where it hides a larger gradient than the SCF may leave.
+
+        Forces feel that in first order.
+        """
+        excess = (model.missed_gradient(dms, error) / (MARGIN * self._residual)) ** 2
+        return max(error, self._allowed * min(excess, error / LEAST_MODEL_ERROR))
 
     def renew(self, dms: np.ndarray, stage: Stage, stepper: Stepper, insist: bool) -> float:
         """Anchor at these densities, if it is time. Returns what that mends in the energy."""
@@ -98,7 +100,10 @@ class Anchors:
             is_biased = self._anchor is None and self._models[0].cheap.is_biased
             move = _FIRST_MOVE * is_biased
             move += _NOISY_MOVE * self._allowed * self._models[0].cheap.has_rough_coulomb
-        if sum(errors) <= self._allowed or left > max(_NEGLIGIBLE * self._allowed, move):
+        if left > max(_NEGLIGIBLE * self._allowed, move):
+            return []
+        errors = [self._weighed(x, dms, y) for x, y in zip(self._models, errors, strict=True)]
+        if sum(errors) <= self._allowed:
             return []
         # The dearer ones wait, if they leave room for what the others will still err.
         room = (1 - 4 * _NEGLIGIBLE) * self._allowed

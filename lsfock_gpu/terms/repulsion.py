@@ -175,11 +175,8 @@ class Anchored(Model):
         self, term: Repulsion, models: dict[float, CheapModel], accuracy: Accuracy
     ) -> None:
         super().__init__(term)
-        self._models, self._allowed, integrals = (
-            models,
-            accuracy.model_error(term.integrals.mol),
-            term.integrals,
-        )
+        self._models, integrals = models, term.integrals
+        self._allowed = accuracy.model_error(integrals.mol)
         self.cheap = models[term.stored_operators[0].omega]
         self.parts = term.with_coulomb, term.with_exchange and bool(term.exchange.share)
         self._running, self._anchor = (Increments(integrals.team.pool) for _ in range(2))
@@ -220,6 +217,12 @@ class Anchored(Model):
 
     def error(self, dms: np.ndarray) -> float:
         return self.error_between(dms, self._anchor.dms)
+
+    def missed_gradient(self, dms: np.ndarray, error: float) -> float:
+        """The orbital gradient that the SCF cannot see, where the model has this `error`."""
+        anchor = self._anchor.dms
+        size = 0.0 if anchor is None else self.cheap.size(dms - anchor)
+        return error / size**0.5 if size else 0.0
 
     def errors(self, dms: np.ndarray) -> dict[str, float]:
         name = "J" * self.parts[0] + "K" * self.parts[1]
