@@ -7,10 +7,11 @@ from pyscf import scf
 from lsfock_gpu import apply
 from lsfock_gpu.coulomb.attraction import nuclear_attraction
 from lsfock_gpu.coulomb.mesh import ewald
+from lsfock_gpu.coulomb.potentials import near_coulomb
 from lsfock_gpu.densities.layout import Pass
 from lsfock_gpu.fock.without_store import DirectIntegrals
 from lsfock_gpu.integrals.source import Source
-from lsfock_gpu.runtime.team import Team
+from lsfock_gpu.runtime.team import Member, Team
 from tests.support.molecules import WATER, densities, make
 
 pytestmark = pytest.mark.slow
@@ -54,6 +55,15 @@ def test_forces(meshes, basis, spin):
     plain = make("water:3", basis, charge=spin, spin=spin).HF().run(conv_tol=1e-11)
     found = apply(plain).Gradients().kernel()
     assert meshes and np.abs(found - plain.Gradients().kernel()).max() < 5e-7
+
+
+def test_the_parts_of_three_ranks_add_up(meshes):
+    mol, pool = make("water:8"), Team(threads=2).pool
+    source = Source.arrange(mol, 1e-12, 1e-14, pool)
+    dms = np.stack([scf.RHF(mol).get_init_guess(), densities(mol) / 10])
+    half = sum(near_coulomb(Member(n, 3, pool), source, dms, 1e-11, np.inf) for n in range(3))
+    expected = scf.hf.get_jk(mol, dms, with_k=False)[0]
+    assert len(meshes) == 2 and np.abs(2 * (half + half.mT) - expected).max() < 5e-9
 
 
 def test_only_a_large_and_compact_molecule_takes_them():
