@@ -21,6 +21,8 @@ from lsfock_gpu.terms.hamiltonian import Hamiltonian
 
 _CLUSTER = 40  # atoms, at most
 _COULOMB_SHARE = 0.8  # local exchange takes the rest back
+_BEARABLE = 0.05  # hartree by which J's noise may narrow a gap
+_FINER, _FINEST = 4.0, 200.0  # than before and than at first, is the cutoff where it does more
 _BUFFER = 6.0  # bohr around them, beyond which a Löwdin function has next to nothing
 
 
@@ -44,11 +46,9 @@ class LocalCoupling:
     def __init__(self, hamiltonian: Hamiltonian) -> None:
         mol, pool, exchange = hamiltonian.mol, hamiltonian.pool, hamiltonian.exchange
         self.dtype, self.error = coupling.precision(hamiltonian), coupling.relative_error(exchange)
-        self._pool, self._times, self._cutoff = (
-            pool,
-            partial(product, pool),
-            coupling.coulomb_cutoff(hamiltonian),
-        )
+        self._pool, self._times = pool, partial(product, pool)
+        self._cutoff = coupling.coulomb_cutoff(hamiltonian)
+        self._finest = self._cutoff / _FINEST
         self._source = Source.arrange(mol, 10 * self._cutoff, self._cutoff / 10, pool)
         self._slices, self._positions = mol.aoslice_by_atom()[:, 2:], mol.atom_coords()
         atoms = np.flatnonzero(np.diff(self._slices).ravel())
@@ -96,7 +96,11 @@ class LocalCoupling:
         def rows(x: _Cluster) -> np.ndarray:
             return gained[x.own] @ filled[x.paired].T + filled[x.own] @ gained[x.paired].T
 
-        felt = self._coulomb(rows, filled)
+        felt, noise = self._coulomb(rows, filled), _BEARABLE * np.vdot(turn, turn)
+        # A true J never lowers the energy. Screening's errors do, where they add up along a chain.
+        while np.vdot(gained, felt) < -noise and self._cutoff > self._finest:
+            self._cutoff /= _FINER
+            felt = self._coulomb(rows, filled)
         if spaces.in_lowdin is not None:
             felt -= self._exchange(
                 self._times(self.in_lowdin(gained), spaces.in_lowdin.T), spaces.in_lowdin

@@ -92,6 +92,13 @@ def test_the_gap_needs_no_whole_orbitals():
     assert isinstance(solution.found, OccupiedSpace) and "orbitals" not in vars(solution)
 
 
+def test_a_steering_j_that_is_too_noisy_is_made_finer(monkeypatch):
+    monkeypatch.setattr("lsfock_gpu.scf.coupling.coulomb_cutoff", lambda _: 3e-3)
+    mf = apply(make("water:4", "6-31++g").RHF(), anchor="on").run()
+    assert mf.cycles <= 12  # 25 if it stays as it is
+    assert mf.e_tot == pytest.approx(exact_energy("water:4", "6-31++g"), abs=1e-7)
+
+
 def test_refining():
     solution = calculate(make(*CLUSTER), refine=True).solution
     assert abs(solution.energy - exact_energy(*CLUSTER)) < solution.error_estimate < 3e-9
