@@ -22,7 +22,7 @@ from lsfock_gpu.terms.hamiltonian import Hamiltonian
 _CLUSTER = 40  # atoms, at most
 _COULOMB_SHARE = 0.8  # local exchange takes the rest back
 _BEARABLE = 0.05  # hartree by which J's noise may narrow a gap
-_FINER, _FINEST = 4.0, 200.0  # than before and than at first, is the cutoff where it does more
+_FINER, _FINEST = 4.0, 200.0  # the cutoff then shrinks by so much at a time, and in all
 _BUFFER = 6.0  # bohr around them, beyond which a Löwdin function has next to nothing
 
 

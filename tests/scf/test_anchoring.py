@@ -174,13 +174,15 @@ def test_a_large_molecules_long_steps_are_shown(monkeypatch, capsys, on_a_termin
 
     monkeypatch.setenv("TTY_COMPATIBLE", on_a_terminal)
     monkeypatch.setenv("TERM", "xterm")
+    # It would wait for a kernel that takes seconds.
+    monkeypatch.setattr("lsfock_gpu.fock.accuracy.kernels_shown", lambda _, x, task: x.busy(task))
     for large in (1000, 10):
         monkeypatch.setattr("lsfock_gpu.fock.accuracy.LARGE", large)
         mf = apply(scf.RHF(MOL), anchor="on")
         mf._lsfock.registry.reporter = Terminal()
         mf.kernel()
         said = capsys.readouterr().err
-        for step in ("overlap matrix", "Diagonalising"):
+        for step in ("overlap matrix", "Diagonalising", "exact J and K"):
             assert (step in said) == (large < MOL.nao)
 
 
@@ -217,7 +219,9 @@ def test_several_matrices_in_one_potential_have_their_own_histories():
     assert apply(Halves(MOL), anchor="on").kernel() == pytest.approx(reference().e_tot, abs=2e-8)
 
 
-@pytest.mark.parametrize(("smallest", "expected"), [(5e-4, 1e-6), (1.5e-4, 1e-7), (1e-5, 1e-6)])
+@pytest.mark.parametrize(
+    ("smallest", "expected"), [(5e-4, 1e-6), (2e-4, 3e-7), (1.5e-4, 1e-7), (1e-5, 1e-6)]
+)
 def test_a_protein_gets_a_finer_store_sooner_than_an_exact_j_in_each_cycle(smallest, expected):
     protein = make("ala:30")
     assert store_plan.coarse_threshold(protein, smallest) == expected
