@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -62,16 +63,43 @@ def _charge_and_spin(atoms: Any, given: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
+class _Embedded:
+    """The charges of ASE's `EIQMMM`, which moves them and asks for their forces."""
+
+    def __init__(self, charges: Any) -> None:
+        self.charges, self.positions = np.array(charges, float), np.zeros((0, 3))
+
+    def set_positions(self, positions: Any, com_pv: Any = None) -> None:
+        self.positions = np.array(positions, float)
+
+    def rows(self) -> np.ndarray:
+        if self.positions.shape != (len(self.charges), 3):
+            raise InputError("each embedding charge needs a position. Call set_positions.")
+        return np.column_stack([self.charges, self.positions])
+
+    def get_forces(self, calculator: "Lsfock") -> np.ndarray:
+        return calculator.get_property("point_charge_forces")
+
+
 class Lsfock(Calculator):
     """Takes the command line's options as keywords. Each step starts from the last densities."""
 
-    implemented_properties: ClassVar = ["energy", "free_energy", "forces", "dipole", "charges"]  # type: ignore[misc]
+    implemented_properties: ClassVar = [  # type: ignore[misc]
+        "energy",
+        "free_energy",
+        "forces",
+        "dipole",
+        "charges",
+        "point_charge_forces",
+    ]
     discard_results_on_any_change = True
 
     def __init__(self, **keywords: Any) -> None:
         self._calculation: Calculation | None = None
         self._result: Result | None = None
         self._identity: tuple = ()
+        self._embedded: _Embedded | None = None
+        self._rows = b""  # of the embedding charges, at the last result
         super().__init__(**keywords)
         self._keywords(self.parameters)
 
@@ -92,12 +120,25 @@ class Lsfock(Calculator):
         """A copy has its own stores."""
         return vars(self) | {"_calculation": None, "_result": None}
 
+    def embed(self, charges: Any, **_: Any) -> _Embedded:
+        """These take the place of the keyword `point_charges`."""
+        self._embedded = _Embedded(charges)
+        return self._embedded
+
+    def _embedding(self) -> bytes:
+        return self._embedded.rows().tobytes() if self._embedded else b""
+
+    def get_property(self, name: str, atoms: Any = None, allow_calculation: bool = True) -> Any:
+        if self._embedding() != self._rows:
+            self.results = {}
+        return super().get_property(name, atoms, allow_calculation)
+
     def _identity_of(self, atoms: Any) -> tuple:
         return atoms.get_chemical_symbols(), _charge_and_spin(atoms, self.parameters)
 
     def check_state(self, atoms: Any, tol: float = 1e-15) -> list[str]:
         return super().check_state(atoms, tol) + ["info"] * (
-            self._identity_of(atoms) != self._identity
+            self._identity_of(atoms) != self._identity or self._embedding() != self._rows
         )
 
     def _solve(self, atoms: Any) -> Result:
@@ -107,6 +148,11 @@ class Lsfock(Calculator):
             )
         (job, wanted, options), _ = self._keywords(self.parameters)
         identity, reporter = self._identity_of(atoms), _Warnings()
+        if self._embedded:
+            wanted, self._rows = (
+                replace(wanted, point_charges=self._embedded.rows()),
+                self._embedding(),
+            )
         mol = molecule_from(
             identity[0], atoms.positions / units.Bohr, wanted, reporter, **identity[1]
         )
@@ -152,6 +198,9 @@ class Lsfock(Calculator):
         results["dipole"] = self._result.dipole * units.Bohr
         if "forces" in properties and self._calculation:
             results["forces"] = -self._calculation.forces() * (units.Hartree / units.Bohr)
+        if "point_charge_forces" in properties and self._calculation:
+            found = self._calculation.charge_gradient()
+            results["point_charge_forces"] = -found * (units.Hartree / units.Bohr)
         if "charges" in properties:
             kind = self._keywords(self.parameters)[1]
             charges = Charges(solution.mol, solution.spin_densities, self._result.pool)

@@ -27,8 +27,9 @@ gradients
 offload
 fock
 hessians
-methods solvers
+solvation solvers
 terms
+methods
 scf
 properties analysis
 geometry

@@ -7,10 +7,12 @@ import numpy as np
 from pyscf import lib
 from pyscf.scf import hf
 
+from lsfock_gpu.adapter.surroundings import qmmm
 from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.adapter.translation import exact_exchange, quadrature
 from lsfock_gpu.gradients.electronic import FirstOrder, from_rows
 from lsfock_gpu.terms.core import OtherCore, core_gradient
+from lsfock_gpu.terms.embedding import Embedding
 
 if TYPE_CHECKING:
     from pyscf.grad.rhf import Gradients
@@ -20,11 +22,22 @@ else:
 _STOCK = {f"pyscf.grad.{name}" for name in ("rhf", "uhf", "rohf", "rks", "uks", "roks")}
 
 
-def _is_stock(gradients: Any, *names: str) -> bool:
+def _is_stock(gradients: Any, *names: str, skipping: str = __name__) -> bool:
     """Whether these methods are PySCF's plain ones, which ours may stand in for."""
-    classes = [cls for cls in type(gradients).__mro__ if cls is not FastGradients]
+    classes = [cls for cls in type(gradients).__mro__ if cls.__module__ not in (__name__, skipping)]
     owners = (next((cls for cls in classes if name in vars(cls)), object) for name in names)
     return not is_patched(gradients, *names) and all(x.__module__ in _STOCK for x in owners)
+
+
+def _embedding(gradients: Any, name: str) -> Embedding | None:
+    """If that method is the one that PySCF's point charges bring."""
+    mf, plain = gradients.base, getattr(super(FastGradients, gradients), name)
+    charges = (
+        hasattr(mf, "lsfock_team")
+        and not is_patched(gradients, name)
+        and qmmm.charges_of(mf, plain)
+    )
+    return Embedding(gradients.mol, charges, mf.lsfock_team.pool) if charges else None
 
 
 def _core_gradient(gradients: Any, at: FirstOrder) -> np.ndarray:
@@ -32,7 +45,10 @@ def _core_gradient(gradients: Any, at: FirstOrder) -> np.ndarray:
     is_other = vars(gradients.base).get("with_x2c") or mol.omega
     if is_other or not _is_stock(gradients, "hcore_generator"):
         return OtherCore("", np.zeros(0), lambda: gradients.hcore_generator(mol)).gradient(at)
-    # Point charges, for one, have a `get_hcore` of their own.
+    if (embedding := _embedding(gradients, "get_hcore")) and _is_stock(
+        gradients, "get_hcore", skipping=qmmm.MODULE
+    ):
+        return core_gradient(mol, at) + at.among_charges(embedding.points, embedding.values)[0]
     return core_gradient(
         mol, at, None if _is_stock(gradients, "get_hcore") else gradients.get_hcore(mol)
     )
@@ -74,6 +90,12 @@ class FastGradients(Gradients):
     """The mixin. `get_jk` and `get_veff` stay: TDDFT and MP2 gradients need their matrices."""
 
     __name_mixin__ = "Stored"
+
+    def grad_hcore_mm(self, dm: Any, mol: Any = None) -> np.ndarray:
+        is_plain = mol in (None, self.mol) and np.ndim(dm) == 2 and np.isrealobj(dm)
+        if is_plain and (embedding := _embedding(self, "grad_hcore_mm")):
+            return embedding.charge_gradient((dm + dm.T) / 2, with_nuclei=False)
+        return super().grad_hcore_mm(dm, mol)
 
     def grad_elec(
         self,

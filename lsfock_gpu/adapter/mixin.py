@@ -10,6 +10,7 @@ from pyscf.lib import logger
 from pyscf.scf import ghf, hf
 
 from lsfock_gpu.adapter import course, in_core
+from lsfock_gpu.adapter.surroundings import qmmm
 from lsfock_gpu.adapter.admission import inner_solver, is_fitted
 from lsfock_gpu.adapter.attachment import Attachment, PyscfLog
 from lsfock_gpu.adapter.carrier import demand_of_caller, reader_wants_integrals
@@ -172,6 +173,8 @@ class StoredSCF(Solver):  # type: ignore[misc, valid-type]
 
     def get_hcore(self, mol: gto.Mole | None = None) -> np.ndarray:
         plain, mol = super().get_hcore, self.mol if mol is None else mol
+        if charges := qmmm.charges_of(self, plain):
+            return qmmm.core_hamiltonian(self, mol, charges)
         ours = mol.nao_nr() > _OURS_FROM and plain.__func__ is hf.SCF.get_hcore
         ours = ours and not is_patched(self, "get_hcore")
         if not ours or mol._pseudo or mol.omega:

@@ -8,6 +8,7 @@ from pyscf.lib import logger
 from pyscf.scf import chkfile, diis, hf, uhf
 
 from lsfock_gpu.adapter.patches import is_patched
+from lsfock_gpu.adapter.surroundings.solvent import PyscfSolvent
 from lsfock_gpu.adapter.translation import prepare, quadrature, spin_of
 from lsfock_gpu.fock.accuracy import Accuracy
 from lsfock_gpu.scf.diis import Diis, has_one_state, is_preconditioned
@@ -141,7 +142,10 @@ def solve_plain(mf: Any, dm0: Any, is_heard: bool = True) -> Solution:
             assert isinstance(stepper, Diis)
             stepper.level_shift = mf.level_shift
 
-    return solve(hamiltonian, guess, accuracy, stepper, report if is_heard else lambda *_: None)
+    solution = solve(hamiltonian, guess, accuracy, stepper, report if is_heard else lambda *_: None)
+    for term in (x for x in hamiltonian.terms if isinstance(x, PyscfSolvent)):
+        term.leave_solution(solution.densities)
+    return solution
 
 
 def take_solution(mf: Any, solution: Solution) -> None:

@@ -11,18 +11,17 @@ from pyscf import gto, lib
 from pyscf.scf import ghf, hf, rohf, uhf
 
 from lsfock_gpu.adapter.patches import is_patched
+from lsfock_gpu.adapter.surroundings.solvent import PyscfSolvent
 from lsfock_gpu.fock.accuracy import is_large, slow_if_large
 from lsfock_gpu.fock.budget import ScfNeeds
 from lsfock_gpu.fock.integrals import Integrals
 from lsfock_gpu.methods.dispersion import pairwise_dispersion, pairwise_hessian
-from lsfock_gpu.methods.environment import fast_solvent
 from lsfock_gpu.scf.diis import has_one_state
 from lsfock_gpu.scf.orbitals import MolecularOrbitals
 from lsfock_gpu.scf.solution import Guess, Solution
 from lsfock_gpu.terms.core import Core, Dispersion, NuclearRepulsion, OtherCore
 from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 from lsfock_gpu.terms.repulsion import ExactExchange, Repulsion
-from lsfock_gpu.terms.solvent import Solvent
 from lsfock_gpu.terms.term import Term
 
 
@@ -103,9 +102,12 @@ def hamiltonian_of(
     if isinstance(mf, hf.KohnShamDFT):
         terms += quadrature().grid_terms(mf, dms)
     if solvent := vars(mf).get("with_solvent"):
-        terms.append(
-            Solvent(solvent, partial(fast_solvent, solvent, integrals.reporter), not electronic)
-        )
+        terms.append(PyscfSolvent(solvent, integrals, not electronic))
+        if vars(mf).get("mm_mol") is not None:
+            integrals.reporter.warn(
+                "PySCF's solvent does not see the point charges, and fills the space where they "
+                "lie. Leave out one of the two."
+            )
     terms += [] if electronic else _of_atoms_alone(mf)
     alpha, beta = mf.mol.nelec if spin is Spin.CLOSED else mf.nelec
     return Hamiltonian(mf.mol, tuple(terms), spin, (alpha, beta), exchange, integrals)

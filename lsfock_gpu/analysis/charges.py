@@ -54,7 +54,7 @@ class Charges:
     def _fit(self) -> PotentialFit:
         mol, positions = self._mol, self._mol.atom_coords()[self._real]
         points = fitting_points(self._numbers, positions)
-        electrons = PointField(mol, _CUTOFF, self._pool).potential(self._dms.sum(0), points)
+        electrons = PointField(mol, _CUTOFF, self._pool).on_grid(self._dms.sum(0), points)
         return PotentialFit(
             positions, points, nuclear_potential(mol, points) - electrons, mol.charge
         )

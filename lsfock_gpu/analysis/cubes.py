@@ -77,7 +77,7 @@ class Sampler:
         mol, box, field = self._mol, self.box, PointField(self._mol, _POTENTIAL_CUTOFF, self._pool)
 
         def exact(points: np.ndarray) -> np.ndarray:
-            return nuclear_potential(mol, points) - field.potential(dm, points)
+            return nuclear_potential(mol, points) - field.on_grid(dm, points)
 
         if np.prod(box.shape) * len(field.source.pairs.primitives) < _FEW_TERMS:
             return exact(box.points())

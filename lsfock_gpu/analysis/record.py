@@ -37,6 +37,7 @@ class HessianRecord:
     hessian: np.ndarray  # [atom, axis, atom, axis]
     dipole_derivatives: np.ndarray  # [atom, axis, axis of the dipole]
     isotopes: str | None = None  # those that the input named; earlier releases wrote none
+    embedded: bool = False  # among point charges, so that it cannot move or turn freely
 
     @property
     def real(self) -> np.ndarray:
@@ -46,11 +47,13 @@ class HessianRecord:
 
 def _parsed(content: dict[str, Any]) -> HessianRecord:
     content.setdefault("isotopes", None)
+    content.setdefault("embedded", False)
     values = {x.name: content[x.name] for x in fields(HessianRecord)}
     if not isinstance(values["isotopes"], str | None):
         raise ValueError("its isotopes are of the wrong kind")
     atoms = values["atoms"]
-    for name, kind in (("method", str), ("basis", str), ("charge", int), ("multiplicity", int)):
+    kinds = {"method": str, "basis": str, "charge": int, "multiplicity": int, "embedded": bool}
+    for name, kind in kinds.items():
         if type(values[name]) is not kind:
             raise ValueError(f"its {name} is of the wrong kind")
     if type(atoms) is not list or not {x.removeprefix("ghost-") for x in atoms} <= {

@@ -91,7 +91,11 @@ def analyse(record: HessianRecord, conditions: Conditions) -> Harmonic:
     volume = kt / (conditions.pressure * _ATMOSPHERE)
     rigid = 2.5 + np.log((masses.sum() * kt / (2 * np.pi)) ** 1.5 * volume * record.multiplicity)
     rigid += _rotation_entropy(positions, masses, kt, axes) - np.log(symmetry)
-    enthalpy = record.energy + quanta.sum() / 2 + thermal.sum() + kt * (2.5 + axes / 2)
+    enthalpy = record.energy + quanta.sum() / 2 + thermal.sum()
+    if record.embedded:  # all its motions are vibrations
+        rigid, symmetry = np.log(record.multiplicity), 1
+    else:
+        enthalpy += kt * (2.5 + axes / 2)
     found = Thermochemistry(
         temperature=conditions.temperature,
         pressure=conditions.pressure,

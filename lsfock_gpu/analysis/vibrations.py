@@ -23,7 +23,7 @@ class Vibrations(NamedTuple):
     frequencies: np.ndarray  # cm^-1, ascending; imaginary ones are negative
     intensities: np.ndarray  # km/mol
     modes: np.ndarray  # [mode, atom, axis]: displacements of length 1; ghosts stay
-    rotations: int  # 0 for an atom, 2 if linear, else 3
+    rotations: int  # 0 for an atom or an embedded molecule, 2 if linear, else 3
     is_nearly_linear: bool
 
     @property
@@ -77,6 +77,8 @@ def masses_of(atoms: list[str], isotopes: str | None) -> np.ndarray:
 
 def vibrations_of(record: HessianRecord, masses: np.ndarray) -> Vibrations:
     """A nearly linear molecule keeps both its bends, unless the second is only a free rotation."""
+    if record.embedded:
+        return _vibrations(record, masses, np.zeros((0, 3)), False)
     positions = record.positions[record.real]
     moments, axes = principal_moments(positions, masses[record.real] * nist.AMU2AU)
     usual = _vibrations(record, masses, rotation_axes(positions), False)
@@ -96,7 +98,8 @@ def _vibrations(
     real = record.real
     roots = np.repeat(np.sqrt(masses[real]), 3)
     hessian = record.hessian[real][:, :, real].reshape(len(roots), -1) / np.outer(roots, roots)
-    internal = scipy.linalg.null_space(rigid_motions(record.positions[real], masses[real], axes))
+    rigid = rigid_motions(record.positions[real], masses[real], axes)
+    internal = np.eye(len(roots)) if record.embedded else scipy.linalg.null_space(rigid)
     curvatures, mixes = np.linalg.eigh(internal.T @ ((hessian + hessian.T) / 2) @ internal)
     moves = (internal @ mixes).T / roots
     moves *= np.sign(moves[np.arange(len(moves)), np.abs(moves).round(6).argmax(1)])[:, None]

@@ -100,6 +100,12 @@ def _scf_options(parser: argparse.ArgumentParser) -> None:
         help="a continuum, by a solvent's name or its dielectric constant",
     )
     add("--solvent-model", type=str.lower, choices=SOLVENT_MODELS, help="default: cpcm")
+    add(
+        "--point-charges",
+        action="append",
+        metavar="FILE",
+        help="fixed charges around the molecule: lines of q x y z in Å, as ORCA's, or a PQR file",
+    )
     add("--x2c", action="store_true", help="scalar relativity by spin-free X2C")
     add(
         "--screening",

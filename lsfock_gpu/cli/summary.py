@@ -6,11 +6,14 @@ import numpy as np
 from pyscf.data import nist
 
 from lsfock_gpu.cli.terminal import Terminal
+from lsfock_gpu.cli.vibrations import KCAL
 from lsfock_gpu.jobs.job import Result
 from lsfock_gpu.molecule.writing import atoms_of
 from lsfock_gpu.properties.excitations import ExcitedState
 from lsfock_gpu.runtime.units import size_text, time_text
 from lsfock_gpu.slabs.specification import formula
+
+_CHARGES_SHOWN = 10
 
 
 def _summarise_state(state: ExcitedState) -> dict[str, Any]:
@@ -21,6 +24,40 @@ def _summarise_state(state: ExcitedState) -> dict[str, Any]:
         for x in state.transitions
     ]
     return {key: getattr(state, key) for key in keys} | {"transitions": transitions}
+
+
+def _surroundings(result: Result) -> dict[str, Any]:
+    energies, found = result.solution.energies, dict[str, Any]()
+    if "solvent" in energies:
+        found["solvent"] = {
+            "electrostatic": energies["solvent"],
+            "other": energies.get("cavity", 0.0),
+        }
+    if "point charges" in energies:
+        found["point_charge_energy"] = energies["point charges"]
+    if result.point_charge_gradient is not None:
+        found["point_charge_gradient"] = result.point_charge_gradient.tolist()
+    return found
+
+
+def _surrounding_rows(result: dict[str, Any]) -> list[tuple[str, str]]:
+    solvent = result.get("solvent", {})
+    parts = {
+        "Solvent, electrostatic": solvent.get("electrostatic"),
+        "Solvent, cavity and dispersion": solvent.get("other") or None,
+        "Point charges": result.get("point_charge_energy"),
+    }
+    given = ((name, x) for name, x in parts.items() if x is not None)
+    return [(name, f"{x:.8f} Eh ({x * KCAL:.2f} kcal/mol), in the energy") for name, x in given]
+
+
+def _print_charge_gradient(vectors: list[Any], terminal: Terminal) -> None:
+    shown = np.sort(np.argsort(-np.linalg.norm(vectors, axis=1), kind="stable")[:_CHARGES_SHOWN])
+    title = "Gradient of the point charges (Eh/bohr)"
+    title += f": the {len(shown)} largest; --json has all" * (len(shown) < len(vectors))
+    print_vectors(
+        title, [str(n + 1) for n in shown], [vectors[n] for n in shown], terminal, "charge"
+    )
 
 
 def summarise(result: Result, seconds: float) -> dict[str, Any]:
@@ -52,6 +89,7 @@ def summarise(result: Result, seconds: float) -> dict[str, Any]:
         "geometry": atoms_of(mol),
         "gradient": None if result.gradient is None else result.gradient.tolist(),
         "excited_states": None if states is None else list(map(_summarise_state, states)),
+        **_surroundings(result),
         "threshold": result.threshold,
         "anchors": solution.anchors,
         "device": parts[0].device if set(stages.values()) <= {"cpu"} else "gpu",
@@ -117,11 +155,13 @@ def _print_states(states: list[dict[str, Any]], terminal: Terminal) -> None:
     )
 
 
-def print_vectors(title: str, labels: list[str], vectors: list[Any], terminal: Terminal) -> None:
+def print_vectors(
+    title: str, labels: list[str], vectors: list[Any], terminal: Terminal, kind: str = "atom"
+) -> None:
     terminal.say("")
     rows = zip(labels, np.round(vectors, 8) + 0.0, strict=True)
     terminal.table(
-        title, ("atom", *"xyz"), ((label, *(f"{x:.8f}" for x in row)) for label, row in rows)
+        title, (kind, *"xyz"), ((label, *(f"{x:.8f}" for x in row)) for label, row in rows)
     )
 
 
@@ -174,6 +214,7 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
             + "; the DFT grid's error is not included" * ("KS " in result["method"]),
         ),
     ]
+    rows += _surrounding_rows(result)
     for name in ("homo", "lumo"):
         if (level := result[name]) is not None:
             rows.append((name.upper(), f"{level:.6f} Eh ({level * nist.HARTREE2EV:.3f} eV)"))
@@ -214,6 +255,8 @@ def print_summary(result: dict[str, Any], labels: list[str], terminal: Terminal)
     state = " of the ground state" * bool(result["excited_states"])
     if result["gradient"]:
         print_vectors(f"Gradient{state} (Eh/bohr)", labels, result["gradient"], terminal)
+    if "point_charge_gradient" in result:
+        _print_charge_gradient(result["point_charge_gradient"], terminal)
     if "optimized" in result:
         print_vectors(
             f"Geometry{state} (Å)", labels, [row[1:] for row in result["geometry"]], terminal

@@ -77,8 +77,12 @@ def print_vibrations(found: Harmonic, terminal: Terminal) -> None:
     ]
     if soft := _soft_modes(vibrations):
         facts.append(("Counted as real", soft))
+    state = f"ideal gas at {thermal.temperature:g} K and {thermal.pressure:g} atm"
+    if record.embedded:
+        state = f"held by point charges at {thermal.temperature:g} K, with vibrations alone"
+        source = "it cannot turn"
     facts += [
-        ("Standard state", f"ideal gas at {thermal.temperature:g} K and {thermal.pressure:g} atm"),
+        ("Standard state", state),
         ("Masses", masses),
         ("Symmetry number", f"{thermal.symmetry_number} ({source})"),
         ("Zero-point energy", f"{thermal.zero_point:.6f} Eh"),

@@ -62,14 +62,20 @@ def auxiliary_molecule(mol: gto.Mole) -> gto.Mole:
 
 
 class Auxiliary:
-    """The clouds of an auxiliary basis, and the fit in it."""
+    """The clouds of an auxiliary basis, and the fit in it.
 
-    def __init__(self, mol: gto.Mole) -> None:
+    A `reaction` [function, function] is added to their repulsion, once the density is fitted.
+    """
+
+    def __init__(self, mol: gto.Mole, reaction: np.ndarray | None = None) -> None:
         metric = mol.intor("int2c2e", hermi=1)
         scale = metric.diagonal() ** -0.5
         metric *= scale[:, None] * scale
         metric[np.diag_indices_from(metric)] += _SHIFT
         self._factor = scipy.linalg.cho_factor(metric.T, overwrite_a=True, check_finite=False)
+        self._image = None  # from the fit to the charge whose potential is the reaction's
+        if reaction is not None:
+            self._image = scipy.linalg.cho_solve(self._factor, reaction * scale[:, None] * scale)
         records, orders, blocks, starts = [], [], [], mol.ao_loc
         for shell in range(mol.nbas):
             l, alpha = int(mol.bas_angular(shell)), mol.bas_exp(shell)
@@ -94,6 +100,8 @@ class Auxiliary:
     def fit(self, potentials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The charges of the density that has these potentials, and each cloud's norm."""
         fitted = scipy.linalg.cho_solve(self._factor, potentials @ self._expansion, False, False)
+        if self._image is not None:
+            fitted += self._image @ fitted
         sizes = np.sqrt(np.add.reduceat(fitted**2, self._starts))
         return self._expansion @ fitted, sizes[self._shell] * self.clouds.records[:, STRENGTH]
 

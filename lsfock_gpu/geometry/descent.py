@@ -7,26 +7,29 @@ import scipy.linalg
 from pyscf.data import nist
 
 from lsfock_gpu.analysis.symmetry import point_group, rigid_motions, rotation_axes
-from lsfock_gpu.geometry.constraints import Constraints
-from lsfock_gpu.geometry.search import Curvature, Surface, bofill
+from lsfock_gpu.geometry.search import Curvature, Goal, Surface, bofill
 
 _SYMMETRIC = 0.02  # bohr
 _PATH_STEP, _MOST_PATH_STEPS = 0.25, 40  # in bohr sqrt(u)
 _FLAT = 3e-3  # the force below which a minimiser may take over, once the path levels off
 
 
-def has_symmetry(positions: np.ndarray, numbers: np.ndarray) -> bool:
-    """Any that a force cannot break. Three atoms are always in a plane."""
+def has_symmetry(positions: np.ndarray, numbers: np.ndarray, goal: Goal) -> bool:
+    """Any that a force cannot break. Three atoms are always in a plane, but charges need not be."""
+    if goal.embedded and len(positions) <= 3:
+        return True
     if len(rotation_axes(positions)) < 3:
         return len(positions) > 2
     return len(point_group(positions, numbers, _SYMMETRIC)) > 1 + (len(positions) == 3)
 
 
-def free_modes(
-    known: Curvature, masses: np.ndarray, constraints: Constraints
-) -> tuple[np.ndarray, np.ndarray]:
+def free_modes(known: Curvature, masses: np.ndarray, goal: Goal) -> tuple[np.ndarray, np.ndarray]:
     """Wavenumbers, and displacements [mode, atom, axis] of length 1 that the constraints allow."""
-    positions, hessian = known.positions.reshape(-1, 3), known.hessian
+    positions, hessian, constraints = (
+        known.positions.reshape(-1, 3),
+        known.hessian,
+        goal.constraints,
+    )
     normals, roots = constraints.normals(positions), np.repeat(np.sqrt(masses), 3)
     pulls = np.linalg.lstsq(normals.T, known.gradient.ravel())[0][3 * len(constraints.frozen) :]
     for (coordinate, _), pull in zip(constraints.held, pulls, strict=True):
@@ -38,7 +41,8 @@ def free_modes(
         if constraints.frozen
         else np.eye(len(rigid))
     )
-    free = scipy.linalg.null_space(np.vstack([normals / roots, allowed @ rigid])) / roots[:, None]
+    barred = np.vstack([normals / roots, allowed @ rigid * (not goal.embedded)])
+    free = scipy.linalg.null_space(barred) / roots[:, None]
     curvatures, mixes = np.linalg.eigh(free.T @ hessian @ free)
     moves = (free @ mixes).T
     moves *= np.sign(moves[np.arange(len(moves)), np.abs(moves).round(6).argmax(1)])[:, None]
@@ -58,7 +62,7 @@ def _steepest_step(gradient: np.ndarray, hessian: np.ndarray, length: float) -> 
 
 
 def follow_path(
-    surface: Surface, saddle: Curvature, masses: np.ndarray, mode: np.ndarray
+    surface: Surface, saddle: Curvature, masses: np.ndarray, mode: np.ndarray, goal: Goal
 ) -> Iterator[tuple[float, np.ndarray]]:
     """Down from a saddle along `mode`, until the path levels off.
 
@@ -85,5 +89,5 @@ def follow_path(
         if force < min(_FLAT, steepest / 2) or length < _PATH_STEP / 4:
             break
         rigid = rigid_motions((place / roots).reshape(-1, 3), masses)
-        inner = np.eye(len(place)) - rigid.T @ rigid
+        inner = np.eye(len(place)) - rigid.T @ rigid * (not goal.embedded)
         step = _steepest_step(inner @ gradient, inner @ hessian @ inner, length)

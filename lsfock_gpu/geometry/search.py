@@ -56,6 +56,7 @@ class Goal(NamedTuple):
     saddle: bool = False
     tight: bool = False
     soft: bool = False  # it is after a mode that is far softer than any usual one
+    embedded: bool = False  # among point charges, where moving the whole molecule costs energy
 
 
 class Curvature(NamedTuple):
@@ -120,7 +121,8 @@ class _Search(optimize.Optimizer):
         self._softest = _SOFTEST / (30 if goal.soft else 1)
         self.surface, self.known, self._since = surface, known, 0
         self._points: list[_Point] = []
-        free = not self.IC.haveConstraints()
+        self._is_embedded = goal.embedded
+        free = not (self.IC.haveConstraints() or goal.embedded)
         self._symmetry = point_group(self.X.reshape(-1, 3), surface.numbers, _EXACT) if free else []
         self._internal: tuple[Any, ...] = None, None, None
         self._parts = self._fragments()
@@ -170,7 +172,7 @@ class _Search(optimize.Optimizer):
             rigid = rigid_motions(positions.reshape(-1, 3), np.ones(len(positions) // 3))
             # A saddle search climbs the softest mode, which must never be a rigid one.
             stiffness = _RIGID + self.params.transition * np.abs(hessian).sum(0).max()
-            hessian = hessian + stiffness * rigid.T @ rigid
+            hessian = hessian + stiffness * rigid.T @ rigid * (not self._is_embedded)
             if self.params.transition:
                 hessian = hessian + stiffness * self._barred_by_symmetry(hessian)
             found = self.IC.calcHess(positions, gradient, hessian)
@@ -200,7 +202,7 @@ class _Search(optimize.Optimizer):
         primitives: Any = getattr(self.IC, "Prims", self.IC)
         diagonal = primitives.guess_hessian(self.X).diagonal().copy()
         sizes, positions = radii.COVALENT[self.surface.numbers.clip(max=96)], self.X.reshape(-1, 3)
-        several = len(getattr(primitives, "frags", ())) > 1
+        several = len(getattr(primitives, "frags", ())) > 1 or self._is_embedded
         for n, x in enumerate(primitives.Internals):
             if isinstance(x, internal.Distance):
                 weak = x.value(positions) > _UNBONDED * (sizes[x.a] + sizes[x.b])
@@ -223,6 +225,14 @@ class _Search(optimize.Optimizer):
     def step(self) -> None:
         self.rebuild_hessian()
         super().step()
+
+    def optimize_step(self) -> np.ndarray | None:
+        """geomeTRIC's trust radius leaves out moves of the whole, which count among charges."""
+        change = super().optimize_step()
+        if change is None or not self._is_embedded:
+            return change
+        moves = self.IC.wilsonB(self.X).T @ self.IC.GInverse(self.X) @ change
+        return change / max(np.sqrt(3 * np.mean(moves**2)) * nist.BOHR / self.trust, 1.0)
 
     def newCartesian(self, change: np.ndarray) -> None:
         """A symmetry of the geometry and its forces is kept: noise would leave it only slowly."""
@@ -309,7 +319,7 @@ def search(surface: Surface, start: np.ndarray, goal: Goal, known: Curvature | N
         hessian="never",
         convergence_set="GAU_TIGHT" if goal.tight else "GAU",
         enforce=0.1 * bool(goal.constraints),
-        subfrctor=int(not goal.constraints.frozen),
+        subfrctor=int(not (goal.constraints.frozen or goal.embedded)),
         **lengths,
     )
     with warnings.catch_warnings():

@@ -5,14 +5,17 @@ each atom. Sparse matrices do the rest. Moving a pair as a whole raises its Herm
 moving its sites apart changes its coefficients E.
 """
 
+from collections.abc import Iterator
 from functools import cached_property
 from operator import methodcaller
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from lsfock_gpu.coulomb.at_points import Points, meet_points
 from lsfock_gpu.coulomb.cloud_groups import CHARGED, CloudGroups, group_clouds, group_potentials
 from lsfock_gpu.coulomb.hermite_form import Layout
+from lsfock_gpu.coulomb.mesh.spreading import HermiteClouds
 from lsfock_gpu.hessians.movable import Movable
 from lsfock_gpu.integrals.hermite import TRIPLES, TWO_AXES, position_of
 from lsfock_gpu.integrals.nuclei import Nuclei
@@ -27,11 +30,22 @@ _POTENTIAL_BYTES = 400 << 20
 
 
 class Electrostatics:
-    """One rank's part. Its arrays have an item for each coefficient E[primitive, term]."""
+    """One rank's part. Its arrays have an item for each coefficient E[primitive, term].
+
+    With `owners`, the `nuclei` are other charges that those atoms carry, and J is left out.
+    """
 
     def __init__(
-        self, member: Member, pairs: Movable, dm: np.ndarray, nuclei: Nuclei, cutoff: float
+        self,
+        member: Member,
+        pairs: Movable,
+        dm: np.ndarray,
+        nuclei: Nuclei,
+        cutoff: float,
+        owners: np.ndarray | None = None,
     ) -> None:
+        self._has_coulomb = owners is None
+        self._owners = np.arange(nuclei.number) if owners is None else owners
         source, self._motion = pairs
         self._member, self._source, self._nuclei, self._cutoff = member, source, nuclei, cutoff
         tables, sites, depth = source.tables, source.sites, source.pairs.depth
@@ -77,23 +91,25 @@ class Electrostatics:
         nuclei, count = self._nuclei, self._nuclei.number * len(hermites)
         places = np.arange(count), np.tile(hermites, nuclei.number)
         charges = csr_array((np.repeat(nuclei.values, len(hermites)), places), (count, CHARGED))
-        strength = 1e3 * np.abs(nuclei.values)
-        return group_clouds(
-            nuclei.records, strength, charges, np.arange(nuclei.number), targets, columns
-        )
+        strength = (1e3 if self._has_coulomb else 1e2) * np.abs(nuclei.values)
+        return group_clouds(nuclei.records, strength, charges, self._owners, targets, columns)
 
     @cached_property
     def _felt(self) -> tuple[np.ndarray, np.ndarray]:
         """The whole potential, two orders up, and where each coefficient's primitive starts."""
-        layout, count = Layout.of(self._source, 1, 2), len(self._strength)
-        places = self._primitive, self._hermite
+        layout, target = Layout.of(self._source, 1, 2), np.array([[[0, -1]]])
+        clouds = [self._nuclear_clouds(np.zeros(1, int), target.repeat(self._motion.atoms, 0), 1)]
+        clouds += [self._electrons(target)] if self._has_coulomb else []
+        return np.sum([self._potentials(layout, x)[:, 0] for x in clouds], axis=0), self._starts(
+            layout
+        )
+
+    def _electrons(self, target: np.ndarray) -> CloudGroups:
+        places, count = (self._primitive, self._hermite), len(self._strength)
         charges = csr_array((self._density * self._values, places), (count, CHARGED))
-        group, target = np.argsort(np.argsort(-self._strength)) // _RUN, np.array([[[0, -1]]])
+        group = np.argsort(np.argsort(-self._strength)) // _RUN
         records, targets = self._source.tables.primitives, target.repeat(group.max() + 1, 0)
-        electrons = group_clouds(records, self._strength, charges, group, targets, 1)
-        nuclei = self._nuclear_clouds(np.zeros(1, int), target.repeat(self._nuclei.number, 0), 1)
-        potential = self._potentials(layout, electrons) + self._potentials(layout, nuclei)
-        return potential[:, 0], self._starts(layout)
+        return group_clouds(records, self._strength, charges, group, targets, 1)
 
     def own_pairs(self) -> np.ndarray:
         """The Hessian's terms from moving both sites of one pair."""
@@ -134,11 +150,16 @@ class Electrostatics:
                 by_atom += csr_array((sign * charges, (3 * atom + axis, starts + h)), shape)
         return sets, by_atom
 
-    def _moved_clouds(self, atoms: range) -> tuple[CloudGroups, CloudGroups]:
-        """The electrons' and the nuclei's, with a column for each of these atoms and axes."""
+    def _moved_clouds(self, atoms: range) -> Iterator[tuple[bool, CloudGroups]]:
+        """Whether they are the nuclei's, and clouds with a column for each atom and axis."""
         tables, site_atom, count = self._source.tables, self._motion.site_atom, self._motion.atoms
         columns = np.full((count + 1, 3), -1)
         columns[atoms] = np.arange(3 * len(atoms)).reshape(-1, 3)
+        if np.isin(self._owners, atoms).any():
+            targets = np.dstack([columns[:-1], np.full((count, 3), -1)])
+            yield True, self._nuclear_clouds(np.arange(1, 4), targets, 3 * len(atoms))
+        if not self._has_coulomb:
+            return
         keys, group = np.unique(
             site_atom[tables.a] * count + site_atom[tables.b], return_inverse=True
         )
@@ -147,11 +168,28 @@ class Electrostatics:
         losses = np.hstack([np.full((len(c), 3), -1), columns[np.where(c == d, -1, c)]])
         steepness = np.maximum(tables.primitives[:, SPREAD] ** -0.5, 1)
         given = self._strength * steepness, self._moved_charges[0], group[self._pair]
-        electrons = group_clouds(
-            tables.primitives, *given, np.dstack([gains, losses]), 3 * len(atoms)
+        targets = np.dstack([gains, losses])
+        yield False, group_clouds(tables.primitives, *given, targets, 3 * len(atoms))
+
+    def slopes_at(self, points: Points) -> np.ndarray:
+        """[atom, axis, point]: the electrons' potential, taken as positive, by moving functions."""
+        source, layout, by_atom = (
+            self._source,
+            Layout.of(self._source, 1, 1),
+            self._moved_charges[1],
         )
-        targets = np.dstack([columns[:-1], np.full((count, 3), -1)])
-        return electrons, self._nuclear_clouds(np.arange(1, 4), targets, 3 * len(atoms))
+        records, orders = source.tables.primitives, source.tables.class_order
+        orders = orders[source.tables.pair_class[self._pair]] + 1
+        starts, found = starts_of(COUNTS[orders])[:-1], np.empty((by_atom.shape[0], len(points)))
+        sizes = self._strength * np.maximum(records[:, SPREAD] ** -0.5, 1) / self._cutoff
+        for n in range(len(found)):
+            charges = np.zeros(layout.size)
+            own = slice(*by_atom.indptr[n : n + 2])
+            charges[by_atom.indices[own]] = by_atom.data[own]
+            clouds = HermiteClouds(records, orders, starts, starts, 0, charges, np.zeros(1))
+            is_moved = np.logical_or.reduceat(charges != 0, starts)
+            found[n] = meet_points(self._member.pool, clouds, sizes * is_moved, points, None, 0)[0]
+        return found.reshape(-1, 3, len(points))
 
     def _add_moved_functions(self, atoms: range, halves: np.ndarray) -> None:
         (potential, starts), flat = self._felt, halves.reshape(len(atoms), 3, -1)
@@ -179,7 +217,7 @@ class Electrostatics:
         for first in range(0, len(atoms), most):
             some, flat = atoms[first : first + most], halves[first : first + most]
             own, flat = slice(3 * some.start, 3 * some.stop), flat.reshape(3 * len(some), -1)
-            for is_nuclear, clouds in enumerate(self._moved_clouds(some)):
+            for is_nuclear, clouds in self._moved_clouds(some):
                 times = methodcaller("dot", self._potentials(layout, clouds))
                 felt, matrices = pool.map(times, (charges, expansion))
                 hessian[:, own] += felt

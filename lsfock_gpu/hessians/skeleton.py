@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from pyscf import gto
 
+from lsfock_gpu.coulomb.at_points import UNIT_CHARGE, Points
 from lsfock_gpu.gradients.block import Operator
 from lsfock_gpu.hessians.electrostatics import Electrostatics
 from lsfock_gpu.hessians.exchange import exchange_hessian
@@ -13,7 +14,7 @@ from lsfock_gpu.hessians.exchange_matrices import add_exchange_matrices
 from lsfock_gpu.hessians.functional import Grid, add_functional
 from lsfock_gpu.hessians.movable import Movable, by_sum_rule, movable
 from lsfock_gpu.hessians.one_electron import add_one_electron_matrices, one_electron_hessian
-from lsfock_gpu.integrals.nuclei import nuclei_of
+from lsfock_gpu.integrals.nuclei import Nuclei, nuclei_of
 from lsfock_gpu.integrals.source import Source
 from lsfock_gpu.runtime.team import Member, Team
 from lsfock_gpu.xc.functional import Functional
@@ -105,12 +106,47 @@ class SecondOrder(NamedTuple):
         hessian = one_electron_hessian(self.mol, self.dms.sum(0), self.energy_weighted)
         return Skeleton(by_sum_rule(hessian), add_matrices)
 
+    def _arranged(self) -> Source:
+        # Orbitals that lean on nearly dependent functions have large elements in D.
+        cutoff = _PAIR_CUTOFF / max(np.abs(self.dms.sum(0)).max() / 4, 1) ** 2
+        return Source.arrange(self.mol, cutoff, cutoff, self.team.pool)
+
+    def among_charges(
+        self, points: Points, charges: np.ndarray, owners: np.ndarray | None = None
+    ) -> tuple[Skeleton, Callable[[], np.ndarray]]:
+        """The electrons' energy among charges that their `owners` carry, or else that stay.
+
+        Also what makes the derivatives [atom, axis, point] of the electrons' potential there.
+        """
+        member, count = Member(0, 1, self.team.pool), self.mol.natm
+        source, motion = movable(member, self._arranged())
+        records = np.column_stack([points.spreads, points.positions])
+        outer = Nuclei(len(points), records, -UNIT_CHARGE * charges)
+        # Those that stay belong to one more atom, so that the sum rule holds.
+        own = Electrostatics(
+            member,
+            Movable(source, motion._replace(atoms=count + 1)),
+            self.dms.sum(0),
+            outer,
+            _COULOMB_CUTOFF * self.looser**0.5,
+            np.full(len(points), count) if owners is None else owners,
+        )
+        hessian = own.own_pairs()
+        if owners is None:
+            hessian += own.derivatives(range(count, count + 1))[0]
+
+        def add_matrices(atoms: range, halves: np.ndarray) -> np.ndarray:
+            columns, more = own.derivatives(atoms)
+            halves += more[:, :, None]
+            return by_sum_rule(columns)[:count, :, :count]
+
+        skeleton = Skeleton(by_sum_rule(hessian)[:count, :, :count], add_matrices)
+        return skeleton, lambda: own.slopes_at(points)[:count]
+
     def repulsion(self, exchange: list[Operator]) -> Skeleton:
         """J and K. The nuclei's attraction comes with J, whose long reach it all but cancels."""
         team, dm = self.team, self.dms.sum(0)
-        # Orbitals that lean on nearly dependent functions have large elements in D.
-        cutoff = _PAIR_CUTOFF / max(np.abs(dm).max() / 4, 1) ** 2
-        pairs = team.keep(movable, Source.arrange(self.mol, cutoff, cutoff, team.pool))
+        pairs = team.keep(movable, self._arranged())
         charges = team.keep(_electrostatics, pairs, dm, _COULOMB_CUTOFF * self.looser**0.5)
         given = pairs, charges, self.dms, exchange, self.looser
 

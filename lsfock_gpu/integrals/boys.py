@@ -29,6 +29,13 @@ def horizon(order: Traced, dtype: Any) -> Traced:
 
 
 @cache
+def at_horizon(max_order: int, dtype: Any) -> np.ndarray:
+    """[order, n]: F_n at that order's horizon."""
+    n = np.arange(max_order + 1)
+    return (hyp1f1(n + 0.5, n + 1.5, -horizon(n, dtype)[:, None]) / (2 * n + 1)).astype(dtype)
+
+
+@cache
 def boys_table(max_order: int, dtype: Any) -> np.ndarray:
     """[order, interval, power]: polynomials through the Chebyshev nodes of each interval."""
     steps, terms = STEPS[np.dtype(dtype).itemsize], TERMS[np.dtype(dtype).itemsize]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lsfock_gpu.integrals.boys import boys, horizon
+from lsfock_gpu.integrals.boys import at_horizon, boys, horizon
 from lsfock_gpu.integrals.hermite import MAX_ORDER, POSITION, TRIPLES, hermite_count
 from lsfock_gpu.simd.control import Cell, cases, either, span, when
 from lsfock_gpu.simd.elementary import inverse_root
@@ -75,13 +75,20 @@ def _seeds(
         else:
             root = inverse_root(maximum(blurred, widest))
             alpha = root * root
-        boys(arrays.boys, order, alpha * squared, f)
         scale, factor = Cell(root), alpha * -2.0
-        for first in either(part == 0):
-            for n in span(order + 1):
-                term = f.row(n) * scale.value
-                seeds.set_row(n, term if first else seeds.row(n) - term)
-                scale.value *= factor
+        for all_past in either(((blurred > widest).lane_bits() == 0) & (omega >= 0)):
+            if all_past:
+                known = Pointer.constant(at_horizon(MAX_ORDER, dtype)) + order * (MAX_ORDER + 1)
+                for n in span(order + 1):
+                    seeds.set_row(n, scale.value * known[n])
+                    scale.value *= factor
+                continue
+            boys(arrays.boys, order, alpha * squared, f)
+            for first in either(part == 0):
+                for n in span(order + 1):
+                    term = f.row(n) * scale.value
+                    seeds.set_row(n, term if first else seeds.row(n) - term)
+                    scale.value *= factor
 
 
 def _recur_unrolled(order: int, seeds: Pointer, apart: Pointer, r: Pointer) -> None:

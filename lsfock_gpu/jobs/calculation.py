@@ -20,6 +20,7 @@ from lsfock_gpu.jobs.journal import Journal
 from lsfock_gpu.jobs.method import Method
 from lsfock_gpu.jobs.orbitals import read_guess
 from lsfock_gpu.jobs.unfinished import UnfinishedScf
+from lsfock_gpu.molecule.point_charges import charges_around
 from lsfock_gpu.properties import hessian
 from lsfock_gpu.properties.excitations import excite
 from lsfock_gpu.properties.forces import gradient
@@ -33,6 +34,7 @@ from lsfock_gpu.scf.newton import DiisThenNewton
 from lsfock_gpu.scf.orbitals import MolecularOrbitals
 from lsfock_gpu.scf.solution import Guess, Solution, State, lowest_of
 from lsfock_gpu.spelling import option
+from lsfock_gpu.terms.embedding import Embedding
 from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 
 _FORCES_RESIDUAL = 0.15  # of the usual one: it reaches forces and densities in first order
@@ -256,6 +258,10 @@ class Calculation:
         is_unchecked = converged and self._is_carried and result.stable is None
         if is_unchecked and (self._stability_matters or self._stability(result.second_order)):
             stages["the test of stability"] = partial(self._stable, False, lambda *_: None)
+        if result.gradient is not None and charges_around(self._mol):
+            stages["the charges' gradient"] = lambda: {
+                "point_charge_gradient": self.charge_gradient()
+            }
         if job.excited_states and converged:
             stages["the excited states"] = self._excited_states
         if job.frequencies and with_hessian and result.gradient is not None:
@@ -324,14 +330,22 @@ class Calculation:
         self.gradients += 1
         return self._registry.lead(lambda: gradient(*self._last))
 
+    def charge_gradient(self) -> np.ndarray:
+        """[point charge, axis], of the last `solve`."""
+        hamiltonian, solution = self._last
+        if not (term := next((x for x in hamiltonian.terms if isinstance(x, Embedding)), None)):
+            return np.zeros((0, 3))
+        return self._registry.lead(lambda: term.charge_gradient(solution.densities.sum(0)))
+
     def _gradient(self) -> dict[str, Any]:
         start = time.perf_counter()
         return {"gradient": self.forces(), "gradient_seconds": time.perf_counter() - start}
 
     def hessian_cost(self) -> float:
         """Of a rough one, in gradients. Infinite where it is too dear to steer a search."""
-        is_slow = self._last[0].lacks_hessian or self._job.solvent is not None
-        return np.inf if is_slow else frequencies.rough_cost(self._mol, self.method.needs.spins)
+        if self._last[0].lacks_hessian:
+            return np.inf
+        return frequencies.rough_cost(self._mol, self.method.needs.spins)
 
     def _displaced(self, mol: gto.Mole) -> np.ndarray | None:
         if kept := self.journal.find("displaced", mol.atom_coords()):
@@ -353,7 +367,7 @@ class Calculation:
 
     def _differentiated(self, rough: bool) -> dict[str, np.ndarray]:
         (hamiltonian, solution), mol, start = self._last, self._mol, time.perf_counter()
-        if mol.natm == 1:  # which has nothing to vibrate
+        if mol.natm == 1 and not charges_around(mol):  # which has nothing to vibrate
             found = hessian.SecondDerivatives(np.zeros((1, 1, 3, 3)), mol.charge * np.eye(3)[None])
         elif cause := hamiltonian.lacks_hessian:
             found = hessian.hessian_by_differences(mol, self._displaced, cause, self._reporter)

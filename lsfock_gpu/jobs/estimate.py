@@ -16,6 +16,7 @@ from lsfock_gpu.fock.store_plan import COARSE, anchor_setting, choose_plan, is_d
 from lsfock_gpu.jobs.frequencies import PRODUCTS
 from lsfock_gpu.jobs.job import Job
 from lsfock_gpu.jobs.method import Method
+from lsfock_gpu.jobs.surroundings import surroundings_seconds
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime import machine
 from lsfock_gpu.runtime.ranks import Ranks
@@ -58,6 +59,7 @@ class Seconds(NamedTuple):
     hessian: float
     anchors: float
     dense: float  # the steps, and the set-up of a large molecule
+    solvent: float  # or point charges, in all the stages
     total: float
 
 
@@ -182,7 +184,8 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
         dense *= _PRECONDITIONER_COST if preconditioned else 1
     xc = builds * grid * (_PRECONDITIONED_GRID_COST if preconditioned else 1)
     cycles = builds * build + dense + xc
-    total = _START_UP_SECONDS + store + anchors + cycles + gradient + excited + hessian
+    solvent = surroundings_seconds(job, mol, method.solvent, products, pool)
+    total = _START_UP_SECONDS + store + anchors + cycles + gradient + excited + hessian + solvent
     # The solver keeps each trial vector and its product.
     subspace = 2 * 8 * products * sum(n * (mol.nao - n) for n in mol.nelec[:spins])
     return Estimate(
@@ -199,5 +202,7 @@ def estimate(job: Job, mol: gto.Mole, options: Options, reporter: Reporter) -> E
         fits=not budget.missing,
         threads=budget.threads,
         builds=builds,
-        seconds=Seconds(store, build, xc, gradient, excited, hessian, anchors, dense, total),
+        seconds=Seconds(
+            store, build, xc, gradient, excited, hessian, anchors, dense, solvent, total
+        ),
     )

@@ -24,6 +24,7 @@ from lsfock_gpu.jobs.orbitals import check_output, write_output
 from lsfock_gpu.jobs.relaxation import PathEnd, Wishes, follow_reaction, relax, starting_curvature
 from lsfock_gpu.jobs.scan import ScanPoint, finished_points, run_scan, scan_names
 from lsfock_gpu.jobs.walk import Point, Step, Walk
+from lsfock_gpu.molecule.point_charges import charges_around
 from lsfock_gpu.molecule.writing import xyz_frame
 from lsfock_gpu.options import check_range
 from lsfock_gpu.runtime.reporting import Reporter
@@ -206,7 +207,9 @@ class Optimization:
             )
         constraints = parse_constraints(texts, self._walk.labels, start)
         goal = Goal(independent(constraints, start), saddle, job.convergence == "tight")
-        return Wishes(goal, search.keep_symmetry, job.frequencies)
+        if (embedded := bool(charges_around(mol))) and len(self._walk.real) < 2:
+            raise InputError("one atom would only fall onto a point charge. Use the command run.")
+        return Wishes(goal._replace(embedded=embedded), search.keep_symmetry, job.frequencies)
 
     def _starting_curvature(self) -> Curvature | None:
         """A stopped run may have replaced that file, so its own start is taken."""

@@ -6,6 +6,7 @@ from pyscf import gto
 from lsfock_gpu.analysis.record import HessianRecord
 from lsfock_gpu.errors import LsfockError
 from lsfock_gpu.hessians.skeleton import atoms_in_a_batch
+from lsfock_gpu.molecule.point_charges import charges_around
 from lsfock_gpu.molecule.writing import atoms_of
 from lsfock_gpu.properties.hessian import SecondDerivatives
 from lsfock_gpu.runtime import machine
@@ -61,4 +62,5 @@ def hessian_record(
         hessian=hessian.transpose(0, 2, 1, 3),
         dipole_derivatives=dipoles,
         isotopes=getattr(mol, "isotopes", None),
+        embedded=bool(charges_around(mol)),
     )

@@ -98,6 +98,7 @@ class Result:
     stable: bool | None = None
     unrestricted_is_lower: bool | None = None
     gradient: np.ndarray | None = None
+    point_charge_gradient: np.ndarray | None = None
     gradient_seconds: float = 0.0
     excited_states: list[ExcitedState] | None = None
     hessian: HessianRecord | None = None

@@ -14,6 +14,7 @@ from pyscf import gto
 
 from lsfock_gpu.errors import DamageError
 from lsfock_gpu.jobs.job import Job
+from lsfock_gpu.molecule.point_charges import charges_around
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.store import arrays
 from lsfock_gpu.store.files import write_whole
@@ -30,9 +31,11 @@ def digest(*parts: object) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 
 
-def further_settings(job: Job, threshold: float | None) -> dict[str, object]:
+def further_settings(job: Job, mol: gto.Mole, threshold: float | None) -> dict[str, object]:
     """Those that are not at their defaults."""
     given = {x: getattr(job, x) for x in FURTHER_SETTINGS if getattr(job, x) != getattr(Job, x)}
+    if charges := charges_around(mol):
+        given["point_charges"] = charges.digest
     return given | ({"threshold": threshold} if threshold else {})
 
 
@@ -47,7 +50,8 @@ def problem_of(job: Job, mol: gto.Mole, threshold: float | None) -> str:
         mol.charge,
         mol.spin,
     )
-    return digest(molecule, [getattr(job, x) for x in SETTINGS], further_settings(job, threshold))
+    further = further_settings(job, mol, threshold)
+    return digest(molecule, [getattr(job, x) for x in SETTINGS], further)
 
 
 class Journal:

@@ -1,27 +1,51 @@
 """A job's method, from which comes the Hamiltonian at each geometry.
 
-PySCF's object serves as its description here: of the grid, the solvent, X2C and the guess.
+PySCF's object serves as its description here: of the grid, X2C and the guess.
 """
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from pyscf import gto, scf
 
 from lsfock_gpu.adapter import translation
 from lsfock_gpu.adapter.entry import attach
+from lsfock_gpu.errors import InputError
+from lsfock_gpu.fock.integrals import Integrals
 from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.jobs.frequencies import reserve_memory
 from lsfock_gpu.jobs.job import Job
 from lsfock_gpu.jobs.orbitals import named_guess
-from lsfock_gpu.methods.environment import with_solvent, with_x2c
+from lsfock_gpu.jobs.surroundings import surroundings_bytes
+from lsfock_gpu.methods.environment import solvent_model, with_x2c
 from lsfock_gpu.methods.libxc_flags import check_functional
 from lsfock_gpu.methods.mean_field import grid_name, make_method
+from lsfock_gpu.molecule.point_charges import PointCharges, charges_around
 from lsfock_gpu.properties.excitations import check_excitations
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.threads import ThreadPool
 from lsfock_gpu.scf.solution import Guess, Solution
+from lsfock_gpu.solvation.cavity import Cavity
+from lsfock_gpu.spelling import option
+from lsfock_gpu.terms.core import Dispersion
+from lsfock_gpu.terms.embedding import Embedding
 from lsfock_gpu.terms.hamiltonian import Hamiltonian
+from lsfock_gpu.terms.solvent import Solvent
+from lsfock_gpu.terms.term import Term
 
 _LOOSE_GRIDS = {1000.0: 1, 100.0: 2}  # the level that goes with so much looser a step
+
+
+def _checked_charges(job: Job, mol: gto.Mole) -> PointCharges | None:
+    if (charges := charges_around(mol)) and job.solvent is not None:
+        raise InputError(
+            f"point charges cannot be combined with {option('solvent')}: the continuum would fill "
+            "the space where they lie. Leave out one of the two."
+        )
+    if charges:
+        charges.keep_off(mol)
+    return charges
 
 
 class Method:
@@ -42,12 +66,17 @@ class Method:
             check_excitations(mol, self.spin, job.excited_states, job.triplets)
         if job.x2c:
             mf, self.name = with_x2c(mf), f"{self.name} X2C"
+        self.solvent, charges = None, _checked_charges(job, mol)
         if job.solvent is not None:
-            mf, model = with_solvent(mf, job.solvent, job.solvent_model or "cpcm")
-            self.name += f" {model}"
+            model = job.solvent_model or "cpcm"
+            self.solvent = solvent_model(job.solvent, model, reporter, bool(job.excited_states))
+            self.name += f" {self.solvent.name}"
+        if charges:
+            self.name += f" among {len(charges):,} charge{'s' * (len(charges) > 1)}"
         mf.init_guess = named_guess(job.guess, mol, self.has_grid) or mf.init_guess
         needs = translation.scf_needs(mf)
         later = reserve_memory(mol, needs.spins) if job.frequencies else 0
+        later += surroundings_bytes(mol, self.solvent)
         self.needs, self._mf = needs._replace(later_bytes=later, response=bool(responds)), mf
 
     def prepare(
@@ -56,13 +85,22 @@ class Method:
         """Opens the store. Without `dms`, the SCF starts from the job's named guess."""
         integrals = registry.integrals_for(mol, self.needs._replace(looser=looser), self._reporter)
         mf = attach(translation.moved_copy(self._mf, mol), registry, self._job.algorithm, False)
-        if solvent := vars(mf).get("with_solvent"):
-            solvent.pool = registry.team.pool
         if self.has_grid and looser in _LOOSE_GRIDS:
             level = _LOOSE_GRIDS[looser] + (mf._numint._xc_type(mf.xc) == "MGGA")
             if mf.grids.level > level or (mf.grids.atom_grid and not self._job.grid):
                 mf.grids.set(level=level, atom_grid={})
-        return translation.prepare(mf, integrals, dms)
+        alone, guess = translation.prepare(mf, integrals, dms)
+        return replace(alone, terms=(*alone.terms, *self._surroundings(mol, integrals))), guess
+
+    def _surroundings(self, mol: gto.Mole, integrals: Integrals) -> Iterator[Term]:
+        pool = integrals.team.pool
+        if charges := _checked_charges(self._job, mol):
+            yield Embedding(mol, charges, pool)
+        if self.solvent:
+            yield Solvent(mol, self.solvent.continuum, pool, integrals.plan.smallest)
+        if self.solvent and self.solvent.cavity:
+            cavity = Cavity(mol, self.solvent.cavity)
+            yield Dispersion("cavity", cavity.energy, cavity.gradient.copy, cavity.hessian)
 
     def dipole(self, solution: Solution) -> np.ndarray:
         """In atomic units, about the origin."""

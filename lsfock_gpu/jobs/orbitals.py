@@ -95,7 +95,8 @@ def write_output(path: Path, solution: Solution, modes: str = "") -> None:
         with replacing(path) as partial:
             if path.suffix.lower() == ".chk":
                 given = solution.energy, *solution.orbitals.as_in_pyscf()
-                scf.chkfile.dump_scf(solution.mol, str(partial), *given)
+                vars(alone := solution.mol.copy(deep=False)).pop("point_charges", None)
+                scf.chkfile.dump_scf(alone, str(partial), *given)
             else:
                 from pyscf.tools import molden
 

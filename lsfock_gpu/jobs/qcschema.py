@@ -136,6 +136,8 @@ def result_record(record: dict[str, Any], result: Result, messages: str) -> dict
     } | {prefix + name: x for name, x in found.items() for prefix in ("return_", "scf_total_")}
     task = _task(record)
     own: dict[str, Any] = {"error_estimate": solution.error_estimate, "method": result.method}
+    if result.point_charge_gradient is not None:
+        own["point_charge_gradient"] = result.point_charge_gradient.tolist()
     if kinds := _charge_kinds(task):
         charges = Charges(mol, solution.spin_densities, result.pool)
         own["charges"] = {kind: charges.of_kind(kind).tolist() for kind in kinds}

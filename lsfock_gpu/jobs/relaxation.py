@@ -131,12 +131,14 @@ def _leave_saddles(walk: Walk, wishes: Wishes, reporter: Reporter) -> None:
     goal, kept = wishes.goal, int(wishes.goal.saddle)
     exactly, before = wishes.frequencies or goal.saddle, np.inf
     for descents in range(_MOST_DESCENTS + 1):
-        if not exactly and (wishes.keep_symmetry or not has_symmetry(walk.positions, walk.numbers)):
+        if not exactly and (
+            wishes.keep_symmetry or not has_symmetry(walk.positions, walk.numbers, goal)
+        ):
             return
         if not exactly and np.isinf(walk.hessian_cost):
             return _nudge(walk, goal, reporter)
         known, energy = walk.curvature(exactly), walk.point.energy
-        wavenumbers, modes = free_modes(known, walk.masses, goal.constraints)
+        wavenumbers, modes = free_modes(known, walk.masses, goal)
         count = int((wavenumbers < -(NOISE if exactly else _ROUGH_NOISE)).sum())
         is_soft = exactly and count == kept < len(wavenumbers) and wavenumbers[kept] < -_SOFT
         if is_soft and not wishes.keep_symmetry and descents < _MOST_DESCENTS:
@@ -180,7 +182,7 @@ def _leave_saddles(walk: Walk, wishes: Wishes, reporter: Reporter) -> None:
 
 def _refuse_a_well(walk: Walk, start: np.ndarray) -> None:
     walk(start)
-    if free_modes(walk.curvature(False), walk.masses, Constraints())[0][0] > 0:
+    if free_modes(walk.curvature(False), walk.masses, Goal())[0][0] > 0:
         raise Stop(
             "these two atoms lie in a well, and most bonds have no barrier. If a "
             f"{option('scan')} of the distance shows one, start from its top"
@@ -195,7 +197,7 @@ def relax(
     goal = wishes.goal._replace(constraints=among_real_atoms(asked, walk))
     walk.begin_search()
     try:
-        if goal.saddle and len(start) == 2:
+        if goal.saddle and len(start) == 2 and not goal.embedded:
             _refuse_a_well(walk, start)
         _settle(walk, start, goal, known)
         _leave_saddles(walk, wishes._replace(goal=goal), reporter)
@@ -219,11 +221,11 @@ def follow_reaction(
     walk: Walk, saddle: Curvature, sign: int, wishes: Wishes, reporter: Reporter
 ) -> PathEnd:
     """Down one way from a transition state, and on to the minimum there."""
-    mode, path = free_modes(saddle, walk.masses, Constraints())[1][0], []
+    mode, path = free_modes(saddle, walk.masses, wishes.goal)[1][0], []
     downhill = Wishes(wishes.goal._replace(saddle=False), wishes.keep_symmetry)
     walk.begin_search()
     try:
-        for length, end in follow_path(walk, saddle, walk.masses, sign * mode):  # noqa: B007
+        for length, end in follow_path(walk, saddle, walk.masses, sign * mode, wishes.goal):  # noqa: B007
             path.append((length, walk.point))
         failure = relax(walk, end, downhill, None, reporter)
     except Stop as stop:

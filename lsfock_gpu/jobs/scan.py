@@ -34,7 +34,7 @@ def scan_names(
     """Of this scan's frames. It writes the first; earlier releases wrote the second."""
     start, level = mol.atom_coords().round(6).tolist(), tuple(getattr(job, x) for x in SETTINGS)
     problem, held = (mol._basis, mol._ecp, mol.cart, mol.charge, mol.spin, start), others.held
-    further, frozen = further_settings(job, threshold), sorted(others.frozen)
+    further, frozen = further_settings(job, mol, threshold), sorted(others.frozen)
     # Their SMD had other radii, and their solvents saw neither ghosts nor core potentials aright.
     earlier = [digest(problem, level, scan, frozen, held)] * (
         not further and not _solvent_has_changed(job, mol)

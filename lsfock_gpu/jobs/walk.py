@@ -16,6 +16,7 @@ from lsfock_gpu.geometry.search import Curvature, Stop
 from lsfock_gpu.geometry.tight_binding import TightBinding
 from lsfock_gpu.jobs.calculation import Calculation
 from lsfock_gpu.jobs.job import Result
+from lsfock_gpu.molecule.point_charges import CLOSE, charges_around
 from lsfock_gpu.molecule.writing import atoms_of
 from lsfock_gpu.scf.solution import Solution
 from lsfock_gpu.spelling import option
@@ -111,9 +112,20 @@ class Walk:
             f"{option('max_cycles')} or a {option('level_shift')}"
         )
 
+    def _stop_a_fall(self, mol: gto.Mole) -> None:
+        if charges := charges_around(mol):
+            distance, atom, charge = charges.nearest(mol)
+            if distance < min(CLOSE, 0.8 * charges.nearest(self.mol)[0]):
+                raise Stop(
+                    f"atom {atom} is falling onto point charge {charge}, which has no electrons to "
+                    f"repel it. Hold some atoms with {option('constrain')}, or make that "
+                    "neighbour a part of the molecule"
+                )
+
     def _move(self, positions: np.ndarray, looser: float) -> Solution | None:
         every, journal, kind = self.whole(positions), self.calculation.journal, f"step{looser:.0f}"
         mol, self.is_at_result = self.mol.set_geom_(every, unit="bohr", inplace=False), False
+        self._stop_a_fall(mol)
         self.calculation.move_to(mol, looser, is_step=self.steps > self._first_step)
         if entry := journal.find(kind, every):
             self._result = []

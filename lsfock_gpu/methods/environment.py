@@ -1,4 +1,4 @@
-"""A solvent and scalar relativity, by PySCF's models."""
+"""What a solvent's name and model mean, and scalar relativity."""
 
 import re
 from typing import Any, NamedTuple
@@ -11,6 +11,7 @@ from lsfock_gpu.molecule.text import as_real, quoted
 from lsfock_gpu.options import nearest
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.spelling import option
+from lsfock_gpu.terms.solvent import Continuum
 
 _COMMON_NAMES = {
     "water": "h2o",
@@ -51,7 +52,7 @@ _COMMON_NAMES = {
     "nheptane": "heptane",
     "noctane": "octane",
 }
-_MODELS = {"cpcm": "C-PCM", "iefpcm": "IEF-PCM", "smd": "SMD"}
+_MODELS = {"cpcm": "C-PCM", "iefpcm": "IEF-PCM"}
 _USUAL_OPTICAL = 1.78  # water's
 
 
@@ -96,40 +97,38 @@ def find_solvent(text: str) -> Solvent:
     return Solvent(names[key], static, refractive_index**2)
 
 
-def with_solvent(mf: Any, text: str, model: str) -> tuple[Any, str]:
-    """Also the model's name in a report."""
+def optical_constant(static: float, reporter: Reporter) -> float:
+    """Where none is known: the part of the solvent that follows an excitation, its electrons."""
+    optical = min(static, _USUAL_OPTICAL)
+    reporter.warn(
+        f"excited states need the solvent's optical constant too, and {optical:g} is assumed. "
+        f"Name the solvent, or give both constants, as in {option('solvent', '2.37,2.24')}."
+    )
+    return optical
+
+
+class SolventModel(NamedTuple):
+    name: str  # in a report
+    continuum: Continuum
+    cavity: str | None  # the solvent, where SMD's other terms are added
+
+
+def solvent_model(text: str, model: str, reporter: Reporter, is_excited: bool) -> SolventModel:
     from pyscf.solvent import pcm, smd
 
-    from lsfock_gpu.methods.continuum import solvated
-
-    solvent = find_solvent(text)
-    if model.startswith("smd"):
-        if solvent.name is None:
-            raise InputError(
-                f"SMD needs a solvent's name, not a number. Correct {option('solvent')}."
-            )
-        found = smd.SMD(mf.mol, solvent.name)
-        found.radii_table = smd.smd_radii(smd.solvent_db[solvent.name][2])  # which are SMD18's
-        if model == "smd":
-            found.radii_table[[35, 53]] = np.array([3.06, 1.98]) / radii.BOHR
-        return solvated(mf, found), f"{model.upper()}({solvent.name})"
-    found = pcm.PCM(mf.mol).set(
-        method=_MODELS[model], eps=solvent.static, eps_optical=solvent.optical
-    )
-    return solvated(mf, found), f"{_MODELS[model]}({solvent.static:g})"
-
-
-def fast_solvent(solvent: Any, reporter: Reporter) -> Any:
-    """The part of the solvent that follows an excitation, its electrons."""
-    if solvent.eps_optical is None and not solvent.solvent:
-        optical = min(solvent.eps, _USUAL_OPTICAL)
-        reporter.warn(
-            f"excited states need the solvent's optical constant too, and {optical:g} is assumed. "
-            f"Name the solvent, or give both constants, as in {option('solvent', '2.37,2.24')}."
-        )
-    else:
-        optical = solvent.get_eps_optical()
-    return solvent.copy().set(eps=optical).reset()
+    name, static, optical = find_solvent(text)
+    if optical is None:
+        optical = optical_constant(static, reporter) if is_excited else static
+    if not model.startswith("smd"):
+        continuum = Continuum(1.2 * pcm.modified_Bondi, 302, model == "cpcm", static, optical)
+        return SolventModel(f"{_MODELS[model]}({static:g})", continuum, None)
+    if name is None:
+        raise InputError(f"SMD needs a solvent's name, not a number. Correct {option('solvent')}.")
+    sizes = smd.smd_radii(smd.solvent_db[name][2])  # which are SMD18's
+    if model == "smd":
+        sizes[[35, 53]] = np.array([3.06, 1.98]) / radii.BOHR
+    continuum = Continuum(sizes, 590, False, static, optical)
+    return SolventModel(f"{model.upper()}({name})", continuum, name)
 
 
 def with_x2c(mf: Any) -> Any:

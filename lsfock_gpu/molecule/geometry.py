@@ -9,6 +9,7 @@ from pyscf.data import elements, nist, radii
 from scipy.spatial import cKDTree
 
 from lsfock_gpu.errors import InputError
+from lsfock_gpu.molecule.point_charges import PointCharges
 from lsfock_gpu.molecule.text import Line, quoted
 from lsfock_gpu.spelling import option
 
@@ -45,6 +46,7 @@ class Geometry:
     unread: dict[str, str] = field(
         default_factory=dict
     )  # what would change a search or frequencies
+    point_charges: PointCharges | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -4,6 +4,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from pyscf import gto
 from pyscf.data import elements
@@ -15,6 +16,7 @@ from lsfock_gpu.molecule.detection import format_of
 from lsfock_gpu.molecule.geometry import Geometry, check
 from lsfock_gpu.molecule.mol2 import read_mol2
 from lsfock_gpu.molecule.molfile import read_molfile
+from lsfock_gpu.molecule.point_charges import CLOSE, PointCharges, named_charges
 from lsfock_gpu.molecule.programs import inputs
 from lsfock_gpu.molecule.programs.gaussian import read_gaussian
 from lsfock_gpu.molecule.text import read_lines
@@ -38,6 +40,7 @@ class Specification:
     multiplicity: int | None = None
     unit: str | None = None
     x2c: bool | None = None  # None where no Hamiltonian is involved
+    point_charges: Any = None  # a file, several files, or rows of q, x, y and z in Å
 
 
 def _read_file(name: str) -> tuple[str, Geometry]:
@@ -135,6 +138,25 @@ def _judge_relativity(wanted: Specification, elements_used: list[str], reporter:
         )
 
 
+def _charges_around(
+    geometry: Geometry, wanted: Specification, mol: gto.Mole, reporter: Reporter
+) -> PointCharges | None:
+    charges = geometry.point_charges
+    if wanted.point_charges is not None:
+        if charges:
+            reporter.warn(f"the input's point charges are replaced by {option('point_charges')}.")
+        charges = named_charges(wanted.point_charges)
+    if charges:
+        charges.keep_off(mol)
+        distance, atom, charge = charges.nearest(mol)
+        if distance < CLOSE:
+            reporter.warn(
+                f"point charge {charge} is only {distance:.2f} Å from atom {atom}, and will "
+                "distort its electrons. At a cut bond, move that charge onto its neighbours."
+            )
+    return charges
+
+
 def build_molecule(geometry: Geometry, wanted: Specification, reporter: Reporter) -> gto.Mole:
     for note in geometry.notes:
         reporter.note(note)
@@ -171,6 +193,7 @@ def build_molecule(geometry: Geometry, wanted: Specification, reporter: Reporter
         [f"atoms {frozen}"] * bool(frozen) + geometry.constraints,
         geometry.unread,
     )
+    mol.point_charges = _charges_around(geometry, wanted, mol, reporter)
     if max(mol.nelec) > mol.nao:
         raise InputError(
             f"{max(mol.nelec)} electrons of one spin do not fit in {mol.nao} basis functions. "

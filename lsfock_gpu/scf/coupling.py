@@ -97,7 +97,9 @@ class Coupling:
         self._member, self._times = Member(0, 1, pool), partial(product, pool)
         self._cutoff = cutoff = coulomb_cutoff(hamiltonian)
         self._source = Source.arrange(mol, 10 * cutoff, cutoff / 10, pool)
-        self._auxiliary = Auxiliary(_fitting_molecule(mol))
+        fitting = _fitting_molecule(mol)
+        reactions = (term.reaction(fitting) for term in hamiltonian.terms)
+        self._auxiliary = Auxiliary(fitting, next((x for x in reactions if x is not None), None))
         self.error = relative_error(exchange)
         self._has_exchange = bool(exchange.near or exchange.far)
         if self._has_exchange:

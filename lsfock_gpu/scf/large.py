@@ -8,7 +8,6 @@ from lsfock_gpu.scf.quasi_newton import QuasiNewton
 from lsfock_gpu.scf.solution import AnyOrbitals, State, Stepper
 from lsfock_gpu.spelling import option
 from lsfock_gpu.terms.hamiltonian import Hamiltonian
-from lsfock_gpu.terms.solvent import Solvent
 
 _CLOSED_GAP = 0.01  # hartree, below which levels may cross at any step
 
@@ -34,7 +33,7 @@ class WhileGapped(Stepper):
     def _warn(self) -> None:
         hamiltonian = self._hamiltonian
         remedies = [f"{option('solvent', 'water')}"] * (
-            not any(isinstance(term, Solvent) for term in hamiltonian.terms)
+            not any(term.is_solvent for term in hamiltonian.terms)
         ) + [f"a range-separated functional such as {option('method', 'wb97x-d')}"] * (
             hamiltonian.exchange.far < 0.5
         )

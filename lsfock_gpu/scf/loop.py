@@ -51,6 +51,7 @@ def solve(
         if stage is not Stage.ROUGH and (rough := [x for x in models if x.is_rough]):
             _leave_rough_cycles(rough, dms, stage, stepper)
         mended = anchors.renew(dms, stage, stepper, insist=is_settled)
+        mended += sum(_mend(model, dms, stage, stepper, is_settled) for model in models)
 
         last, state = state, _state(hamiltonian, dms, orbitals, [x.at(dms, stage) for x in models])
         report(cycle, state._replace(anchor=anchors.last), last)
@@ -108,8 +109,15 @@ def _leave_rough_cycles(
         stepper.correct(np.zeros_like(dms) + after - before, dms)
 
 
+def _mend(model: Model, dms: np.ndarray, stage: Stage, stepper: Stepper, insist: bool) -> float:
+    if (change := model.mend(dms, stage, insist)) is None:
+        return 0.0
+    stepper.correct(np.zeros_like(dms) + change.matrix, dms)
+    return sum(change.energies.values())
+
+
 def _is_accurate(models: list[Model], anchors: Anchors, dms: np.ndarray) -> bool:
-    return not any(model.is_rough for model in models) and anchors.are_good(dms)
+    return all(model.is_good for model in models) and anchors.are_good(dms)
 
 
 def _final_energies(

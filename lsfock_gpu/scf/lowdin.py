@@ -89,6 +89,12 @@ class LocalCoupling:
             filled, empty, None if self._kernel is None else self.in_lowdin(filled)
         )
 
+    def sharpen(self) -> bool:
+        """Screen J more finely from now on, if it may be."""
+        if may := self._cutoff > self._finest:
+            self._cutoff /= _FINER
+        return may
+
     def of_turn(self, spaces: coupling.Spaces, turn: np.ndarray) -> np.ndarray:
         """[empty, filled], when the filled orbitals gain `empty @ turn`."""
         gained, filled = self._times(spaces.empty, turn), spaces.occupied
@@ -98,8 +104,7 @@ class LocalCoupling:
 
         felt, noise = self._coulomb(rows, filled), _BEARABLE * np.vdot(turn, turn)
         # A true J never lowers the energy. Screening's errors do, where they add up along a chain.
-        while np.vdot(gained, felt) < -noise and self._cutoff > self._finest:
-            self._cutoff /= _FINER
+        while np.vdot(gained, felt) < -noise and self.sharpen():
             felt = self._coulomb(rows, filled)
         if spaces.in_lowdin is not None:
             felt -= self._exchange(

@@ -12,6 +12,7 @@ from collections import deque
 from functools import partial
 
 import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from lsfock_gpu.runtime.dense import product, weighted_sum
@@ -41,6 +42,16 @@ def _extreme(matrix: np.ndarray, which: str) -> float:
     start = np.random.default_rng(0).normal(size=len(matrix)).astype(matrix.dtype)
     shifted = LinearOperator(matrix.shape, lambda x: matrix @ x + 2 * x, dtype=matrix.dtype)
     return float(eigsh(shifted, 1, which=which, v0=start, tol=2e-3, ncv=40)[0][0]) - 2
+
+
+def softest_mode(lengths: list[float], ratios: list[float]) -> float:
+    """The least Ritz value that conjugate gradients have met, from their alphas and betas.
+
+    In a large molecule one false soft mode hides in a direction's mean curvature, but not here.
+    """
+    alpha, beta = np.array(lengths), np.array(ratios)
+    diagonal = 1 / alpha + np.append(0, beta / alpha[:-1])
+    return float(eigvalsh_tridiagonal(diagonal, np.sqrt(beta) / alpha[:-1])[0])
 
 
 class QuasiNewton(Stepper):
@@ -124,6 +135,7 @@ class QuasiNewton(Stepper):
         turn, residual = np.zeros_like(gradient), -gradient
         direction = residual / gaps
         first = size = _dot(residual, direction)
+        lengths, ratios = list[float](), list[float]()
         for n in range(_STEPS):
             if not size > coupling.error**2 * first:
                 break
@@ -136,10 +148,15 @@ class QuasiNewton(Stepper):
             answer += coupling.of_turn(spaces, direction)
             if not (curvature := _dot(direction, answer)) > _LEAST_CURVATURE * alone > 0:
                 return turn if n else direction
+            lengths.append(size / curvature)
+            if n and softest_mode(lengths, ratios) < _LEAST_CURVATURE:
+                coupling.sharpen()
+                break
             turn += size / curvature * direction
             residual -= size / curvature * answer
             last, size = size, _dot(residual, step := residual / gaps)
-            direction = step + size / last * direction
+            ratios.append(size / last)
+            direction = step + ratios[-1] * direction
         return turn
 
     def leave_rough_cycles(self) -> None:

@@ -9,6 +9,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
+from pyscf import gto
 
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.fock.accuracy import Accuracy
@@ -58,6 +59,15 @@ class Model:
     def at(self, dms: np.ndarray, stage: Stage) -> Potential:
         return self.term.potential(dms)
 
+    @property
+    def is_good(self) -> bool:
+        """Whether a result may come from its last potential."""
+        return not self.is_rough
+
+    def mend(self, dms: np.ndarray, stage: Stage, insist: bool) -> Potential | None:
+        """Take an anchor of its own here, if it is time. Returns what that changes."""
+        return None
+
     def errors(self, dms: np.ndarray) -> dict[str, float]:
         """By name: what its shortcuts have left in the energy of the last densities."""
         return {}
@@ -65,6 +75,7 @@ class Model:
 
 class Term:
     name: str
+    is_solvent = False
 
     def potential(self, dms: np.ndarray) -> Potential:
         """As accurate as the threshold promises."""
@@ -80,6 +91,10 @@ class Term:
 
     def response(self, dms: np.ndarray, trial: Trial) -> Response | None:
         """None if the term's matrix stays as it is."""
+        return None
+
+    def reaction(self, charges: gto.Mole) -> np.ndarray | None:
+        """Roughly, what it adds to the repulsion of each two of these functions, as charges."""
         return None
 
     def lacking_response(

@@ -127,10 +127,9 @@ def test_an_inputs_constraints_hold():
 @pytest.mark.parametrize(
     ("name", "text", "command", "words"),
     [
-        ("a.inp", orca(WATER, '%pointcharges "a.pc"'), "run", "point charges"),
-        ("a.inp", orca(WATER + "Q 0.4 3 0 0\n"), "run", "point charges"),
+        ("a.inp", orca(WATER, "%method DoEQ true end"), "run", "with each other"),
         ("a.inp", orca(WATER.replace("0.117", "0.117 Z = 7.5")), "run", "nuclear charge"),
-        ("a.gjf", gaussian(WATER, "hf/6-31g Charge", "3 0 0 0.4"), "run", "point charges"),
+        ("a.gjf", gaussian(WATER, "hf/6-31g Charge=Check"), "run", "checkpoint"),
         ("a.gjf", gaussian(WATER, "hf/6-31g field=x+10"), "run", "electric field"),
         ("a.gjf", gaussian(WATER, "oniom(hf/6-31g:uff)"), "run", "ONIOM"),
         ("a.gjf", gaussian(WATER.replace("469\n", "469 L\n")), "run", "ONIOM"),

@@ -18,7 +18,7 @@ def _time_row(found: Estimate) -> str:
     text += f" and {time_text(seconds.xc / found.builds)} on the DFT grid" * bool(seconds.xc)
     later = {"anchors": seconds.anchors, "dense algebra": seconds.dense}
     later |= {"gradient": seconds.gradient, "excited states": seconds.excited_states}
-    later["Hessian"] = seconds.hessian
+    later |= {"Hessian": seconds.hessian, "solvent or point charges": seconds.solvent}
     return text + "".join(f"; {name} {time_text(x)}" for name, x in later.items() if x)
 
 

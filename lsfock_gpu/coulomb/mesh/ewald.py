@@ -47,9 +47,10 @@ class _Depths(NamedTuple):
     tail: np.ndarray
 
 
-def _clouds(
+def pair_clouds(
     source: Source, charges: Charges, matrix: int, layout: Layout, out: np.ndarray
 ) -> HermiteClouds:
+    """The primitive pairs with one matrix's charges. Their potentials go `out` in this layout."""
     depth, tables = source.pairs.depth, source.tables
     order = np.repeat(tables.class_order[tables.pair_class], depth)
     within = ranges(np.zeros_like(depth), depth) * layout.matrices + matrix
@@ -170,7 +171,7 @@ def mesh_potentials(
     potentials, cutoffs = np.zeros(layout.size), (cutoff, _FEWER_TERMS * energy)
     for matrix in range(layout.matrices):
         clouds, is_ours = (
-            _clouds(source, charges, matrix, layout, potentials),
+            pair_clouds(source, charges, matrix, layout, potentials),
             member.rank == matrix % member.size,
         )
         _add_potentials(member, source, clouds, charges.norms, cutoffs, is_ours)
@@ -181,7 +182,7 @@ def potentials_of_nuclei(pool: ThreadPool, source: Source, cutoff: float) -> np.
     """Their attraction, at each primitive pair's Hermite Gaussians."""
     layout, nuclei = Layout.of(source, 1), nuclei_of(source.mol)
     none, places = Charges.zeros(source, layout), layout.size + np.arange(nuclei.number)
-    pairs = _clouds(source, none, 0, layout, none.values)
+    pairs = pair_clouds(source, none, 0, layout, none.values)
     records = np.zeros((nuclei.number, PRIMITIVE_FIELDS))
     records[:, :NUCLEUS_FIELDS], firsts = nuclei.records, np.append(pairs.first_charge, places)
     clouds = HermiteClouds(

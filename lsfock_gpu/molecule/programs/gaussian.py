@@ -3,20 +3,44 @@
 import re
 from itertools import groupby
 
+from pyscf.data import nist
+
 from lsfock_gpu.molecule.geometry import (
     PERIODIC,
     Geometry,
     check_count,
 )
+from lsfock_gpu.molecule.point_charges import PointCharges, from_lines
 from lsfock_gpu.molecule.programs.requests import request_note
-from lsfock_gpu.molecule.programs.restraints import heed_signs, read_modredundant
+from lsfock_gpu.molecule.programs.restraints import (
+    heed_signs,
+    need_cartesian_atoms,
+    read_modredundant,
+)
 from lsfock_gpu.molecule.programs.zmatrix import atoms_of_rows, words_of
-from lsfock_gpu.molecule.text import Line, is_integer
+from lsfock_gpu.molecule.text import Line, as_real, is_integer
 
 _BOHR = re.compile(r"\bunits?\s*[=(][\s(]*(?:\w+\s*,\s*)?(?:au|bohrs?)\b", re.I)
 _CHECKPOINT = re.compile(r"\bgeom\w*\s*[=(][\s(]*(?:\w+\s*,\s*)*(?:all)?check\w*", re.I)
 _FIXED_VARIABLE = re.compile(r"\s*(constants\b|[a-z]\w*[\s=]+[+-]?\d*\.\d*\s+[fs]\b)", re.I)
+_CHARGES = re.compile(r"(?<![\w=(,])charge\b(?:\s*=?\s*\([^)]*\)|\s*=\s*\w+)?", re.I)
 _RADIANS = re.compile(r"\bunits?\s*[=(][\s(]*(?:\w+\s*,\s*)?rad", re.I)
+
+
+def _background(route: Line, sections: list[list[Line]], in_bohr: bool) -> PointCharges:
+    """The first section after the atoms that begins with a position."""
+    for section in sections:
+        words = words_of(section[0])
+        if len(words) > 2 and None not in map(as_real, words[:3]) and not _is_of_atoms(words):
+            rows = list(map(words_of, section))
+            return from_lines(section, rows, "xyzq", nist.BOHR if in_bohr else 1.0)
+    raise route.error("Charge asks for point charges, but no lines of 'x y z q' follow. Add them.")
+
+
+def _is_of_atoms(words: list[str]) -> bool:
+    """A constraint, or a line of Geom=Connectivity."""
+    is_bond = len(words) % 2 and is_integer(words[0]) and is_integer(words[1])
+    return bool(is_bond) or any(len(x) == 1 and x.isalpha() for x in words)
 
 
 def read_gaussian(lines: list[Line]) -> Geometry:
@@ -64,5 +88,11 @@ def read_gaussian(lines: list[Line]) -> Geometry:
     read_modredundant(later, geometry, has_dummies=len(geometry.atoms) < len(atoms))
     for line in (x for x in rows[cut:] + later if _FIXED_VARIABLE.match(x.text)):
         geometry.unread.setdefault("search", f"constants in its Z-matrix ({line.place})")
+    if asked := _CHARGES.search(route):
+        if len(words_of(atoms[0])) < 4:
+            raise need_cartesian_atoms(atoms[0])
+        unit = asked[0].lower()
+        in_bohr = "bohr" in unit or (geometry.in_bohr and "ang" not in unit)
+        geometry.point_charges = _background(sections[0][0], sections[number + 1 :], in_bohr)
     geometry.notes.append(request_note(path, "Gaussian", route))
     return geometry

@@ -4,10 +4,17 @@ import re
 from collections.abc import Callable
 from pathlib import Path
 
+from pyscf.data import nist
+
 from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.geometry import Geometry
+from lsfock_gpu.molecule.point_charges import PointCharges, from_lines, joined, read_point_charges
 from lsfock_gpu.molecule.programs.requests import request_note
-from lsfock_gpu.molecule.programs.restraints import heed_signs, read_orca_constraints
+from lsfock_gpu.molecule.programs.restraints import (
+    heed_signs,
+    need_cartesian_atoms,
+    read_orca_constraints,
+)
 from lsfock_gpu.molecule.programs.zmatrix import atoms_of_rows, words_of
 from lsfock_gpu.molecule.text import Line, is_integer, read_lines
 from lsfock_gpu.molecule.xyz import read_xyz
@@ -65,7 +72,7 @@ def read_orca(lines: list[Line]) -> Geometry:
     heading = r"\*\s*(xyzfile|xyz|int(?:ernal)?|gzmt)\s+([+-]?\d{1,6})\s+(\d{1,6})\b\s*(\S*)"
     if not (found := _find(lines, heading)):
         raise lines[0].error("this ORCA input has no '* xyz CHARGE MULTIPLICITY' block. Add one.")
-    (place, match), has_dummies = found[0], False
+    (place, match), has_dummies, inline = found[0], False, []
     _heed("ORCA", lines, geometry, r"!|.*\bnroots\b")
     for n, _ in _find(lines, r".*\b(newgto|addgto|newecp)\b")[:1]:
         geometry.warnings.append(f"{lines[n].place}: this basis for some atoms is not used.")
@@ -77,6 +84,9 @@ def read_orca(lines: list[Line]) -> Geometry:
         rows = _block(lines, heading, r"\*|end$|.*\s\*$", geometry)[1]
         if (last := lines[place + len(rows) + 1]).text.endswith("*") and len(last.text) > 1:
             rows.append(last._replace(text=last.text[:-1]))
+        inline = [x for x in rows if x.text.split()[0].upper() == "Q"]
+        is_mixed = bool(inline) and inline[0].number < rows[-len(inline)].number
+        rows = [x for x in rows if x.text.split()[0].upper() != "Q"]
         marks = {x.place: x.text.count("$") for x in rows}  # each freezes one coordinate
         rows = [x._replace(text=re.sub(r"\s+:", ":", x.text).replace("$", "")) for x in rows]
         geometry.atoms = atoms_of_rows(
@@ -85,13 +95,29 @@ def read_orca(lines: list[Line]) -> Geometry:
         geometry.atoms = [
             x._replace(frozen=marks[x.place] == 3 and kind == "xyz") for x in geometry.atoms
         ]
-        has_dummies = len(geometry.atoms) < len(rows)
+        has_dummies = is_mixed or len(geometry.atoms) < len(rows)
         for atom in (x for x in geometry.atoms if marks[x.place] and not x.frozen):
             geometry.unread.setdefault("search", f"single frozen coordinates ({atom.place})")
     read_orca_constraints(lines, geometry, has_dummies)
     geometry.charge, geometry.multiplicity = int(match[2]), int(match[3])
     geometry.in_bohr = bool(_find(lines, r"!.*\bbohrs?\b"))
+    geometry.point_charges = _orca_charges(lines, inline, nist.BOHR if geometry.in_bohr else 1.0)
+    if geometry.point_charges and not kind.startswith("xyz"):
+        raise need_cartesian_atoms(lines[place])
     return geometry
+
+
+def _orca_charges(lines: list[Line], inline: list[Line], scale: float) -> PointCharges | None:
+    """The lines among the atoms are in their unit. A file's are always in Å."""
+    found: list[PointCharges | None] = []
+    if inline:
+        found.append(from_lines(inline, [words_of(x)[1:] for x in inline], "qxyz", scale))
+    for n, match in _find(lines, r"%\s*pointcharges\b\s*(.*)"):
+        text = match[1] or "".join(x.text for x in lines[n + 1 : n + 2])
+        if not (name := re.match(r'"([^"]+)"|([^\s"*!%]+)', text)):
+            raise lines[n].error('expected a file, as in %pointcharges "water.pc". Name one.')
+        found.append(read_point_charges(lines[0].path.parent / (name[1] or name[2])))
+    return joined(*found)
 
 
 def _interleaved(row: tuple[int, Line]) -> Line:

@@ -3,8 +3,10 @@
 import re
 from typing import NamedTuple
 
+from lsfock_gpu.errors import InputError
 from lsfock_gpu.molecule.geometry import Geometry
 from lsfock_gpu.molecule.text import Line
+from lsfock_gpu.spelling import option
 
 _KINDS = {1: "atoms", 2: "distance", 3: "angle", 4: "dihedral"}
 _NUMBER = r"[+-]?\d*\.\d*"
@@ -26,14 +28,17 @@ _CHARGES, _FIELD = "point charges", "an electric field"
 SIGNS = {
     "Gaussian": (
         Sign(r"\boniom\b", "ONIOM layers"),
-        Sign(r"(?<![\w=(,])charge\b", _CHARGES),
+        Sign(
+            r"\bcharge\s*[=(][\w\s,(]*?(?<=[=(,])\s*(check|standard)",
+            "charges from a checkpoint or frame",
+        ),
         Sign(r"\bfield\s*[=(]", _FIELD),
         Sign(r"\bmassage\b", "changed nuclear charges"),
         Sign(r"\b(readfreeze|readopt\w*|rdopt|addgic|readallgic)\b", "constraints", "search"),
         Sign(r"\breadiso\w*", "isotopes", "frequencies"),
     ),
     "ORCA": (
-        Sign(r"^%\s*pointcharges|^Q\s+[+-]?[\d.]+\s", _CHARGES),
+        Sign(r"\bdoeq\s+true", "the point charges' energy with each other"),
         Sign(r"^%\s*qmmm|^!.*\b(qmmm|qm/\w+)", "QM/MM layers"),
         Sign(r"\befield\b", _FIELD),
         Sign(r"^[a-z]{1,2}\s*>", "embedding potentials"),
@@ -80,11 +85,23 @@ def heed_signs(program: str, lines: list[Line], geometry: Geometry) -> None:
     for pattern, what, job in SIGNS[program]:
         for line in (x for x in lines if re.search(pattern, x.text[:2000].strip(), re.I)):
             if job is None:
+                if what == _CHARGES:
+                    raise line.error(
+                        f"this input has {what}, which are not read from it. Take them out, and "
+                        f"give them in a file with {option('point_charges')}."
+                    )
                 raise line.error(
                     f"this input has {what}, which lsfock-gpu does not compute. For the molecule "
                     "alone, take that out, or use an XYZ file."
                 )
             geometry.unread.setdefault(job, f"{what} ({line.place})")
+
+
+def need_cartesian_atoms(line: Line) -> InputError:
+    return line.error(
+        "point charges need atoms in Cartesian coordinates, as a Z-matrix may lie any way. "
+        "Give x, y and z."
+    )
 
 
 def _constraint(atoms: list[int], value: str | None) -> str:

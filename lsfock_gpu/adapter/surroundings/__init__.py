@@ -1,0 +1,1 @@
+"""The solvents and point charges of PySCF's objects."""
