@@ -1,6 +1,6 @@
-"""What frequencies, excited states, a solvent and charges add to a run.
+"""What frequencies, excited states and charges add to a run.
 
-study.py [MOLECULE] [--parts frequencies,states,solvent,charges,peer]
+study.py [MOLECULE] [--parts frequencies,states,charges,peer]
 """
 
 import argparse
@@ -21,7 +21,7 @@ def main() -> None:
     parser.add_argument("molecule", nargs="?", default="ala:1")
     parser.add_argument("--method", default="b3lyp")
     parser.add_argument("--basis", default="def2-svp")
-    parser.add_argument("--parts", default="frequencies,states,solvent,charges,peer")
+    parser.add_argument("--parts", default="frequencies,states,charges,peer")
     arguments = parser.parse_args()
     name, basis, method = arguments.molecule, arguments.basis, arguments.method
 
@@ -35,10 +35,6 @@ def main() -> None:
     pairs = {
         "frequencies": ("--gradient", lambda: (ours("--frequencies"), ours("--gradient"))),
         "states": ("the energy", lambda: (ours("--excited-states", "10"), ours())),
-        "solvent": (
-            "--gradient in the gas",
-            lambda: (ours("--gradient", "--solvent", "water"), ours("--gradient")),
-        ),
         "charges": ("the energy", lambda: (analysed(), ours())),
         "peer": (
             "density-fitted PySCF's SCF and Hessian",

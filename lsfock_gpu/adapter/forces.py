@@ -7,8 +7,8 @@ import numpy as np
 from pyscf import lib
 from pyscf.scf import hf
 
-from lsfock_gpu.adapter.surroundings import qmmm
 from lsfock_gpu.adapter.patches import is_patched
+from lsfock_gpu.adapter.surroundings import qmmm
 from lsfock_gpu.adapter.translation import exact_exchange, quadrature
 from lsfock_gpu.gradients.electronic import FirstOrder, from_rows
 from lsfock_gpu.terms.core import OtherCore, core_gradient

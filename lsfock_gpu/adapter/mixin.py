@@ -10,13 +10,13 @@ from pyscf.lib import logger
 from pyscf.scf import ghf, hf
 
 from lsfock_gpu.adapter import course, in_core
-from lsfock_gpu.adapter.surroundings import qmmm
 from lsfock_gpu.adapter.admission import inner_solver, is_fitted
 from lsfock_gpu.adapter.attachment import Attachment, PyscfLog
 from lsfock_gpu.adapter.carrier import demand_of_caller, reader_wants_integrals
 from lsfock_gpu.adapter.copying import blank_object, describe_class, redirected
 from lsfock_gpu.adapter.guest import Wanted
 from lsfock_gpu.adapter.patches import is_patched
+from lsfock_gpu.adapter.surroundings import qmmm
 from lsfock_gpu.adapter.translation import exact_exchange, quadrature, scf_needs
 from lsfock_gpu.coulomb.attraction import core_hamiltonian
 from lsfock_gpu.fock.accuracy import product_tolerance

@@ -31,7 +31,9 @@ def _on_rows(matrix: csr_array, rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray((matrix @ rows.T).T)
 
 
-def _least_residual(operator: Operator, residual: np.ndarray, allowed: np.ndarray) -> np.ndarray | None:
+def _least_residual(
+    operator: Operator, residual: np.ndarray, allowed: np.ndarray
+) -> np.ndarray | None:
     """Each row's solution by conjugate residuals, until its residual's square is `allowed`."""
     found, residual = np.zeros_like(residual), residual.copy()
     earlier = deque[tuple[np.ndarray, np.ndarray]](maxlen=_REMEMBERED)

@@ -36,7 +36,7 @@ def test_a_wrong_line_is_noticed():
 
 def test_every_command():
     page = (ROOT / "docs/manual.md").read_text()
-    for name, text in re.findall(r"`(\w+\.xyz)`[^`]*```xyz\n(.*?)```", page, re.S):
+    for name, text in re.findall(r"`(\w+\.(?:xyz|pc))`[^`]*```(?:xyz|text)\n(.*?)```", page, re.S):
         Path(name).write_text(text)
     sessions = "".join(re.findall(r"```console\n(.*?)```", page, re.S)).split("$ lsfock-gpu ")[1:]
     assert len(sessions) == page.count("$ ") > 10

@@ -82,7 +82,9 @@ def test_the_layers_with_and_without_the_far_field(monkeypatch):
         for layer, matrix in zip(Layer, (single, double, double.T), strict=True):
             expected = values @ matrix.T
             errors = [own.apply(layer, values, x) - expected for x in (0, 3e-6, 1e-3)]
-            exact, single_precision, rough = (np.linalg.norm(x) / np.linalg.norm(expected) for x in errors)
+            exact, single_precision, rough = (
+                np.linalg.norm(x) / np.linalg.norm(expected) for x in errors
+            )
             assert exact < 1e-11 < single_precision < 3e-6 < rough < 1e-3
     potential = np.cos(surface.positions @ [0.2, 0.1, 0.3])[None]
     monkeypatch.setattr(inverses, "DENSE_UP_TO", 0)
@@ -93,7 +95,11 @@ def test_the_layers_with_and_without_the_far_field(monkeypatch):
 def in_pyscf(mol, model, method):
     mf = mol.HF() if method == "hf" else mol.KS(xc=method)
     if model == "smd":
-        return mf.SMD().set(conv_tol=1e-11).run(with_solvent=mf.SMD().with_solvent.set(solvent="water"))
+        return (
+            mf.SMD()
+            .set(conv_tol=1e-11)
+            .run(with_solvent=mf.SMD().with_solvent.set(solvent="water"))
+        )
     mf = mf.PCM().set(conv_tol=1e-11)
     mf.with_solvent.set(method={"cpcm": "C-PCM", "iefpcm": "IEF-PCM"}[model], eps=78.355)
     return mf.run()
@@ -109,7 +115,12 @@ CASES = {
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("case", "model"),
-    [(x, y) for x in CASES for y in ("cpcm", "iefpcm", "smd") if (x, y) != ("a core potential", "smd")],
+    [
+        (x, y)
+        for x in CASES
+        for y in ("cpcm", "iefpcm", "smd")
+        if (x, y) != ("a core potential", "smd")
+    ],
 )
 def test_energies_forces_and_hessians_of_whole_jobs(case, model, tmp_path):
     atoms, basis, settings = CASES[case]
@@ -132,7 +143,9 @@ def test_energies_forces_and_hessians_of_whole_jobs(case, model, tmp_path):
 
 @pytest.mark.slow
 def test_functions_above_g(tmp_path):
-    (tmp_path / "h.nw").write_text("O S\n 30 0.4\n 5 0.7\nO S\n 0.5 1\nO P\n 0.9 1\nO H\n 1 1\nH S\n 0.4 1\n")
+    (tmp_path / "h.nw").write_text(
+        "O S\n 30 0.4\n 5 0.7\nO S\n 0.5 1\nO P\n 0.9 1\nO H\n 1 1\nH S\n 0.4 1\n"
+    )
     words = saved(WATER), "--basis", "h.nw", "--solvent", "water", "--gradient", "--json"
     found = run("run", *words).json
     theirs = in_pyscf(built_in("in.xyz", "h.nw"), "cpcm", "hf")

@@ -44,7 +44,9 @@ def scattered(count, far=25.0):
     rng = np.random.default_rng(0)
     directions = rng.normal(size=(count, 3))
     directions /= np.linalg.norm(directions, axis=1)[:, None]
-    return np.column_stack([rng.normal(0, 0.2, count), directions * rng.uniform(3, far, (count, 1))])
+    return np.column_stack(
+        [rng.normal(0, 0.2, count), directions * rng.uniform(3, far, (count, 1))]
+    )
 
 
 def among(mf, rows, **more):
@@ -78,7 +80,9 @@ def test_pqr_columns_that_run_together():
 @given(st.lists(st.tuples(*[st.floats(-999, 999)] * 4), min_size=1, max_size=9), st.booleans())
 def test_any_rows_come_back(rows, has_count):
     text = f"{len(rows)}\n" * has_count + "".join(" ".join(map(repr, x)) + "\n" for x in rows)
-    assert np.allclose(rows_of(read_point_charges(Path(written("a.pc", text)))), rows, 1e-14, 1e-300)
+    assert np.allclose(
+        rows_of(read_point_charges(Path(written("a.pc", text)))), rows, 1e-14, 1e-300
+    )
 
 
 @given(st.text("0123456789.-+edn af#,\n", max_size=40))
@@ -127,7 +131,9 @@ def test_bad_charges(name, text, more, words):
 
 def test_charges_that_cannot_be_placed():
     z_matrix = "O\nH 1 0.96\nH 1 0.96 2 104\n"
-    assert run("run", written("a.gjf", gaussian(z_matrix, "charge", "3 0 0 1"))).refused("Cartesian")
+    assert run("run", written("a.gjf", gaussian(z_matrix, "charge", "3 0 0 1"))).refused(
+        "Cartesian"
+    )
     assert run("run", written("a.gjf", gaussian(ROWS, "charge"))).refused("x y z q")
 
 
