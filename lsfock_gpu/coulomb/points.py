@@ -14,7 +14,7 @@ from lsfock_gpu.coulomb.at_points import (
 )
 from lsfock_gpu.coulomb.fitting import Clouds, matrix_of_clouds, potentials_at_clouds
 from lsfock_gpu.coulomb.hermite_form import Charges, Layout, add_matrices, charges_of
-from lsfock_gpu.coulomb.mesh.ewald import pair_clouds
+from lsfock_gpu.coulomb.mesh.ewald import mesh_pays, pair_clouds, potentials_between
 from lsfock_gpu.densities.parts import plus_transpose
 from lsfock_gpu.integrals.nuclei import nuclei_of
 from lsfock_gpu.integrals.primitive_coulomb import PRIMITIVE_FIELDS, SPREAD, STRENGTH
@@ -23,6 +23,8 @@ from lsfock_gpu.runtime.team import Member
 from lsfock_gpu.runtime.threads import ThreadPool
 
 _RUN = 1 << 16  # points whose sums a thread holds at once
+_MESHES_FROM, _GROUP = 4000, 128  # points
+_NEAR = 10.0  # bohr
 
 
 def nuclear_field(pool: ThreadPool, mol: gto.Mole, points: Points, order: int = 0) -> np.ndarray:
@@ -46,6 +48,72 @@ def nuclear_gradients(
 def largest_potential(charges: np.ndarray) -> float:
     """About the most that they make among the electrons, a few bohr away."""
     return float(np.linalg.norm(charges) + np.abs(charges).sum() / 100)
+
+
+def _takes_meshes(source: Source, points: Points) -> bool:
+    """The meshes' box must hold the points, as it nearly does a solvent's surface."""
+    atoms = source.mol.atom_coords()
+    is_near = np.abs(points.positions - points.positions.clip(atoms.min(0), atoms.max(0))) < _NEAR
+    return len(points) > _MESHES_FROM and bool(is_near.all()) and mesh_pays(source)
+
+
+def field_of_pairs(
+    pool: ThreadPool, source: Source, charges: Charges, points: Points, order: int, cutoff: float
+) -> np.ndarray:
+    """[hermite, point]: the potential of the primitive pairs' charges, and its derivatives."""
+    layout = Layout.of(source, 1, order)
+    clouds = pair_clouds(source, charges, 0, layout, np.zeros(layout.size))
+    if not _takes_meshes(source, points):
+        return meet_points(pool, clouds, charges.norms / cutoff, points, None, order)
+    both = clouds, point_clouds(points.positions, points.spreads, np.zeros(len(points)), order)
+    found = potentials_between(
+        pool, source, both, points.place // _GROUP, True, charges.norms, cutoff
+    )
+    return UNIT_CHARGE * found.reshape(len(points), -1).T
+
+
+def field_at_pairs(
+    pool: ThreadPool,
+    source: Source,
+    charges: np.ndarray,
+    points: Points,
+    raised: int,
+    cutoff: float,
+) -> np.ndarray:
+    """The potential of the points' charges, in the layout that has `raised` more orders."""
+    none, layout = Charges.zeros(source, Layout.of(source, 1)), Layout.of(source, 1, raised)
+    clouds, largest = (
+        pair_clouds(source, none, 0, layout, np.zeros(layout.size)),
+        largest_potential(charges),
+    )
+    if not _takes_meshes(source, points):
+        meet_points(pool, clouds, clouds.records[:, STRENGTH] * largest / cutoff, points, charges)
+        return clouds.potentials
+    both = clouds, point_clouds(points.positions, points.spreads, charges, raised)
+    norms = np.abs(charges) * (largest / (np.abs(charges).max() or 1.0))
+    return potentials_between(pool, source, both, points.place // _GROUP, False, norms, cutoff)
+
+
+def meet_pairs(
+    pool: ThreadPool,
+    source: Source,
+    own: Charges,
+    charges: np.ndarray,
+    points: Points,
+    cutoff: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """`field_of_pairs` and `field_at_pairs` to first order. `cutoff` is of a term in the energy."""
+    largest = largest_potential(charges) or 1.0
+    if _takes_meshes(source, points):
+        at_points = field_of_pairs(pool, source, own, points, 1, cutoff / largest)
+        return at_points, field_at_pairs(pool, source, charges, points, 1, cutoff)
+    layout = Layout.of(source, 1, 1)
+    clouds = pair_clouds(source, own, 0, layout, np.zeros(layout.size))
+    # Its coefficients' derivatives may count where a pair's own charge is zero.
+    peaks = np.maximum(own.norms, clouds.records[:, STRENGTH] / 100)
+    return meet_points(
+        pool, clouds, peaks * largest / cutoff, points, charges, 1
+    ), clouds.potentials
 
 
 def _stage_clouds(points: Points) -> Clouds:
@@ -72,9 +140,7 @@ class PointField:
     def field(self, dm: np.ndarray, points: Points, order: int, looser: float = 1.0) -> np.ndarray:
         """[hermite, point]: that potential, and its derivatives."""
         charges = charges_of(self.source, dm[None], self.pool)
-        clouds = pair_clouds(self.source, charges, 0, charges.layout, np.zeros(1))
-        sizes = charges.norms / (self.cutoff * looser)
-        return meet_points(self.pool, clouds, sizes, points, None, order)
+        return field_of_pairs(self.pool, self.source, charges, points, order, self.cutoff * looser)
 
     def on_grid(self, dm: np.ndarray, positions: np.ndarray) -> np.ndarray:
         """That potential, at any number of plain points."""
@@ -88,9 +154,9 @@ class PointField:
         if is_within_engine(self.mol) and matrix_of_clouds.is_offered(*given):
             return plus_transpose(matrix_of_clouds(*given), 2.0, self.pool)[0]
         self.pool.offload.record(matrix_of_clouds.name, "cpu")
-        none = Charges.zeros(source, layout := Layout.of(source, 1))
-        clouds, half = pair_clouds(source, none, 0, layout, none.values), np.zeros((1, size, size))
-        sizes = source.tables.primitives[:, STRENGTH] * largest_potential(charges) / cutoff
-        meet_points(self.pool, clouds, sizes, points, charges)
-        add_matrices(source, clouds.potentials, self.pool, half)
+        half, felt = (
+            np.zeros((1, size, size)),
+            field_at_pairs(self.pool, source, charges, points, 0, cutoff),
+        )
+        add_matrices(source, felt, self.pool, half)
         return plus_transpose(half, 2.0, self.pool)[0]

@@ -5,16 +5,14 @@ from typing import Any
 import numpy as np
 from pyscf import gto
 
-from lsfock_gpu.coulomb.at_points import Points, meet_points
-from lsfock_gpu.coulomb.hermite_form import Layout, charges_of
-from lsfock_gpu.coulomb.mesh.ewald import pair_clouds
-from lsfock_gpu.coulomb.points import largest_potential
+from lsfock_gpu.coulomb.at_points import Points
+from lsfock_gpu.coulomb.hermite_form import charges_of
+from lsfock_gpu.coulomb.points import meet_pairs
 from lsfock_gpu.gradients.attraction import attraction_gradient
 from lsfock_gpu.gradients.block import Operator
 from lsfock_gpu.gradients.coulomb import coulomb_gradient, gradient_of_potentials
 from lsfock_gpu.gradients.repulsion import repulsion_gradient
 from lsfock_gpu.integrals.pairs import pair_slopes
-from lsfock_gpu.integrals.primitive_coulomb import STRENGTH
 from lsfock_gpu.integrals.source import Source, is_within_engine
 from lsfock_gpu.runtime.team import Member, Team
 
@@ -76,12 +74,9 @@ class FirstOrder:
         Also the electrons' potential, taken as positive, with its gradient, as [4, point].
         """
         (source, slopes), pool, dm = self._pairs.own, self._team.pool, self.dms.sum(0)
-        own, layout = charges_of(source, dm[None], pool), Layout.of(source, 1, 1)
-        clouds = pair_clouds(source, own, 0, layout, np.zeros(layout.size))
-        peaks = np.maximum(own.norms, source.tables.primitives[:, STRENGTH] / 100)
-        sizes = peaks * largest_potential(charges) / (10 * _CUTOFF * self._looser)
-        field = meet_points(pool, clouds, sizes, points, -charges, 1)
-        given = Member(0, 1, pool), source, slopes, dm, own, clouds.potentials
+        own, cutoff = charges_of(source, dm[None], pool), 10 * _CUTOFF * self._looser
+        field, felt = meet_pairs(pool, source, own, -charges, points, cutoff)
+        given = Member(0, 1, pool), source, slopes, dm, own, felt
         return gradient_of_potentials(*given), field
 
     def attraction(self) -> list[np.ndarray]:

@@ -11,7 +11,7 @@ import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.errors import BreakdownError, LsfockError
-from lsfock_gpu.fock.accuracy import Accuracy
+from lsfock_gpu.fock.accuracy import SHORTCUTS_FROM, Accuracy
 from lsfock_gpu.fock.registry import StoreRegistry
 from lsfock_gpu.fock.store_plan import for_rank
 from lsfock_gpu.jobs import frequencies
@@ -38,6 +38,8 @@ from lsfock_gpu.terms.embedding import Embedding
 from lsfock_gpu.terms.hamiltonian import Hamiltonian, Spin
 
 _FORCES_RESIDUAL = 0.15  # of the usual one: it reaches forces and densities in first order
+# A surface has no symmetry, so it stirs soft rotations, which plain DIIS is slow to settle.
+_SOLVENT_RESIDUAL = 0.2
 _TIGHT = 1e-11
 
 
@@ -149,6 +151,8 @@ class Calculation:
             min(job.conv_tol, _TIGHT) if job.convergence == "tight" else job.conv_tol
         )
         residual = energy**0.5 * (_FORCES_RESIDUAL if self._needs_forces or job.cube else 1)
+        if self._needs_forces and job.solvent and self._mol.nao < SHORTCUTS_FROM:
+            residual *= _SOLVENT_RESIDUAL
         return Accuracy(energy, residual, job.max_cycles, job.refine, job.algorithm != "total")
 
     def _starts(self) -> list[np.ndarray | None]:

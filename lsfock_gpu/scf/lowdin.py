@@ -23,12 +23,14 @@ _CLUSTER = 40  # atoms, at most
 _COULOMB_SHARE = 0.8  # local exchange takes the rest back
 _BEARABLE = 0.05  # hartree by which J's noise may narrow a gap
 _FINER, _FINEST = 4.0, 200.0  # the cutoff then shrinks by so much at a time, and in all
-_BUFFER = 6.0  # bohr around them, beyond which a Löwdin function has next to nothing
+_BUFFER = 8.0  # bohr around a cluster, beyond which a Löwdin function has next to nothing
+_SHIFT, _LEAST = 0.01, 3e-3  # of the overlap's eigenvalues; of an element that the root keeps
+_COLUMNS = 128  # in a task
 
 
 class _Cluster(NamedTuple):
     own: np.ndarray  # its functions
-    near: np.ndarray  # those and the buffer's
+    near: np.ndarray  # all that its Löwdin functions overlap
     root: np.ndarray  # [own, near], of the overlap
     paired: np.ndarray  # the functions that have a pair with its own in J
 
@@ -59,19 +61,28 @@ class LocalCoupling:
         )
 
     def _surroundings(self, overlap: np.ndarray, atoms: np.ndarray) -> _Cluster:
+        """The root is S^-1/2 S, and only the first factor is local.
+
+        An orbital of nearly dependent functions has huge coefficients, which only whole rows of S
+        cancel. A local S^1/2 would make it several times too long, and its exchange too strong.
+        """
         gaps = cdist(self._positions[atoms], self._positions).min(0)
         first, end = self._slices[
             np.append(atoms, np.setdiff1d(np.flatnonzero(gaps < _BUFFER), atoms))
         ].T
         near, count = ranges(first, end - first), (end - first)[: len(atoms)].sum()
         values, vectors = np.linalg.eigh(overlap[np.ix_(near, near)])
-        root = (vectors[:count] * np.sqrt(values)) @ vectors.T
+        root = (vectors[:count] / np.sqrt(values + _SHIFT)) @ vectors.T @ overlap[near]
+        kept = np.flatnonzero(np.abs(root).max(0) > _LEAST)
         sites, pairs = self._source.sites, self._source.pairs
         site_of = np.repeat(np.arange(len(sites.size)), sites.size)[np.argsort(sites.functions)]
         is_own = np.isin(np.arange(len(sites.size)), site_of[near[:count]])
         partners = np.append(pairs.a[is_own[pairs.b]], pairs.b[is_own[pairs.a]])
         return _Cluster(
-            near[:count], near, root.astype(self.dtype), np.flatnonzero(np.isin(site_of, partners))
+            near[:count],
+            kept,
+            root[:, kept].astype(self.dtype),
+            np.flatnonzero(np.isin(site_of, partners)),
         )
 
     def _by_rows(self, rows: Callable[[_Cluster], np.ndarray], columns: int) -> np.ndarray:
@@ -83,17 +94,25 @@ class LocalCoupling:
     def in_lowdin(self, coefficients: np.ndarray) -> np.ndarray:
         return self._by_rows(lambda x: x.root @ coefficients[x.near], coefficients.shape[1])
 
+    def from_lowdin(self, felt: np.ndarray) -> np.ndarray:
+        """By the root's transpose, as it is not quite symmetric."""
+        found = np.empty_like(felt)
+
+        def fill(first: int) -> None:
+            given = felt[:, first : first + _COLUMNS]
+            total = np.zeros(given.shape, self.dtype)
+            for x in self._clusters:
+                total[x.near] += x.root.T @ given[x.own]
+            found[:, first : first + _COLUMNS] = total
+
+        self._pool.map(fill, range(0, felt.shape[1], _COLUMNS))
+        return found
+
     def spaces(self, filled: np.ndarray, empty: np.ndarray) -> coupling.Spaces:
         filled = filled.astype(self.dtype, copy=False)
         return coupling.Spaces(
             filled, empty, None if self._kernel is None else self.in_lowdin(filled)
         )
-
-    def sharpen(self) -> bool:
-        """Screen J more finely from now on, if it may be."""
-        if may := self._cutoff > self._finest:
-            self._cutoff /= _FINER
-        return may
 
     def of_turn(self, spaces: coupling.Spaces, turn: np.ndarray) -> np.ndarray:
         """[empty, filled], when the filled orbitals gain `empty @ turn`."""
@@ -104,7 +123,8 @@ class LocalCoupling:
 
         felt, noise = self._coulomb(rows, filled), _BEARABLE * np.vdot(turn, turn)
         # A true J never lowers the energy. Screening's errors do, where they add up along a chain.
-        while np.vdot(gained, felt) < -noise and self.sharpen():
+        while np.vdot(gained, felt) < -noise and self._cutoff > self._finest:
+            self._cutoff /= _FINER
             felt = self._coulomb(rows, filled)
         if spaces.in_lowdin is not None:
             felt -= self._exchange(
@@ -147,4 +167,4 @@ class LocalCoupling:
             exchange[first:end] *= kernel[first:end]
 
         self._pool.in_strips(len(half), mirror)
-        return self.in_lowdin(self._times(exchange, filled))
+        return self.from_lowdin(self._times(exchange, filled))

@@ -150,7 +150,6 @@ class QuasiNewton(Stepper):
                 return turn if n else direction
             lengths.append(size / curvature)
             if n and softest_mode(lengths, ratios) < _LEAST_CURVATURE:
-                coupling.sharpen()
                 break
             turn += size / curvature * direction
             residual -= size / curvature * answer

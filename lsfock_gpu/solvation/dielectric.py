@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsfock_gpu.solvation.inverses import Inverses
-from lsfock_gpu.solvation.layers import Layer
+from lsfock_gpu.solvation.layers import Layer, Layers
 
 
 class Polarisation(NamedTuple):
@@ -41,6 +41,15 @@ class Dielectric(NamedTuple):
 
     def charges(self, found: Polarisation) -> np.ndarray:
         return (found.p - self.a * found.x + self.c * found.z) / 2
+
+    def energy(self, layers: Layers, potential: np.ndarray, found: Polarisation) -> float:
+        """Of one potential, by the stationary form, which errs in second order."""
+        (a, c, g), (p, x, y, z) = self, found
+        twice = np.vdot(potential, p)
+        twice -= np.vdot(x, layers.apply(Layer.SINGLE, p) + a * potential - c * y)
+        if c:
+            twice -= c * np.vdot(z, y - g * layers.apply(Layer.DOUBLE, layers.area * y) - potential)
+        return float(twice) / 2
 
     def polarise(
         self,

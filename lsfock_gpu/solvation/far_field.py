@@ -9,7 +9,7 @@ from lsfock_gpu.integrals.sites import starts_of
 from lsfock_gpu.simd.values import WIDTH
 
 _CELL, _NODES = 256, 4  # points; nodes on each axis
-_GAP, FAR_ERROR = 0.5, 1e-3  # over the longer cell's length; and what that leaves in a product
+_GAP, FAR_ERROR = 0.5, 2e-3  # over the longer cell's length; and what that leaves in a product
 
 
 class Ranges(NamedTuple):

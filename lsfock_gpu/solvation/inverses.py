@@ -18,6 +18,7 @@ from lsfock_gpu.spelling import option
 
 DENSE_UP_TO = 2000  # points
 _NEIGHBOURS, _RUN = 12, 1024  # of a point in the preconditioner; points in a task
+_ROWS = 32  # that are solved together
 _ROUNDS, _STEPS, _REMEMBERED = 10, 200, 10
 
 Operator = Callable[[np.ndarray], np.ndarray]
@@ -60,6 +61,13 @@ class _System(NamedTuple):
     lift: Operator = np.array
 
     def solve(self, given: np.ndarray, tolerance: float, start: np.ndarray | None) -> np.ndarray:
+        runs = (slice(n, n + _ROWS) for n in range(0, len(given), _ROWS))
+        solved = (
+            self._refined(given[x], tolerance, start if start is None else start[x]) for x in runs
+        )
+        return np.vstack(list(solved))
+
+    def _refined(self, given: np.ndarray, tolerance: float, start: np.ndarray | None) -> np.ndarray:
         """In rounds of the quickest products, each on a true residual."""
         (times, roughest, lower, lift), residual = self, self.lower(given)
         allowed = tolerance**2 * _dots(residual, residual)

@@ -101,6 +101,7 @@ def repulsions(squares: np.ndarray, spreads: np.ndarray) -> np.ndarray:
 class Layers:
     def __init__(self, surface: Surface, pool: ThreadPool) -> None:
         self._surface, self._pool, self._points = surface, pool, surface.points
+        self.area = surface.area
         centred = surface.positions - surface.positions.mean(0)
         places = np.hstack([centred, surface.normals])[self._points.in_lanes].T
         self._places = {x: np.ascontiguousarray(places, x) for x in (np.float32, np.float64)}

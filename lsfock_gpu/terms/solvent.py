@@ -26,8 +26,8 @@ from lsfock_gpu.solvation.surface import Surface
 from lsfock_gpu.terms.term import Model, Potential, Response, Stage, Term, Trial, trace
 
 _CUTOFF = 1e-11  # of a primitive pair's term
-# Relative, of the charges. Their errors mostly alternate, so the energy's is a tenth as large.
-_TOLERANCE, _FORCES_TOLERANCE, _HESSIAN_TOLERANCE, _ROUGH_TOLERANCE = 2e-8, 5e-6, 1e-4, 1e-3
+# Relative, of the charges. The energy errs by its square.
+_TOLERANCE, _FORCES_TOLERANCE, _HESSIAN_TOLERANCE, _ROUGH_TOLERANCE = 1e-7, 1e-5, 1e-4, 2.5e-3
 COARSE = 50  # points on each sphere
 _COARSE_ERROR = 0.1  # of that surface's answer to a change, at most
 _NEARLY_THERE = 3e-2  # the last step's energy over that of the way from the anchor
@@ -96,6 +96,8 @@ class Solvent(Term):
         solved = self._solved(dms.sum(0), tolerance)
         (charges,) = self.dielectric.charges(solved.found)
         energy = float(charges @ solved.potential) / 2
+        if tolerance <= _FORCES_TOLERANCE:
+            energy = self.dielectric.energy(self.fine.inverses.layers, *solved[1:])
         self._matrix = self._matrix + self.field.matrix(self._charges - charges, self.fine.points)
         self._charges = charges
         return Potential({"solvent": energy}, self._matrix)
@@ -196,7 +198,7 @@ class _CoarseSurface(Model):
     def __init__(self, term: Solvent, accuracy: Accuracy) -> None:
         super().__init__(term)
         self._allowed = max(min(3 * accuracy.energy, 100 * accuracy.residual**2), 1e-13)
-        self._tolerance = float(np.clip(300 * accuracy.energy, 1e-10, 1e-5))
+        self._tolerance = float(np.clip(accuracy.residual, 1e-10, _FORCES_TOLERANCE))
         self._anchor: tuple[np.ndarray, Potential] | None = None
         self._last: tuple[np.ndarray, Potential] | None = None
         self._change = self._step = _Change(*np.zeros((2, len(term.coarse.points))))
@@ -237,7 +239,7 @@ class _CoarseSurface(Model):
         # This anchor's move, or the SCF's next steps, may call for another anyway.
         will_last = insist or step + _COARSE_ERROR**2 * change < 1e3 * self._allowed
         rough = min(_ROUGH_TOLERANCE, 0.01 * change**0.5)
-        self._anchor_tolerance = self._tolerance if will_last else max(rough, self._tolerance)
+        self._anchor_tolerance = self._tolerance if will_last else max(rough, 2 * _FORCES_TOLERANCE)
         exact = self.term.potential(dms, self._anchor_tolerance)
         self._anchor = self._last = dms, exact
         self._change = _Change(*np.zeros_like(self._change))

@@ -9,6 +9,8 @@ from pyscf import df, gto
 from lsfock_gpu.coulomb.at_points import Points, compact_order
 from lsfock_gpu.coulomb.points import PointField
 from lsfock_gpu.coulomb.stacks import PointStacks
+from lsfock_gpu.gradients.electronic import FirstOrder, from_rows
+from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.runtime.threads import ThreadPool
 from tests.support.molecules import WATER, densities, make
 
@@ -37,3 +39,19 @@ def test_a_compact_order_keeps_a_line_in_runs(count):
     along = np.random.default_rng(count).permutation(count)
     ordered = along[compact_order(np.outer(along, [1.0, 0.2, 0.0]))]
     assert np.array_equal(ordered // 32, np.arange(count) // 32)
+
+
+@pytest.mark.slow
+def test_a_large_molecules_meshes(monkeypatch):
+    monkeypatch.setattr("lsfock_gpu.coulomb.points._takes_meshes", lambda *_: True)
+    mol, rng, team = make("water:3", "6-31+g*"), np.random.default_rng(0), Team(threads=2)
+    positions, charges = rng.normal(size=(300, 3)) * 3, rng.normal(size=300) / 30
+    clouds, (dm,) = gto.fakemol_for_charges(positions, 20.0), densities(mol, 1) / 10
+    field, points = PointField(mol, 1e-11, team.pool), Points(positions, 0.05)
+    integrals = df.incore.aux_e2(mol, clouds)
+    assert np.abs(field.potential(dm, points) - np.tensordot(dm, integrals)).max() < 1e-8
+    assert np.abs(field.matrix(charges, points) - integrals @ charges).max() < 1e-8
+    of_functions, found = FirstOrder(team, mol, dm[None]).among_charges(points, charges)
+    by_rows, by_points = (df.incore.aux_e2(mol, clouds, f"int3c2e_ip{n}", comp=3) for n in (1, 2))
+    assert np.abs(of_functions - from_rows(mol, by_rows @ charges, dm)).max() < 1e-7
+    assert np.abs(found[1:] + np.einsum("xijp,ij->xp", by_points, dm)).max() < 1e-6

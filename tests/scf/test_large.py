@@ -1,6 +1,7 @@
 """A large molecule's SCF, tried on small ones that plain PySCF can solve."""
 
 import mmap
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,8 +14,12 @@ from lsfock_gpu.jobs.job import Job
 from lsfock_gpu.options import Options
 from lsfock_gpu.runtime.ranks import Ranks
 from lsfock_gpu.runtime.reporting import Reporter
+from lsfock_gpu.runtime.threads import ThreadPool
+from lsfock_gpu.scf.lowdin import LocalCoupling
 from lsfock_gpu.scf.occupied_space import OccupiedSpace
+from lsfock_gpu.scf.quasi_newton import softest_mode
 from lsfock_gpu.store.shelf import Shelf
+from lsfock_gpu.terms.repulsion import ExactExchange
 from tests.support.molecules import exact_energy, make
 
 pytestmark = pytest.mark.slow
@@ -155,3 +160,28 @@ def test_a_shelf_keeps_what_its_disk_refuses_in_memory(tmp_path):
     shelf.rest()
     assert np.array_equal(kept, matrix.T) and isinstance(kept.base, mmap.mmap)
     assert Shelf(tmp_path / "gone").keep(matrix) is matrix
+
+
+def test_local_lowdin_functions_make_no_orbital_much_longer():
+    """A sheet of carbon is nearly dependent throughout."""
+    rings = np.argwhere(np.ones((5, 7))) @ [[2.46, 0, 0], [1.23, 2.13, 0]]
+    mol = make([("C", x + shift) for x in rings for shift in ([0, 0, 0], [0, 1.42, 0])])
+    overlap, plan = mol.intor("int1e_ovlp"), SimpleNamespace(smallest=1e-4)
+    known = {"mol": mol, "pool": ThreadPool(1), "overlap": overlap, "exchange": ExactExchange()}
+    coupling = LocalCoupling(SimpleNamespace(**known, integrals=SimpleNamespace(plan=plan)))
+    values, vectors = np.linalg.eigh(overlap)
+    orthonormal = (vectors / np.sqrt(values))[:, values > plan.smallest]
+    lowdin = coupling.in_lowdin(orthonormal.astype(np.float32))
+    assert 0.95 < np.linalg.norm(lowdin, 2) ** 2 < 1.3
+    assert np.abs(orthonormal.T @ coupling.from_lowdin(lowdin) - lowdin.T @ lowdin).max() < 1e-3
+
+
+def test_the_softest_mode_is_found_from_conjugate_gradients():
+    curvatures, residual = np.array([0.05, 1.0, 2.0]), np.array([0.1, 1.0, 1.0])
+    direction, lengths, ratios = residual.copy(), [], []
+    for _ in curvatures:
+        lengths.append((size := residual @ residual) / (direction**2 @ curvatures))
+        residual = residual - lengths[-1] * curvatures * direction
+        ratios.append(residual @ residual / size)
+        direction = residual + ratios[-1] * direction
+    assert softest_mode(lengths, ratios[:-1]) == pytest.approx(0.05)

@@ -14,6 +14,7 @@ from lsfock_gpu.molecule.loading import Specification, load_molecule
 from lsfock_gpu.runtime.reporting import Reporter
 from lsfock_gpu.runtime.team import Team
 from lsfock_gpu.solvation import inverses, layers
+from lsfock_gpu.solvation.far_field import FAR_ERROR
 from lsfock_gpu.solvation.layers import Layer, Layers
 from lsfock_gpu.solvation.surface import Surface
 from lsfock_gpu.terms.solvent import Continuum, Solvent
@@ -81,11 +82,11 @@ def test_the_layers_with_and_without_the_far_field(monkeypatch):
         values = (1 + rng.normal(size=(count, len(surface)))) * surface.area
         for layer, matrix in zip(Layer, (single, double, double.T), strict=True):
             expected = values @ matrix.T
-            errors = [own.apply(layer, values, x) - expected for x in (0, 3e-6, 1e-3)]
+            errors = [own.apply(layer, values, x) - expected for x in (0, 3e-6, FAR_ERROR)]
             exact, single_precision, rough = (
                 np.linalg.norm(x) / np.linalg.norm(expected) for x in errors
             )
-            assert exact < 1e-11 < single_precision < 3e-6 < rough < 1e-3
+            assert exact < 1e-11 < single_precision < 3e-6 < rough < FAR_ERROR
     potential = np.cos(surface.positions @ [0.2, 0.1, 0.3])[None]
     monkeypatch.setattr(inverses, "DENSE_UP_TO", 0)
     found = inverses.Inverses(surface, TEAM.pool).of_single(potential, 1e-8)

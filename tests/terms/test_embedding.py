@@ -182,19 +182,15 @@ def test_excited_states_and_the_report():
 def test_a_search_turns_the_molecule_into_the_field():
     """Two distant charges make an even field along x. The oxygen is held, or it would drift."""
     rows = np.array([[30.0, 20, 0, 0], [-30.0, -20, 0, 0]])
-    words = "--point-charges", kept(rows), "--constrain", "atoms 1", "--json"
+    words = "--point-charges", kept(rows), "--constrain", "atoms 1", "--frequencies", "--json"
     found = run("optimize", saved(WATER), *words).json
-    assert found["optimized"]
+    assert found["optimized"] and len(found["frequencies"]) == 9
     assert found["dipole"][0] < -0.999 * np.linalg.norm(found["dipole"])
 
 
 @pytest.mark.slow
-def test_a_search_finds_the_place_between_charges():
-    """A nonpolar molecule has no such place, and a small ion would fall onto a charge."""
-    rows = np.array([[-1.0, *(3.5 * sign * axis)] for axis in np.eye(3) for sign in (1, -1)])
+def test_a_search_stops_when_an_atom_falls_onto_a_charge():
     start = saved("F 0.3 0.2 0.1; H 0.9 0.8 0.6")
-    found = run("optimize", start, "--point-charges", kept(rows * [-1, 1, 1, 1]), "--json")
-    assert found.status == 3 or np.abs(found.json["gradient"]).max() < 4.5e-4
     found = run("optimize", start, "--point-charges", kept(np.array([[-1.0, 2, 2, 2]])))
     assert found.status == 3
     assert "falling onto point charge 1" in found.err

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyscf import gto
 
 from lsfock_gpu.adapter.patches import is_patched
 from lsfock_gpu.fock.accuracy import SHORTCUTS_FROM, Accuracy
@@ -80,15 +81,21 @@ class PyscfSolvent(Term):
         self.continuum.e, self.continuum.v = energy, matrix = self.continuum.kernel(dms.sum(0))
         return Potential({"solvent": float(energy)} | self.other_energies, matrix)
 
+    @cached_property
+    def _ours(self) -> Solvent | None:
+        mol, integrals = self.continuum.mol, self.integrals
+        known = _as_continuum(self.continuum)
+        return Solvent(mol, known, integrals.team.pool, integrals.plan.smallest) if known else None
+
     def models(self, accuracy: Accuracy) -> list[Model]:
-        if (ours := _as_continuum(self.continuum)) is None:
-            return super().models(accuracy)
-        given = self.continuum.mol, ours, self.integrals.team.pool, self.integrals.plan.smallest
-        return [*Solvent(*given).models(accuracy), _Cavity(self)]
+        return [*self._ours.models(accuracy), _Cavity(self)] if self._ours else [Model(self)]
+
+    def reaction(self, charges: gto.Mole) -> np.ndarray | None:
+        return self._ours.reaction(charges) if self._ours else None
 
     def leave_solution(self, dms: np.ndarray) -> None:
         """Scripts read the surface and its charges after an SCF, which our models did not set."""
-        if _as_continuum(self.continuum):
+        if self._ours:
             self.potential(dms)
 
     def response(self, dms: np.ndarray, trial: Trial) -> Response | None:

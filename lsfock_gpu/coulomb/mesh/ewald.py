@@ -75,7 +75,12 @@ def _depths(clouds: HermiteClouds, norms: np.ndarray, cutoff: float, energy: flo
 
 
 def _add_meshes(
-    pool: ThreadPool, clouds: HermiteClouds, depth: np.ndarray, levels: np.ndarray, step: float
+    pool: ThreadPool,
+    clouds: HermiteClouds,
+    norms: np.ndarray,
+    depth: np.ndarray,
+    levels: np.ndarray,
+    step: float,
 ) -> None:
     """Level 0 is the widened clouds' mesh, and level 1 is as fine. Clouds at -1 are left out."""
     used = np.flatnonzero(levels >= 0)
@@ -108,7 +113,7 @@ def _add_meshes(
     finest = mesh_of(0)
     widened, plain = np.zeros(finest.points), np.zeros(finest.points)
     for level, (mesh, members) in meshes.items():
-        density = spread(pool, mesh, members, clouds)
+        density = spread(pool, mesh, members.only(norms > 0), clouds)
         along_each_axis(pool, far.smoothing(mesh, members.widening), density, far.values)
         along_each_axis(pool, sine_waves(mesh), density, plain if level else widened)
         del density
@@ -120,7 +125,7 @@ def _add_meshes(
         along_each_axis(
             pool, [x.T for x in far.smoothing(mesh, members.widening)], far.values, values
         )
-        sample(pool, mesh, members, clouds, values)
+        sample(pool, mesh, members.only(clouds.records[:, STRENGTH] > 0), clouds, values)
         del values
 
 
@@ -143,8 +148,12 @@ def _add_potentials(
     norms: np.ndarray,
     cutoffs: tuple[float, float],
     has_meshes: bool = True,
+    groups: np.ndarray | None = None,
 ) -> None:
-    """Any clouds after the source's primitives are its nuclei."""
+    """A cloud with no norm makes no potential, and one with no strength feels none.
+
+    Clouds are grouped by their nearest atoms, but the last may bring `groups` of their own.
+    """
     depths = _depths(clouds, norms, *cutoffs)
     if depths.tail.max() <= 0:
         return
@@ -154,9 +163,12 @@ def _add_potentials(
     levels = (np.log((resolved / step).clip(1e-3)) / np.log(_COARSER) + 1).clip(0).astype(np.int64)
     levels[depths.tail <= 0] = -1
     if has_meshes:
-        _add_meshes(member.pool, clouds, depths.tail, levels, step)
+        _add_meshes(member.pool, clouds, norms, depths.tail, levels, step)
     if len(chosen := np.flatnonzero(levels == 0)):
         atoms = KDTree(source.mol.atom_coords()).query(clouds.records[chosen, 1:4])[1]
+        if groups is not None:
+            place = chosen - (len(norms) - len(groups))
+            atoms[place >= 0] = source.mol.natm + groups[place[place >= 0]]
         boys = source.work.single.boys, source.work.double.boys
         add_neighbours(
             member, clouds, Compact(chosen, atoms, norms[chosen]), boys, 2 * _WIDENING, cutoffs
@@ -197,3 +209,38 @@ def potentials_of_nuclei(pool: ThreadPool, source: Source, cutoff: float) -> np.
     norms = np.append(none.norms, np.abs(source.mol.atom_charges()))
     _add_potentials(Member(0, 1, pool), source, clouds, norms, (cutoff, np.inf))
     return clouds.potentials[: layout.size]
+
+
+def potentials_between(
+    pool: ThreadPool,
+    source: Source,
+    both: tuple[HermiteClouds, HermiteClouds],
+    groups: np.ndarray,
+    to_points: bool,
+    norms: np.ndarray,
+    cutoff: float,
+) -> np.ndarray:
+    """Of the primitive pairs at some points, or the other way. The `norms` are the charged side's.
+
+    `both` are the pairs and the points, and `groups` numbers the points' compact runs.
+    """
+    pairs, points = both
+    count = len(pairs.order)
+    records = np.vstack([pairs.records, points.records])
+    records[:count, STRENGTH] *= not to_points
+    records[count:, STRENGTH] = to_points
+    clouds = HermiteClouds(
+        records=records,
+        order=np.append(pairs.order, points.order),
+        first_charge=np.append(pairs.first_charge, len(pairs.charges) + points.first_charge),
+        first_potential=np.append(
+            pairs.first_potential, len(pairs.potentials) + points.first_potential
+        ),
+        raised=pairs.raised,
+        charges=np.append(pairs.charges * to_points, points.charges),
+        potentials=np.zeros(len(pairs.potentials) + len(points.potentials)),
+    )
+    norms = np.pad(norms, (0, len(groups)) if to_points else (count, 0))
+    if norms.any():
+        _add_potentials(Member(0, 1, pool), source, clouds, norms, (cutoff, np.inf), True, groups)
+    return np.split(clouds.potentials, [len(pairs.potentials)])[int(to_points)]

@@ -192,7 +192,7 @@ def _screening_records(
 def _grouped(clouds: HermiteClouds, compact: Compact, table: np.ndarray, blur: float) -> _Groups:
     atoms = np.cumsum(np.bincount(compact.atom) > 0)[compact.atom] - 1
     kind = atoms * len(COUNTS) + clouds.order[compact.chosen]
-    size = (table[:, _FELT] + table[:, _NORM]).clip(-200, 200)
+    size = table[:, _FELT].clip(-100, 100) + table[:, _NORM].clip(-100, 100)
     order = np.argsort(512.0 * kind - size)
     members, table, counts = compact.chosen[order], table[order], np.bincount(kind)
     runs = -(-counts // WIDTH)

@@ -57,6 +57,11 @@ class Members(NamedTuple):
     depth: np.ndarray  # each is followed until it has fallen to exp(-depth)
     widening: float  # of their spreads
 
+    def only(self, is_wanted: np.ndarray) -> "Members":
+        """By a truth for each of all the clouds."""
+        kept = is_wanted[self.chosen]
+        return Members(int(kept.sum()), self.chosen[kept], self.depth[kept], self.widening)
+
 
 class _Room(NamedTuple):
     row: int
