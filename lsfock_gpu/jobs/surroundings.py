@@ -6,6 +6,7 @@ import numpy as np
 from pyscf import gto
 
 from lsfock_gpu.coulomb.at_points import Points, field_of, point_clouds
+from lsfock_gpu.fock.accuracy import is_large
 from lsfock_gpu.fock.stages import timed
 from lsfock_gpu.jobs.job import Job
 from lsfock_gpu.methods.environment import SolventModel
@@ -28,9 +29,10 @@ class _Costs(NamedTuple):
 
 
 # Of a primitive pair with a point, and of two points in C-PCM and in the other models.
-_OF_PAIR = _Costs(scf=5.0, gradient=3.0, vector=0.1, displacement=0.4)
-_OF_POINTS = {True: _Costs(8.0, 2.0, 0.1, 0.5), False: _Costs(20.0, 5.0, 0.3, 1.5)}
-_OF_FIXED = _Costs(scf=1.5, gradient=4.0, vector=0.0, displacement=0.1)
+_OF_PAIR = _Costs(scf=3.5, gradient=1.5, vector=0.04, displacement=0.4)
+_OF_POINTS = {True: _Costs(4.0, 1.0, 0.03, 0.3), False: _Costs(10.0, 3.0, 0.15, 1.0)}
+_OF_FIXED = _Costs(scf=4.0, gradient=7.0, vector=0.0, displacement=0.1)
+_AS_MESHES = 12_000  # points, whose cost a large molecule's meshes have
 
 
 def surroundings_bytes(mol: gto.Mole, solvent: SolventModel | None) -> int:
@@ -60,5 +62,5 @@ def surroundings_seconds(
     radii, per_sphere, is_conductor, *_ = solvent.continuum
     points = len(Surface(mol, radii, per_sphere))
     primitives = len(Solvent(mol, solvent.continuum, pool).field.source.pairs.primitives)
-    work = primitives * (times @ _OF_PAIR) + points * (times @ _OF_POINTS[is_conductor])
-    return float(_seconds_per_pair(pool) * points * work)
+    work = primitives * (min(points, _AS_MESHES) if is_large(mol) else points) * (times @ _OF_PAIR)
+    return float(_seconds_per_pair(pool) * (work + points**2 * (times @ _OF_POINTS[is_conductor])))

@@ -12,6 +12,7 @@ SOLVER_ATTRIBUTES = "_eri", "_keys"
 KOHN_SHAM_NAMES = ("_numint",)
 NUMINT_NAMES = "_xc_type", "_gen_rho_evaluator"
 SECOND_ORDER_NAMES = ("_scf",)
+SOLVENT_NAMES = "_B_dot_x", "_intermediates"
 MODULE_NAMES = ("_response_functions",)  # in pyscf.scf
 OPTIONAL_NAMES = "_adjust_phase_", "_ecp_basis"  # looked for where they are used
 

@@ -119,7 +119,9 @@ def surface_hessian(
         of_y, felt = pull_of(of, _own_clouds(surface, of.dipoles), z), of.adjoint_field
         of_z = pull_of(of, _own_clouds(surface, z), z, is_normal=True).slopes
         grown = logs * surface.area * y  # A' y
-        push_y = g * (of_y.slopes + of.inverses.layers.apply(Layer.DOUBLE, grown))  # -M' y
+        push_y = g * (
+            of_y.slopes + of.inverses.layers.apply(Layer.DOUBLE, grown, tolerance / 10)
+        )  # -M' y
         push_z = g * surface.area * (of_z + logs * felt)
         hessian += c * g * (of_y.hessian + surface.exposure_hessian(surface.area * y * felt))
         half += c * g * (of_z + logs * felt / 2) @ grown.T

@@ -51,6 +51,14 @@ class Dielectric(NamedTuple):
             twice -= c * np.vdot(z, y - g * layers.apply(Layer.DOUBLE, layers.area * y) - potential)
         return float(twice) / 2
 
+    def products(self, inverses: Inverses, potentials: np.ndarray, tolerance: float) -> np.ndarray:
+        """[n, n]: each potential times each one's charges. That needs no adjoint."""
+        (_, c, g), given = self, -self.a * potentials
+        if c:
+            given += c * inverses.of_double(Layer.DOUBLE, g, potentials, min(tolerance / c, 0.1))
+        half = potentials @ inverses.of_single(given, tolerance).T
+        return (half + half.T) / 2
+
     def polarise(
         self,
         inverses: Inverses,

@@ -105,27 +105,25 @@ class Solvent(Term):
     def models(self, accuracy: Accuracy) -> list[Model]:
         return [_CoarseSurface(self, accuracy)]
 
-    def _answer(
-        self, sheet: _Sheet, trial: Trial, changes: np.ndarray, tolerance: float
-    ) -> tuple[PointStacks, np.ndarray, np.ndarray]:
-        """The integrals, and the potentials and charges [n, point] of changes [n, N, N]."""
-        eps = self.continuum.optical if trial.vertical else self.continuum.static
+    def _stacks(self, sheet: _Sheet, changes: np.ndarray, tolerance: float) -> PointStacks:
         size = np.sqrt(np.einsum("nij,nij->n", changes, changes).max(initial=1.0))
-        stacks = PointStacks(self.field, sheet.points, tolerance / max(float(size) / 30, 1.0))
-        dielectric = Dielectric.of(eps, self.continuum.is_conductor)
-        potentials = -stacks.potentials(changes)
-        # The solvent's part of a product is a few percent.
-        found = dielectric.polarise(sheet.inverses, potentials, min(30 * tolerance, 1e-2))
-        return stacks, potentials, dielectric.charges(found)
+        return PointStacks(self.field, sheet.points, tolerance / max(float(size) / 30, 1.0))
+
+    def _dielectric_for(self, trial: Trial) -> Dielectric:
+        eps = self.continuum.optical if trial.vertical else self.continuum.static
+        return Dielectric.of(eps, self.continuum.is_conductor)
 
     def response(self, dms: np.ndarray, trial: Trial) -> Response | None:
         if trial.triplet:
             return None
         sheet = self.fine if trial.grid_level is None else self.coarse
+        dielectric = self._dielectric_for(trial)
 
         def respond(changes: np.ndarray, tolerance: float) -> np.ndarray:
-            stacks, _, charges = self._answer(sheet, trial, changes.sum(0), tolerance)
-            return stacks.matrices(-charges)
+            stacks = self._stacks(sheet, total := changes.sum(0), tolerance)
+            # The solvent's part of a product is a few percent.
+            given = sheet.inverses, stacks.potentials(total), min(30 * tolerance, 1e-2)
+            return stacks.matrices(dielectric.charges(dielectric.polarise(*given)))
 
         return respond
 
@@ -133,18 +131,20 @@ class Solvent(Term):
         sheet = self.coarse
         points = gto.fakemol_for_charges(sheet.points.positions, 1 / sheet.points.spreads)
         potentials = gto.intor_cross("int2c2e", charges, points)
-        found = self.dielectric.polarise(sheet.inverses, potentials, 1e-2)
-        return potentials @ self.dielectric.charges(found).T
+        return self.dielectric.products(sheet.inverses, potentials, 1e-2)
 
     def lacking_response(
         self, dms: np.ndarray, trial: Trial, changes: Callable[[], np.ndarray]
     ) -> np.ndarray | float:
         if trial.grid_level is None or trial.rough:
             return 0.0
-        total = changes().sum(0)
-        answers = (self._answer(x, trial, total, 3e-6) for x in (self.fine, self.coarse))
-        fine, coarse = (potentials @ charges.T for _, potentials, charges in answers)
-        return fine - coarse
+        total, dielectric = changes().sum(0), self._dielectric_for(trial)
+
+        def products(sheet: _Sheet) -> np.ndarray:
+            potentials = self._stacks(sheet, total, _HESSIAN_TOLERANCE / 30).potentials(total)
+            return dielectric.products(sheet.inverses, potentials, _HESSIAN_TOLERANCE)
+
+        return products(self.fine) - products(self.coarse)
 
     def _polarised(self, dms: np.ndarray) -> Polarised:
         found, sheet = self._solved(dms.sum(0), _FORCES_TOLERANCE).found, self.fine

@@ -13,6 +13,7 @@ from lsfock_gpu.fock.integrals import Integrals
 from lsfock_gpu.gradients.electronic import FirstOrder
 from lsfock_gpu.hessians.skeleton import SecondOrder, Skeleton
 from lsfock_gpu.methods.environment import optical_constant
+from lsfock_gpu.runtime.compatibility import SOLVENT_NAMES, require_names
 from lsfock_gpu.solvation.surface import real_atoms
 from lsfock_gpu.terms.solvent import COARSE, Continuum, Solvent
 from lsfock_gpu.terms.term import Model, Potential, Response, Stage, Term, Trial
@@ -23,9 +24,11 @@ def _as_continuum(own: Any) -> Continuum | None:
     from pyscf.data.nist import BOHR
     from pyscf.solvent import pcm, smd
 
+    if type(own) not in (pcm.PCM, smd.SMD):
+        return None
+    require_names(own, SOLVENT_NAMES)
     if (
-        type(own) not in (pcm.PCM, smd.SMD)
-        or own._intermediates  # a script may have edited those
+        own._intermediates  # a script may have edited those
         or is_patched(own, "kernel", "build", "_get_vind", "_get_v", "_get_vmat")
         or len(real_atoms(own.mol)) < own.mol.natm
         or own.surface_discretization_method.upper() != "SWIG"
