@@ -52,9 +52,11 @@ def largest_potential(charges: np.ndarray) -> float:
 
 def _takes_meshes(source: Source, points: Points) -> bool:
     """The meshes' box must hold the points, as it nearly does a solvent's surface."""
+    if len(points) <= _MESHES_FROM or not mesh_pays(source):
+        return False
     atoms = source.mol.atom_coords()
     is_near = np.abs(points.positions - points.positions.clip(atoms.min(0), atoms.max(0))) < _NEAR
-    return len(points) > _MESHES_FROM and bool(is_near.all()) and mesh_pays(source)
+    return bool(is_near.all())
 
 
 def field_of_pairs(

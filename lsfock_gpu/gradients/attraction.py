@@ -90,12 +90,11 @@ def attraction_gradient(
     slopes: PairSlopes,
     dm: np.ndarray,
     cutoff: float,
-    nuclei: Nuclei | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """This rank's part, from moving the basis functions and from moving the nuclei."""
     densities = direct.slot_densities(source, dm[None], dm[None][:0], member.pool)
     given, tables = (
-        _Given(densities, slopes, nuclei or nuclei_of(source.mol)),
+        _Given(densities, slopes, nuclei_of(source.mol)),
         source.tables._replace(omega=0.0),
     )
 

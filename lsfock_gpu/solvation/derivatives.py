@@ -106,11 +106,10 @@ def surface_hessian(
     of: Polarised, moved: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """From v's derivatives [(atom, axis), point]: the Hessian but for q . v'', and q'."""
-    surface, (a, c, g), ((p,), (x,), (y,), (z,)) = of.surface, of.dielectric, of.found
-    logs, diagonal, none = surface.exposure_slopes(), surface.self_repulsion, np.zeros_like(moved)
+    surface, (_, c, g), ((p,), (x,), (y,), (z,)) = of.surface, of.dielectric, of.found
+    logs, diagonal = surface.exposure_slopes(), surface.self_repulsion
     of_x = pull_of(of, _own_clouds(surface, x), p)
     push_x = diagonal * x * logs - of_x.slopes  # -S' x
-    push_p, push_y, push_z = -a * push_x, none, none
     buried = x * p * diagonal
     hessian = surface.exposure_hessian(buried) - of_x.hessian
     half = -(logs * buried) @ logs.T / 2
@@ -119,16 +118,15 @@ def surface_hessian(
         of_y, felt = pull_of(of, _own_clouds(surface, of.dipoles), z), of.adjoint_field
         of_z = pull_of(of, _own_clouds(surface, z), z, is_normal=True).slopes
         grown = logs * surface.area * y  # A' y
-        push_y = g * (
-            of_y.slopes + of.inverses.layers.apply(Layer.DOUBLE, grown, tolerance / 10)
-        )  # -M' y
+        of_grown = of.inverses.layers.apply(Layer.DOUBLE, grown, tolerance / 10)
+        push_y = g * (of_y.slopes + of_grown)  # -M' y
         push_z = g * surface.area * (of_z + logs * felt)
         hessian += c * g * (of_y.hessian + surface.exposure_hessian(surface.area * y * felt))
         half += c * g * (of_z + logs * felt / 2) @ grown.T
-    if c:
         pushes = Polarisation(push_p, push_x, push_y, push_z)
         found = of.dielectric.polarise(of.inverses, moved, tolerance, None, pushes)
+        half += c * push_z @ found.y.T
     else:
         found = of.dielectric.polarise(of.inverses, moved + push_x, tolerance)
-    half += (moved + push_x) @ found.p.T + c * push_z @ found.y.T
+    half += (moved + push_x) @ found.p.T
     return (hessian + (half + half.T).reshape(hessian.shape)) / 2, of.dielectric.charges(found)

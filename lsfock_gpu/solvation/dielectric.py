@@ -67,15 +67,15 @@ class Dielectric(NamedTuple):
         start: Polarisation | None = None,
         pushes: Polarisation | None = None,
     ) -> Polarisation:
-        """`pushes` are added to the right side of each unknown's own equation."""
+        """`pushes` are added to the right side of each unknown's own equation, in IEF-PCM."""
         (a, c, g), none = self, np.zeros_like(potentials)
-        if not (c or pushes):
+        if not c:
             x = inverses.of_single(potentials, tolerance, start.x if start else None)
             return Polarisation(-a * x, x, none, none)
         more = pushes or Polarisation(none, none, none, none)
 
         def by_double(layer: Layer, given: np.ndarray, last: np.ndarray | None) -> np.ndarray:
-            return inverses.of_double(layer, g, given, min(tolerance / c, 0.1), last) if c else none
+            return inverses.of_double(layer, g, given, min(tolerance / c, 0.1), last)
 
         y = by_double(Layer.DOUBLE, potentials + more.y, start.y if start else None)
         given = np.vstack([c * y - a * potentials + more.p, potentials + more.x])
